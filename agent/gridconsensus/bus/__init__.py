@@ -1,0 +1,1 @@
+"""One bus agent as a pure state machine: neighbours, membership, pacing and setpoint limits."""

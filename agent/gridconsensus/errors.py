@@ -1,0 +1,35 @@
+"""The errors that a user can cause and mend."""
+
+from collections.abc import Iterable
+
+from pydantic import ValidationError
+
+_MOST_PROBLEMS_SHOWN = 5
+
+
+class InputError(Exception):
+    """Bad input. The message names the file, the place and the cause."""
+
+
+class UnsupportedError(InputError):
+    """Valid input that the chosen algorithm cannot handle."""
+
+
+def key_path(location: Iterable[str | int]) -> str:
+    """Spell a place in a document as people count: `events[2].factor` is in the second event."""
+    return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+
+
+def explain(error: ValidationError) -> str:
+    """Name each bad key and what is wrong with it, in one line."""
+    problems = []
+    for problem in error.errors(include_url=False)[:_MOST_PROBLEMS_SHOWN]:
+        plain = {"extra_forbidden": "unknown key", "missing": "this key is required"}
+        cause = plain.get(problem["type"], problem["msg"].removeprefix("Value error, "))
+        if problem["type"] not in {*plain, "value_error"} and isinstance(problem["input"], str | int | float):
+            cause += f" (got {repr(problem['input'])[:40]})"
+        place = key_path(problem["loc"])
+        problems.append(f"{place}: {cause}" if place else cause)
+    if (more := error.error_count() - _MOST_PROBLEMS_SHOWN) > 0:
+        problems.append(f"and {more} more")
+    return "; ".join(problems)

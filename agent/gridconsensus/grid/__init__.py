@@ -1,0 +1,1 @@
+"""Buses, lines, units, cost curves, network physics, case readers and the central optimum."""

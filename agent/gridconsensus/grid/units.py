@@ -1,0 +1,199 @@
+"""Units and their convex cost curves. A price-responsive load is a unit whose output is negative."""
+
+import math
+from bisect import bisect_left
+from itertools import pairwise
+from typing import Self
+
+from pydantic import model_validator
+
+from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record
+
+Curve = list[tuple[float, float]]
+"""(price, MW) points, non-decreasing in both, joined by straight lines and flat beyond the ends."""
+
+_SAMPLES_OF_A_BENT_CURVE = 8
+_QUADRATURE_STEPS = 200
+
+
+def output_at(curve: Curve, price: float) -> float:
+    """Read the MW off a curve."""
+    after = bisect_left(curve, (price,))
+    if after == 0:
+        return curve[0][1]
+    if after == len(curve):
+        return curve[-1][1]
+    (low_price, low_mw), (high_price, high_mw) = curve[after - 1], curve[after]
+    return low_mw + (high_mw - low_mw) * (price - low_price) / (high_price - low_price)
+
+
+class Wind(Record):
+    """Weibull wind with the cost of misjudging it (Guo et al. 2016, appendix A). `p_max_mw` is the rated power."""
+
+    scale_m_s: Positive
+    shape: Positive
+    cut_in_m_s: NonNegative
+    rated_m_s: Positive
+    cut_out_m_s: Positive
+    overestimate_cost: NonNegative
+    """Per MWh scheduled that the wind does not bring."""
+    underestimate_cost: NonNegative
+    """Per MWh of wind that is not used."""
+
+    @model_validator(mode="after")
+    def _speeds_are_ordered(self) -> Self:
+        if not self.cut_in_m_s < self.rated_m_s <= self.cut_out_m_s:
+            raise ValueError("wind speeds must satisfy cut_in_m_s < rated_m_s <= cut_out_m_s")
+        if self.shape > 20:
+            raise ValueError("a Weibull shape above 20 is not wind; were shape and scale_m_s swapped?")
+        return self
+
+    def chance_of_less(self, share: float) -> float:
+        """Probability that the available power is below this share of rated power."""
+        speed = self.cut_in_m_s + (self.rated_m_s - self.cut_in_m_s) * min(max(share, 0.0), 1.0)
+        return 1 - self._chance_above(speed) + self._chance_above(self.cut_out_m_s)
+
+    def marginal(self, share: float) -> float:
+        short = self.chance_of_less(share)
+        return self.overestimate_cost * short - self.underestimate_cost * (1 - short)
+
+    def cost_per_rated_mw(self, share: float) -> float:
+        missing = self._integral(0, share)
+        unused = 1 - share - self._integral(share, 1)
+        return self.overestimate_cost * missing + self.underestimate_cost * unused
+
+    def _chance_above(self, speed: float) -> float:
+        return math.exp(-((speed / self.scale_m_s) ** self.shape))
+
+    def _integral(self, start: float, end: float) -> float:
+        step = (end - start) / _QUADRATURE_STEPS
+        return step * sum(self.chance_of_less(start + (k + 0.5) * step) for k in range(_QUADRATURE_STEPS))
+
+
+class Benefit(Record):
+    """The benefit ω·L − σ·L² of consuming L MW, flat past its peak (Xu et al. 2017, equation 4)."""
+
+    omega: Positive
+    sigma: Positive
+
+    @property
+    def sated_mw(self) -> float:
+        return self.omega / (2 * self.sigma)
+
+
+class Unit(Record):
+    """A generator or responsive load. Its cost per hour is c2·p² + c1·p + c0, plus any other term that is given."""
+
+    id: Id
+    bus: Id
+    p_min_mw: Number = 0.0
+    p_max_mw: Number
+    c2: NonNegative = 0.0
+    c1: Number = 0.0
+    c0: Number = 0.0
+    higher: tuple[Number, ...] = ()
+    """Coefficients of p³, p⁴ and so on; the cost must stay convex between the limits."""
+    points: tuple[tuple[Number, Number], ...] = ()
+    """A convex piecewise-linear cost, as [MW, cost per hour] points; the end segments extend to the limits."""
+    wind: Wind | None = None
+    """Wind costs; `c1` is then the direct price."""
+    benefit: Benefit | None = None
+    """Makes this a responsive load, with limits at or below zero."""
+    ramp_mw_per_s: Positive | None = None
+    """The fastest that its setpoint may move."""
+    p_mw: Number | None = None
+    """Output before the first setpoint; by default the allowed output nearest to zero."""
+    v_pu: Positive | None = 1.0
+    """Voltage that it holds at its bus; null in JSON, or a case file's PQ bus, for none."""
+    q_mvar: Number = 0.0
+    """Reactive output if it holds no voltage."""
+    q_min_mvar: Number | None = None
+    q_max_mvar: Number | None = None
+    in_service: bool = True
+
+    @model_validator(mode="after")
+    def _is_convex_between_its_limits(self) -> Self:
+        if self.p_min_mw > self.p_max_mw:
+            raise ValueError(f"unit {self.id}: p_min_mw {self.p_min_mw:g} is above p_max_mw {self.p_max_mw:g}")
+        if len(self.points) == 1 or any(a[0] >= b[0] for a, b in pairwise(self.points)):
+            raise ValueError(f"unit {self.id}: points needs two or more entries in rising order of MW")
+        if self.wind and (self.p_min_mw < 0 or self.p_max_mw <= 0):
+            raise ValueError(f"unit {self.id}: a wind unit needs p_min_mw >= 0 and its rated power as p_max_mw")
+        if self.benefit and self.p_max_mw > 0:
+            raise ValueError(f"unit {self.id}: a responsive load has negative output, so p_max_mw must be <= 0")
+        if self.points or self.higher:
+            grid = sorted({*self._samples(64), *self._kinks()})
+            prices = [self.marginal(p, side) for p in grid for side in (-1, 1)][1:-1]
+            if any(b < a - 1e-9 * max(abs(a), 1) for a, b in pairwise(prices)):
+                raise ValueError(f"unit {self.id}: its cost is not convex between its limits")
+        return self
+
+    @property
+    def range_mw(self) -> float:
+        return self.p_max_mw - self.p_min_mw
+
+    @property
+    def start_mw(self) -> float:
+        return self.clip(self.p_mw or 0.0)
+
+    def clip(self, p_mw: float) -> float:
+        return min(max(p_mw, self.p_min_mw), self.p_max_mw)
+
+    def quadratic(self) -> tuple[float, float] | None:
+        """(c2, c1) if the cost is one polynomial of degree two at most, wherever the price is positive."""
+        if self.points or self.higher or self.wind:
+            return None
+        if self.benefit:
+            return self.c2 + self.benefit.sigma, self.c1 + self.benefit.omega
+        return self.c2, self.c1
+
+    def cost(self, p_mw: float) -> float:
+        total = (self.c2 * p_mw + self.c1) * p_mw + self.c0
+        total += sum(c * p_mw**power for power, c in enumerate(self.higher, 3))
+        if self.points:
+            start_mw, start_cost, slope = self._segment(p_mw, 1)
+            total += start_cost + slope * (p_mw - start_mw)
+        if self.wind:
+            total += self.p_max_mw * self.wind.cost_per_rated_mw(p_mw / self.p_max_mw)
+        if self.benefit:
+            load = min(-p_mw, self.benefit.sated_mw)
+            total -= (self.benefit.omega - self.benefit.sigma * load) * load
+        return total
+
+    def marginal(self, p_mw: float, side: int = 1) -> float:
+        """Incremental cost; at a kink, just above it (`side` 1) or just below (-1)."""
+        total = 2 * self.c2 * p_mw + self.c1
+        if self.higher:
+            total += sum(power * c * p_mw ** (power - 1) for power, c in enumerate(self.higher, 3))
+        if self.points:
+            total += self._segment(p_mw, side)[2]
+        if self.wind:
+            total += self.wind.marginal(p_mw / self.p_max_mw)
+        if self.benefit:
+            total += max(self.benefit.omega + 2 * self.benefit.sigma * p_mw, 0.0)
+        return total
+
+    def marginal_curve(self, exact_at_mw: float) -> Curve:
+        """Incremental cost between the limits: exact everywhere if it is made of straight lines, else at one output."""
+        outputs = {self.p_min_mw, self.p_max_mw, *self._kinks()}
+        if self.wind or self.higher:
+            outputs |= {*self._samples(_SAMPLES_OF_A_BENT_CURVE), self.clip(exact_at_mw)}
+        curve: Curve = []
+        for p_mw in sorted(outputs):
+            for side, inside in ((-1, p_mw > self.p_min_mw), (1, p_mw < self.p_max_mw or not curve)):
+                if inside and (point := (self.marginal(p_mw, side), p_mw)) not in curve[-1:]:
+                    curve.append(point)
+        return curve
+
+    def _samples(self, count: int) -> list[float]:
+        return [self.p_min_mw, *(self.p_min_mw + self.range_mw * k / count for k in range(1, count)), self.p_max_mw]
+
+    def _kinks(self) -> list[float]:
+        kinks = [p_mw for p_mw, _ in self.points[1:-1]] + ([-self.benefit.sated_mw] if self.benefit else [])
+        return [p_mw for p_mw in kinks if self.p_min_mw < p_mw < self.p_max_mw]
+
+    def _segment(self, p_mw: float, side: int) -> tuple[float, float, float]:
+        """Start and slope of the piece of `points` that holds this output."""
+        after = bisect_left(self.points, (p_mw, side * math.inf), 1, len(self.points) - 1)
+        (start_mw, start_cost), (end_mw, end_cost) = self.points[after - 1], self.points[after]
+        return start_mw, start_cost, (end_cost - start_cost) / (end_mw - start_mw)

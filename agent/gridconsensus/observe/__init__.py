@@ -1,0 +1,1 @@
+"""Watches a grid: results, recordings, reports and the dashboard."""

@@ -1,0 +1,1 @@
+"""The plant as a pure state machine: physics, meters, events and phases. It never chooses a dispatch."""

@@ -1,0 +1,1 @@
+"""Topics and messages: all that an outside controller must know."""

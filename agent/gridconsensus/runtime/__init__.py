@@ -1,0 +1,1 @@
+"""Drives the machines: over MQTT, in virtual time, as processes and as containers."""

@@ -1,0 +1,1 @@
+"""What to run: a grid, an algorithm, a network and a list of events."""
