@@ -20,7 +20,7 @@ def key_path(location: Iterable[str | int]) -> str:
     return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
 
 
-def explain(error: ValidationError) -> str:
+def explain(error: ValidationError, within: tuple[str | int, ...] = ()) -> str:
     """Name each bad key and what is wrong with it, in one line."""
     problems = []
     for problem in error.errors(include_url=False)[:_MOST_PROBLEMS_SHOWN]:
@@ -28,7 +28,7 @@ def explain(error: ValidationError) -> str:
         cause = plain.get(problem["type"], problem["msg"].removeprefix("Value error, "))
         if problem["type"] not in {*plain, "value_error"} and isinstance(problem["input"], str | int | float):
             cause += f" (got {repr(problem['input'])[:40]})"
-        place = key_path(problem["loc"])
+        place = key_path((*within, *problem["loc"]))
         problems.append(f"{place}: {cause}" if place else cause)
     if (more := error.error_count() - _MOST_PROBLEMS_SHOWN) > 0:
         problems.append(f"and {more} more")

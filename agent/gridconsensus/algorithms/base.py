@@ -1,0 +1,143 @@
+"""What an algorithm is given and what it returns. The bus does the rest: links, pacing, limits and meters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Generic, Protocol, TypeVar
+
+from pydantic import Field
+
+from gridconsensus.errors import UnsupportedError
+from gridconsensus.grid.fields import Number, Record
+from gridconsensus.grid.model import Grid
+from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.bus_messages import State, Table
+from gridconsensus.protocol.ledger import Identity, Ledger
+
+S = TypeVar("S", bound=State)
+
+
+class KnownGraph(Protocol):
+    """The communication graph, as this bus has discovered it from its neighbours."""
+
+    @property
+    def present(self) -> Mapping[str, int]:
+        """Each reachable bus, itself included, and its distance in hops."""
+
+    @property
+    def eccentricity(self) -> int: ...
+
+    @property
+    def epoch(self) -> int:
+        """Equal at all buses that know the same graph; it changes whenever a link does."""
+
+    def links_of(self, bus: str) -> tuple[str, ...]: ...
+
+
+@dataclass(slots=True)
+class View:
+    """All that a bus knows when it steps."""
+
+    units: tuple[Unit, ...]
+    """Its available units. The tuple is replaced when one trips or returns."""
+    setpoints_mw: Mapping[str, float]
+    """As last sent, after limits and ramps."""
+    demand_mw: float
+    """Its load and share of losses, and the flow on its lines to buses that it cannot see."""
+    blind_flow_mw: float
+    """That flow alone."""
+    delivery_factors: Mapping[str, float]
+    """For each unit; 1 if the meter gives none."""
+    measured: bool
+    """A measurement has arrived since the last step."""
+    meter_lag: int
+    """Setpoints sent since the one that the latest measurement reflects."""
+    heard_rows: bool
+    """The ledger has taken rows from a neighbour since the last step."""
+    links: tuple[str, ...]
+    """Its live neighbours."""
+    graph: KnownGraph
+    whole: bool
+    """The graph has no loose ends. Until then setpoints are ignored."""
+
+
+@dataclass(slots=True)
+class Step:
+    """The result of one round."""
+
+    setpoints_mw: Mapping[str, float] | None = None
+    """None holds them."""
+    steady: bool = True
+    """Nothing would change by stepping again before there is news."""
+    speak: bool = False
+    """Send `say()` to the neighbours. Changed ledger rows go out in any case."""
+    wants_measurement: bool = False
+    price: float | None = None
+    """For observers."""
+    mismatch_mw: float | None = None
+    """For observers: its estimate for the whole grid."""
+    warning: str | None = None
+
+
+class Algorithm(ABC, Generic[S]):
+    """One bus's part in a method. It is made anew whenever its agent starts."""
+
+    name: ClassVar[str]
+    state_model: ClassVar[type[State]] = State
+    options_model: ClassVar[type[Record]] = Record
+    private: ClassVar[bool] = False
+    """Costs must never leave the bus, not even to tell the plant of a new unit."""
+    paced: ClassVar[bool] = True
+    """After it speaks, its neighbours wait for its next message. False for a method that speaks now and then."""
+
+    ledger: Ledger | None = None
+    """If set, the bus gossips it reliably; `state_model` must then be a Table with the same columns."""
+
+    def __init__(self, identity: Identity, options: Any) -> None:
+        self.bus = identity.bus
+        self.options = options
+
+    @classmethod
+    def check_unit(cls, unit: Unit) -> None:  # noqa: B027
+        """Raise UnsupportedError, naming the unit, if the method cannot dispatch it."""
+
+    @classmethod
+    def check_grid(cls, grid: Grid) -> None:
+        """The same for a whole scenario, before it starts. No agent ever calls this."""
+        for unit in grid.units:
+            if unit.in_service:
+                cls.check_unit(unit)
+
+    def hear(self, neighbour: str, state: S) -> bool:
+        """Take a neighbour's newest message; return whether it calls for a step."""
+        return False
+
+    @abstractmethod
+    def step(self, view: View) -> Step: ...
+
+    def say(self) -> dict[str, Any]:
+        """This method's keys in the next state message. Heartbeats repeat them."""
+        return {}
+
+
+class MismatchState(State, Table):
+    """A price and the timestamped mismatch vector. Rows that have not changed are left out."""
+
+    price: Annotated[Number | None, Field(validation_alias="lambda", serialization_alias="lambda")] = None
+    mismatch_mw: tuple[Number, ...] = ()
+    """Each bus's load and share of losses, less its setpoints."""
+
+
+def require_quadratic(unit: Unit, algorithm: str) -> None:
+    """For methods that divide by the quadratic coefficient. A unit with a fixed output needs none."""
+    terms = unit.quadratic()
+    if unit.range_mw > 0 and (terms is None or terms[0] == 0):
+        flaw = "its cost is not quadratic" if terms is None else "its cost has no quadratic term"
+        raise UnsupportedError(
+            f"{algorithm} cannot dispatch unit {unit.id} at bus {unit.bus}: {flaw}; offer-consensus can"
+        )
+
+
+def balance_warning(unmet_mw: float) -> str:
+    short = unmet_mw > 0
+    return f"{abs(unmet_mw):.2f} MW {'short' if short else 'over'} with every unit at its {'most' if short else 'least'}"

@@ -1,0 +1,126 @@
+"""offer-consensus: the timestamped mismatch vector of λ-consensus, with each bus's offer beside its mismatch.
+
+Each bus clears the offers that it knows against the demand that it knows. That price is its λ, and its own offer at λ
+is its setpoint. There is no gain, so stale rows delay the answer but cannot destabilise it. A unit offers
+
+    argmin over its limits of  cost(p) + ρ/2·(p − a)² − λ·ŷ·p
+
+where the anchor a trails its setpoint and ŷ trails its metered delivery factor (see `Bidder`). At the fixed point the
+ρ term is zero and cost′(p) = λ·y: the optimum with losses. It needs convex costs, and it reveals them to every bus.
+"""
+
+from operator import itemgetter
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from gridconsensus.algorithms.base import Algorithm, MismatchState, Step, View, balance_warning
+from gridconsensus.algorithms.bidder import Bidder
+from gridconsensus.grid.fields import Number, Record
+from gridconsensus.grid.offers import clear, combined
+from gridconsensus.protocol.ledger import Identity, Ledger
+
+_DEMAND_TOLERANCE = 3e-6
+_OUTPUT_TOLERANCE = 3e-6
+_STEPS_BETWEEN_ESTIMATES = 16
+_MISMATCH, _OUTPUT, _OFFER = itemgetter(2), itemgetter(3), itemgetter(4)
+
+Offer = Annotated[list[tuple[Number, Number]], Field(min_length=1, max_length=5000)]
+
+
+class OfferState(MismatchState):
+    """The state message of offer-consensus."""
+
+    output_mw: tuple[Number, ...] = ()
+    """The sum of each bus's setpoints, so that mismatch + output is its demand."""
+    offers: tuple[Offer | None, ...] = ()
+    """Rising [price, MW] points, joined by straight lines and flat beyond the ends; null for a bus without units."""
+
+    def columns(self) -> tuple[tuple[object, ...], ...]:
+        return self.buses, self.stamps, self.mismatch_mw, self.output_mw, self.offers
+
+
+class OfferConsensus(Algorithm[OfferState]):
+    name = "offer-consensus"
+    state_model = OfferState
+    ledger: Ledger
+
+    def __init__(self, identity: Identity, options: Record) -> None:
+        super().__init__(identity, options)
+        self.ledger = Ledger(identity, ("mismatch_mw", "output_mw", "offers"))
+        self._bidders: dict[str, Bidder] = {}
+        self._price: float | None = None
+        self._mismatch_mw: float | None = None
+        self._warning: str | None = None
+        self._total_demand_mw = 0.0
+        self._steps_since_clearing = 0
+        self._steps_since_measurement = 0
+
+    def say(self) -> dict[str, Any]:
+        return {"price": self._price}
+
+    def step(self, view: View) -> Step:
+        size_mw, count = abs(self._total_demand_mw), len(view.graph.present)
+        tolerance_mw = max(_OUTPUT_TOLERANCE * size_mw / count**0.5, 1e-9)
+        rebid = self._update_bidders(view, tolerance_mw)
+        row = self.ledger.own
+        if row is None or rebid or abs(row[2] + row[3] - view.demand_mw) > _DEMAND_TOLERANCE * size_mw / count + 1e-8:
+            offer = row[4] if row and not rebid else self._offer()
+            self._write(view.demand_mw, sum(bidder.target_mw for bidder in self._bidders.values()), offer)
+        if not self._bidders:
+            return self._relay(view)
+        if not (view.whole and self._clear(view)):
+            return Step()
+        assert self._price is not None and (row := self.ledger.own) is not None
+        setpoints = {unit: bidder.respond(self._price) for unit, bidder in self._bidders.items()}
+        output_mw = sum(setpoints.values())
+        steady = all(bidder.is_settled(self._price, tolerance_mw) for bidder in self._bidders.values())
+        # Nobody's dispatch depends on this bus's output, so it is not worth a row of its own until it stops moving.
+        if abs(output_mw - row[3]) > (1e-9 if self.bus in self.ledger.unsent else 10 * tolerance_mw):
+            self._write(row[2] + row[3], output_mw, row[4])
+        return Step(setpoints, steady, False, not steady, self._price, self._mismatch_mw, self._warning)
+
+    def _update_bidders(self, view: View, tolerance_mw: float) -> bool:
+        """Follow the units and their meters; return whether the bus's offer has changed."""
+        rebid = len(view.units) != len(self._bidders) or any(unit.id not in self._bidders for unit in view.units)
+        if rebid:
+            self._bidders = {
+                unit.id: self._bidders.get(unit.id)
+                or Bidder(unit, view.setpoints_mw[unit.id], view.delivery_factors[unit.id])
+                for unit in view.units
+            }
+        self._steps_since_measurement += 1
+        if view.measured:
+            interval = min(self._steps_since_measurement, 1 + view.meter_lag)
+            pace = interval / (view.graph.eccentricity + interval + view.meter_lag)
+            self._steps_since_measurement = 0
+            for unit, bidder in self._bidders.items():
+                rebid |= bidder.learn(view.delivery_factors[unit], self._price, pace, tolerance_mw)
+        return rebid
+
+    def _offer(self) -> list[tuple[float, float]] | None:
+        return combined([bidder.offer for bidder in self._bidders.values()]) if self._bidders else None
+
+    def _write(self, demand_mw: float, output_mw: float, offer: object) -> None:
+        output_mw = round(output_mw, 8)
+        self.ledger.write(round(demand_mw - output_mw, 8), output_mw, offer)
+
+    def _relay(self, view: View) -> Step:
+        """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""
+        self._steps_since_clearing += 1
+        passing_news = bool(self.ledger.unsent) or view.heard_rows
+        if view.whole and (self._steps_since_clearing >= _STEPS_BETWEEN_ESTIMATES or not passing_news):
+            self._clear(view)
+        return Step(None, not passing_news, price=self._price, mismatch_mw=self._mismatch_mw, warning=self._warning)
+
+    def _clear(self, view: View) -> bool:
+        rows = self.ledger.of(view.graph.present)
+        if rows is None:
+            return False
+        self._steps_since_clearing = 0
+        self._mismatch_mw = mismatch_mw = sum(map(_MISMATCH, rows))
+        self._total_demand_mw = demand_mw = mismatch_mw + sum(map(_OUTPUT, rows))
+        offers = list(filter(None, map(_OFFER, rows)))
+        self._price, unmet_mw = clear(offers, demand_mw) if offers else (None, demand_mw)
+        self._warning = balance_warning(unmet_mw) if abs(unmet_mw) > 1e-5 * abs(demand_mw) + 1e-3 else None
+        return True

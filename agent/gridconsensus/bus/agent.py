@@ -1,0 +1,177 @@
+"""The machine that one bus runs. It routes messages to its parts and decides whether the bus takes part at all."""
+
+import math
+from collections.abc import Mapping
+
+from gridconsensus.algorithms.registry import find_algorithm, parse_options
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.bus.meters import Meters
+from gridconsensus.bus.presence import Presence
+from gridconsensus.bus.rounds import Rounds
+from gridconsensus.bus.setpoints import Setpoints
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import Measurement, Report, State, Status
+from gridconsensus.protocol.guards import Rejections, latest_incarnation
+from gridconsensus.protocol.ledger import Identity
+from gridconsensus.protocol.machine import Publish, Subscriptions
+from gridconsensus.protocol.wire import Message, PeerError
+
+
+class BusAgent:
+    """`started_ms` is its own clock at the start, which makes each life's stamps newer than the last's."""
+
+    def __init__(self, config: AgentConfig, started_ms: int, token: int = 0) -> None:
+        self._method = find_algorithm(config.algorithm)
+        self._options = parse_options(self._method, config.options)
+        for unit in config.units:
+            if unit.in_service:
+                self._method.check_unit(unit)
+        self.config = config
+        self.rejections = Rejections(f"bus {config.bus}")
+        self._timing, self._started_ms = config.timing, started_ms
+        self._identity = Identity(config.bus, started_ms)
+        self._presence = Presence(config, self._identity, token, self._method.private)
+        self._meters = Meters(config.units, config.timing.timeout_s)
+        self._setpoints = Setpoints(self._identity, config.timing)
+        self._rounds: Rounds | None = None
+        self._peers: Mapping[str, object] = {}
+        self._statuses: dict[str, Status] = {}
+        self._ticked_at = 0.0
+        self._reports, self._reported_at, self._report_due = 0, -math.inf, False
+        self._review_due = True
+        self.subscriptions = self._subscriptions_for(config.neighbours)
+
+    @property
+    def deadline(self) -> float:
+        if self._review_due:
+            return 0.0
+        if (rounds := self._rounds) is None:
+            return min(self._presence.due_at, self._ticked_at + self._timing.heartbeat_s)
+        due = min(rounds.deadline, self._setpoints.heartbeat_at, self._presence.due_at)
+        return min(due, self._reported_at + self._timing.report_s) if self._report_due and not rounds.has_work else due
+
+    def will(self) -> Publish:
+        return self._presence.will()
+
+    def connect(self, now: float) -> None:
+        self._presence.due_at = 0.0
+        self._setpoints.due = self._setpoints.poll = self._review_due = self._report_due = True
+        if self._rounds:
+            self._rounds.neighbours.forgive_silence(now)
+            self._rounds.speak_soon()
+
+    def receive(self, now: float, topic: str, message: Message) -> None:
+        _, sender, kind = topic.split("/")
+        latest, rounds = latest_incarnation(self._started_ms, now), self._rounds
+        if isinstance(message, State):
+            if rounds:
+                rounds.hear(now, sender, message, latest)
+        elif isinstance(message, Measurement):
+            self._take_measurement(now, kind, message, latest)
+        elif isinstance(message, Status):
+            if sender == self.config.bus:
+                self._review_due = True
+                self._presence.hear_own(now, message, latest)
+                return
+            if sender in self.config.neighbours:
+                self._statuses[sender] = message
+            if rounds:
+                rounds.neighbours.note_status(now, sender, message)
+
+    def reject(self, now: float, topic: str, error: PeerError) -> None:
+        self.rejections.note(now, topic, error)
+        self._report_due = True
+        if topic.endswith(("/measurement", "/lines")):
+            self._setpoints.poll = True
+
+    def tick(self, now: float) -> list[Publish]:
+        if self._review_due or self._rounds is None:
+            self._review_role(now)
+        outbox = []
+        if rounds := self._rounds:
+            if now - self._ticked_at > 2 * self._timing.heartbeat_s:
+                rounds.neighbours.forgive_silence(now)
+            steps = rounds.steps
+            outbox = rounds.tick(now)
+            self._report_due |= rounds.steps != steps
+            if rounds.neighbours.peers is not self._peers:
+                self._peers = rounds.neighbours.peers
+                self.subscriptions = self._subscriptions_for(tuple(self._peers))
+            if self._setpoints.due or now >= self._setpoints.heartbeat_at:
+                outbox.append(self._setpoints.publish(now))
+            if self._report_due and now >= self._reported_at + self._timing.report_s:
+                outbox.append(self._report(now, rounds))
+        if now >= self._presence.due_at:
+            outbox.insert(0, self._presence.publish(now))
+        self._ticked_at = now
+        return outbox
+
+    def _take_measurement(self, now: float, kind: str, measurement: Measurement, latest: int) -> None:
+        before = self._meters.network
+        self._meters.take(now, kind, measurement, latest)
+        if measurement.poll:
+            self._setpoints.due = self._review_due = True
+        if self._rounds is None or before is None or _wiring(before) != _wiring(measurement):
+            self._review_due = True
+        if self._rounds:
+            self._rounds.has_work = True
+
+    def _review_role(self, now: float) -> None:
+        """Take part only with a measurement, unless stopped or standing by. Neighbours cover for a silent bus."""
+        self._review_due = False
+        local, network = self._meters.local, self._meters.network
+        wired, cut, stopped = _wiring(network) if network else (None, (), False)
+        wired = self.config.neighbours if wired is None else tuple(dict.fromkeys(wired))
+        self._presence.update(not stopped, tuple(bus for bus in wired if bus not in cut))
+        if local is None or stopped or now < self._presence.stands_by_until:
+            if self._rounds:
+                self._rounds, self._setpoints = None, Setpoints(self._identity, self._timing)
+                self._identity.outlive(self._identity.incarnation)
+                self.subscriptions = self._subscriptions_for(self.config.neighbours)
+            if local is None:
+                self._presence.repeat(self._timing.timeout_s)  # a plant answers a status with a measurement
+            return
+        if self._rounds is None:
+            algorithm = self._method(self._identity, self._options)
+            self._rounds = Rounds(self.config, self._identity, algorithm, self._meters, self._setpoints)
+            self._rounds.neighbours.start(now)
+            for bus, status in self._statuses.items():
+                self._rounds.neighbours.note_status(now, bus, status)
+            self._setpoints.follow(self._meters)
+        self._rounds.neighbours.rewire(wired, cut)
+
+    def _subscriptions_for(self, peers: tuple[str, ...]) -> Subscriptions:
+        own = self.config.bus
+        wanted: dict[str, type[Message]] = {
+            topics.of_bus(own, "measurement"): Measurement,
+            topics.of_bus(own, "lines"): Measurement,
+            topics.of_bus(own, "status"): Status,
+        }
+        for bus in peers:
+            wanted[topics.of_bus(bus, "state")] = self._method.state_model
+            wanted[topics.of_bus(bus, "status")] = Status
+        return wanted
+
+    def _report(self, now: float, rounds: Rounds) -> Publish:
+        self._reports, self._reported_at, self._report_due = self._reports + 1, now, False
+        step = rounds.last_step
+        report = Report(
+            stamp=(self._identity.incarnation, self._reports),
+            steady=rounds.whole and not rounds.has_work,
+            price=step.price,
+            mismatch_mw=step.mismatch_mw,
+            bus_count=len(rounds.membership.present) or 1,
+            links=rounds.neighbours.links,
+            lost=rounds.neighbours.lost,
+            rounds=rounds.steps,
+            messages=rounds.messages,
+            bytes=rounds.bytes,
+            rejected=self.rejections.counts or None,
+            warning=step.warning,
+        )
+        return Publish(topics.of_bus(self.config.bus, "report"), report, retain=True)
+
+
+def _wiring(measurement: Measurement) -> tuple[tuple[str, ...] | None, tuple[str, ...], bool]:
+    wired = None if measurement.lines is None else tuple([line.to for line in measurement.lines])
+    return wired, measurement.cut, measurement.stopped

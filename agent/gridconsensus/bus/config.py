@@ -1,0 +1,44 @@
+"""All that an agent is told."""
+
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
+
+from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM
+from gridconsensus.grid.fields import Id, Record
+from gridconsensus.grid.model import Bus, Line
+from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.faults import Network
+from gridconsensus.protocol.timing import Timing
+
+
+class NewBus(Record):
+    """The physical side of a bus that the plant does not know yet."""
+
+    bus: Bus
+    lines: tuple[Line, ...]
+
+
+class AgentConfig(Record):
+    """Its own bus, units and neighbours, and nothing about the rest of the grid."""
+
+    version: Literal[1] = 1
+    bus: Id
+    neighbours: tuple[Id, ...] = ()
+    units: tuple[Unit, ...] = ()
+    algorithm: str = DEFAULT_ALGORITHM
+    options: dict[str, Any] = {}
+    timing: Timing = Timing()
+    network: Network = Network()
+    new: NewBus | None = None
+
+    @model_validator(mode="after")
+    def _holds_only_its_own_data(self) -> Self:
+        if self.bus in self.neighbours:
+            raise ValueError(f"bus {self.bus} cannot be its own neighbour")
+        for unit in self.units:
+            if unit.bus != self.bus:
+                raise ValueError(f"unit {unit.id} is at bus {unit.bus}, not at bus {self.bus}")
+        if len({unit.id for unit in self.units}) < len(self.units):
+            raise ValueError("two units have the same id")
+        return self

@@ -1,0 +1,64 @@
+"""Graph discovery (Guo et al. 2016, algorithm 1): a bus is present while gossiped links lead to it."""
+
+from collections.abc import Iterable
+
+from gridconsensus.protocol.ledger import Identity, Ledger
+
+
+class Membership:
+    def __init__(self, identity: Identity) -> None:
+        self.ledger = Ledger(identity, ("links",))
+        self.present: dict[str, int] = {}
+        self.eccentricity = 0
+        self.epoch = 0
+        self._bus = identity.bus
+        self._missing = {identity.bus}
+        self._changed: set[str] = set()
+
+    @property
+    def complete(self) -> bool:
+        """No known link leads to a bus whose own links are unknown."""
+        return not self._missing
+
+    def links_of(self, bus: str) -> tuple[str, ...]:
+        links: tuple[str, ...] = self.ledger.rows[bus][2]
+        return links
+
+    def announce(self, links: tuple[str, ...]) -> None:
+        own = self.ledger.own
+        if own is None or own[2] != links:
+            self.ledger.write(links)
+            self._changed.add(self._bus)
+
+    def note(self, buses: Iterable[str]) -> None:
+        self._changed.update(buses)
+
+    def refresh(self) -> None:
+        if not self._changed:
+            return
+        changed, self._changed = self._changed, set()
+        if self._missing and self.present.keys().isdisjoint(changed):
+            # While the graph only grows, as at start-up, extend the search: repeating it would cost n² for each bus.
+            self._search(sorted(self._missing & changed))
+            if self._missing:
+                return
+        self.present, self._missing = {}, set()
+        self._search([self._bus])
+        self.eccentricity = max(self.present.values(), default=0)
+        self.epoch = self.ledger.digest(self.present)
+
+    def _search(self, frontier: list[str]) -> None:
+        rows, present, missing = self.ledger.rows, self.present, self._missing
+        hops = 0
+        while frontier:
+            further: list[str] = []
+            for bus in frontier:
+                if bus in present:
+                    continue
+                if (row := rows.get(bus)) is None:
+                    missing.add(bus)
+                else:
+                    present[bus] = hops
+                    further += row[2]
+            frontier, hops = further, hops + 1
+        missing -= {bus for bus in missing if bus in present}

@@ -1,0 +1,166 @@
+"""Paces an algorithm and carries its messages.
+
+A bus steps only when there is news or its algorithm is still moving, never faster than the period, and not before it
+has heard each busy neighbour or run out of patience. So a slow grid slows down instead of building queues, a settled
+one sends only heartbeats, and no neighbour can block another for good.
+"""
+
+import math
+from typing import Any
+
+from gridconsensus.algorithms.base import Algorithm, Step, View
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.bus.gossip import Gossip
+from gridconsensus.bus.membership import Membership
+from gridconsensus.bus.meters import Meters
+from gridconsensus.bus.neighbours import Neighbours
+from gridconsensus.bus.setpoints import Setpoints
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import State
+from gridconsensus.protocol.ledger import Identity
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.wire import PeerError, encode
+
+
+class Rounds:
+    def __init__(
+        self, config: AgentConfig, identity: Identity, algorithm: Algorithm[Any], meters: Meters, setpoints: Setpoints
+    ) -> None:
+        self.neighbours = Neighbours(config.bus, config.neighbours, config.timing)
+        self.membership = Membership(identity)
+        self.last_step = Step()
+        self.steps = self.messages = self.bytes = 0
+        self.has_work = True
+        self._identity, self._timing, self._algorithm = identity, config.timing, algorithm
+        self._meters, self._setpoints = meters, setpoints
+        self._gossip = Gossip(config.bus, self.membership, algorithm.ledger, config.timing)
+        self._topic = topics.of_bus(config.bus, "state")
+        self._busy: set[str] = set()
+        self._awaited: set[str] = set()
+        self._promised = False
+        self._stepped_at = self._spoke_at = -math.inf
+
+    @property
+    def whole(self) -> bool:
+        return self.neighbours.resolved and self.membership.complete
+
+    @property
+    def deadline(self) -> float:
+        timing = self._timing
+        if self.neighbours.changed:
+            return 0.0
+        if self.has_work:
+            return self._step_due()
+        speak_at = self._spoke_at + (timing.period_s if self._gossip.answer_due else timing.heartbeat_s)
+        return min(speak_at, self.neighbours.deadline(self._spoke_at + timing.probe_s))
+
+    def speak_soon(self) -> None:
+        self._gossip.answer_due = True
+
+    def hear(self, now: float, sender: str, state: State, latest_incarnation: int) -> None:
+        if (peer := self.neighbours.peers.get(sender)) is None:
+            return
+        if state.algorithm != self._algorithm.name:
+            raise PeerError("other-algorithm", f"bus {sender} runs {state.algorithm}, not {self._algorithm.name}")
+        before = peer.gate.stamp
+        peer.gate.admit(now, state.stamp, latest_incarnation)
+        if state.stamp[0] != before[0] or state.stamp < before:
+            peer.merged_up_to = 0
+        self.neighbours.hear(now, peer, state)
+        self._awaited.discard(sender)
+        if state.busy:
+            self._busy.add(sender)
+        else:
+            self._busy.discard(sender)
+        relay = self.neighbours.links != (sender,)
+        news = self._gossip.hear(now, peer, state, relay, latest_incarnation)
+        if self._algorithm.hear(sender, state) or news:
+            self.has_work = True
+
+    def tick(self, now: float) -> list[Publish]:
+        neighbours, timing = self.neighbours, self._timing
+        self._review_neighbours(now)
+        speak = self.has_work and now >= self._step_due() and self._step(now)
+        probed = neighbours.overdue(now) if now >= self._spoke_at + timing.probe_s else []
+        # While it is busy, an answer goes out with the next round's message.
+        answer = self._gossip.answer_due and not self._promised and now >= self._spoke_at + timing.period_s
+        if not (speak or answer or probed or now >= self._spoke_at + timing.heartbeat_s):
+            return []
+        resting = not (speak or answer or probed or self.has_work)
+        self._spoke_at = now
+        state = self._algorithm.state_model.model_construct(
+            **self._gossip.compose(now, neighbours, probed),
+            **self._algorithm.say(),
+            algorithm=self._algorithm.name,
+            stamp=(self._identity.incarnation, self._gossip.counter),
+            hears=neighbours.heard,
+            busy=self._promised,
+            digest=self._gossip.digest() if resting else None,
+        )
+        payload = encode(state)
+        if not resting:
+            self.messages += 1
+            self.bytes += len(payload)
+        return [Publish(self._topic, state, payload=payload)]
+
+    def _step_due(self) -> float:
+        return self._stepped_at + (self._timing.patience_s if self._awaited else self._timing.period_s)
+
+    def _review_neighbours(self, now: float) -> None:
+        neighbours = self.neighbours
+        links, heard, resolved = neighbours.links, neighbours.heard, neighbours.resolved
+        if not neighbours.review(now) or (links, heard, resolved) == (
+            neighbours.links,
+            neighbours.heard,
+            neighbours.resolved,
+        ):
+            return
+        self.has_work = True
+        self._busy.intersection_update(neighbours.links)
+        self._awaited.intersection_update(neighbours.links)
+        self._gossip.answer_due = True
+        if not set(neighbours.links) <= set(links):
+            self._gossip.send_everything()
+
+    def _step(self, now: float) -> bool:
+        """Run one round; return whether there is something to tell the neighbours."""
+        meters, setpoints, gossip, membership = self._meters, self._setpoints, self._gossip, self.membership
+        if self.neighbours.resolved:
+            membership.announce(self.neighbours.links)
+        membership.refresh()
+        whole = self.whole
+        demand_mw, blind_mw = meters.demand_mw(membership.present if whole else self._expected())
+        if whole:
+            setpoints.ask_for_flows(blind_mw is not None)
+        setpoints.follow(meters)
+        follows = meters.network.follows if meters.network else None
+        view = View(
+            units=meters.units,
+            setpoints_mw=setpoints.p_mw,
+            demand_mw=demand_mw,
+            blind_flow_mw=blind_mw or 0.0,
+            delivery_factors=meters.delivery_factors,
+            measured=meters.fresh,
+            meter_lag=0 if follows is None else max(setpoints.counter - follows, 0),
+            heard_rows=gossip.heard_rows,
+            links=self.neighbours.links,
+            graph=membership,
+            whole=whole,
+        )
+        meters.fresh = gossip.heard_rows = False
+        self.last_step = step = self._algorithm.step(view)
+        if whole and step.setpoints_mw is not None:
+            setpoints.move(now, step.setpoints_mw)
+        if step.wants_measurement:
+            setpoints.poll = setpoints.due = True
+        self.steps += 1
+        self._stepped_at = now
+        self._awaited = self._busy.copy()
+        owed, has_news = self._promised, gossip.has_news
+        self._promised = has_news or (step.speak and self._algorithm.paced)
+        self.has_work = self._promised or not step.steady or (whole and setpoints.ramping)
+        return owed or has_news or step.speak
+
+    def _expected(self) -> set[str]:
+        """While the view is incomplete, count on every neighbour that is not known to be gone."""
+        return {bus for bus, peer in self.neighbours.peers.items() if not peer.lost}

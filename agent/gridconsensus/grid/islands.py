@@ -1,0 +1,192 @@
+"""The physics of each connected part of a grid, under any of the loss models."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csc_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from gridconsensus.grid.model import Bus, Grid, Line
+from gridconsensus.grid.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    """An island's steady state. Arrays follow its own order of buses, lines and units."""
+
+    mismatch_mw: float
+    """Demand + losses − setpoints, which the running units make up between them."""
+    output_mw: Floats
+    sent_mw: Floats
+    """Into each line at its first bus."""
+    line_loss_mw: Floats
+    current_pu: Floats
+    bus_loss_mw: Floats
+    """Shunt consumption, or each bus's part of losses that belong to no line."""
+    bus_delivery: Floats
+    unit_delivery: Floats
+    line_mva: Floats
+    generated_mvar: Floats | None = None
+    solved: bool = True
+    """False if the AC power flow failed: the figures are then a DC flow with the last known losses."""
+
+    @property
+    def losses_mw(self) -> float:
+        return float(self.line_loss_mw.sum() + self.bus_loss_mw.sum())
+
+
+class Island:
+    """Buses joined by closed lines, with the units that run there."""
+
+    def __init__(self, grid: Grid, buses: list[Bus], lines: list[Line], unit_numbers: list[int]) -> None:
+        self.buses, self.lines = buses, lines
+        self.units = [grid.units[number] for number in unit_numbers]
+        self._base = grid.base_mva
+        place = {bus.id: index for index, bus in enumerate(buses)}
+        self.first = np.array([place[line.between[0]] for line in lines], dtype=np.intp)
+        self.second = np.array([place[line.between[1]] for line in lines], dtype=np.intp)
+        self.unit_bus = np.array([place[unit.bus] for unit in self.units], dtype=np.intp)
+        self.load_mw = np.array([bus.load_mw for bus in buses])
+        self.load_mvar = np.array([bus.load_mvar for bus in buses])
+        self._impedance = np.array([complex(line.r_pu, line.x_pu) for line in lines], dtype=complex)
+        self._share = self._governor_shares()
+        self._dc_weight = 1 / np.abs(self._impedance)
+        self._dc_factors = splu(self._matrix(*(sign * self._dc_weight for sign in (1, -1, -1, 1)), self._grounding()))
+        constant_mw = 0.0 if isinstance(grid.losses, str) else grid.losses
+        self._known_loss_mw = np.full(len(buses), constant_mw / len(grid.buses))
+        self._known_delivery = np.ones(len(buses))
+        self._kron: tuple[Floats, Floats, float] | None = None
+        if grid.losses == "b-matrix" and grid.b_matrix and self.units:
+            linear = np.array(grid.b_matrix.b0 or [0.0] * len(grid.units))[unit_numbers]
+            square = np.array(grid.b_matrix.b)[np.ix_(unit_numbers, unit_numbers)]
+            running = sum(unit.in_service for unit in grid.units)
+            self._kron = (square + square.T) / 2, linear, grid.b_matrix.b00 / running
+        self._ac = self._build_power_flow() if grid.losses == "ac" and self.units else None
+        self.voltage: Complexes = np.array([bus.v_pu * np.exp(1j * np.radians(bus.angle_deg)) for bus in buses])
+        """The last solution, and the first guess for the next."""
+
+    def per_bus(self, at: Indices, values: Floats) -> Floats:
+        return np.bincount(at, values, len(self.buses)).astype(float)
+
+    def loss_share_mw(self, flow: Flow) -> Floats:
+        """Each bus's own loss, and half of that on each of its lines."""
+        half = flow.line_loss_mw / 2
+        return flow.bus_loss_mw + self.per_bus(self.first, half) + self.per_bus(self.second, half)
+
+    def solve(self, setpoint_mw: Floats) -> Flow:
+        if self._ac is not None:
+            solution = self._solve_ac(self._ac, setpoint_mw)
+            if solution is None:
+                return replace(self._dc_flow(setpoint_mw, self._known_loss_mw, self._known_delivery), solved=False)
+            flow = self._ac_flow(setpoint_mw, solution)
+            self.voltage = solution.voltage
+            self._known_loss_mw, self._known_delivery = self.loss_share_mw(flow), flow.bus_delivery
+            return flow
+        if self._kron is not None:
+            square, linear, constant = self._kron
+            p = setpoint_mw / self._base
+            loss_mw = self.per_bus(self.unit_bus, self._base * (p * (square @ p + linear) + constant))
+            unit_delivery = 1 - 2 * square @ p - linear
+            bus_delivery = np.ones(len(self.buses))
+            bus_delivery[self.unit_bus] = unit_delivery
+            return replace(self._dc_flow(setpoint_mw, loss_mw, bus_delivery), unit_delivery=unit_delivery)
+        return self._dc_flow(setpoint_mw, self._known_loss_mw * bool(self.units), self._known_delivery)
+
+    def _governor_shares(self) -> Floats:
+        """Units answer an imbalance in proportion to their size; fixed units and loads only if nothing else can."""
+        size = np.array([max(unit.p_max_mw, 0.0) * (unit.range_mw > 0) for unit in self.units])
+        if not size.any():
+            size = np.array([abs(unit.p_min_mw) + abs(unit.p_max_mw) + 1e-9 for unit in self.units])
+        return np.asarray(size / (size.sum() or 1.0))
+
+    def _grounding(self) -> Floats:
+        return np.eye(1, len(self.buses))[0]
+
+    def _matrix(self, *blocks: Floats | Complexes) -> "csc_array[Any]":
+        """Assemble from each line's four terms (11, 12, 21, 22) and a diagonal."""
+        each, first, second = np.arange(len(self.buses)), self.first, self.second
+        rows = np.concatenate([first, first, second, second, each])
+        columns = np.concatenate([first, second, first, second, each])
+        return coo_array((np.concatenate(blocks), (rows, columns)), shape=(len(each), len(each))).tocsc()
+
+    def _dc_angles(self, injection_mw: Floats) -> Floats:
+        return self._dc_factors.solve(injection_mw / self._base)
+
+    def _dc_flow(self, setpoint_mw: Floats, bus_loss_mw: Floats, bus_delivery: Floats) -> Flow:
+        """Lossless line flows, which agents still need in order to cover for a silent neighbour."""
+        mismatch_mw = float(self.load_mw.sum() + bus_loss_mw.sum() - setpoint_mw.sum())
+        output_mw = setpoint_mw + self._share * mismatch_mw
+        sent_mw = no_loss = np.zeros(len(self.lines))
+        if self.units:
+            angle = self._dc_angles(self.per_bus(self.unit_bus, output_mw) - self.load_mw - bus_loss_mw)
+            sent_mw = self._base * self._dc_weight * (angle[self.first] - angle[self.second])
+        size = np.abs(sent_mw)
+        unit_delivery = bus_delivery[self.unit_bus]
+        return Flow(
+            mismatch_mw, output_mw, sent_mw, no_loss, size / self._base, bus_loss_mw, bus_delivery, unit_delivery, size
+        )
+
+    def _build_power_flow(self) -> PowerFlow:
+        self._ratio = np.array([line.tap * np.exp(1j * np.radians(line.shift_deg)) for line in self.lines])
+        self._charging = np.array([0.5j * line.b_pu for line in self.lines])
+        self._shunt = np.array([complex(bus.shunt_mw, bus.shunt_mvar) for bus in self.buses]) / self._base
+        self._fixed_mvar = self.per_bus(self.unit_bus, np.array([u.q_mvar * (u.v_pu is None) for u in self.units]))
+        series, ratio = 1 / self._impedance, self._ratio
+        own = series + self._charging
+        admittance = self._matrix(own / np.abs(ratio) ** 2, -series / ratio.conj(), -series / ratio, own, self._shunt)
+        held = np.full(len(self.buses), np.nan)
+        for unit, index in zip(self.units, self.unit_bus, strict=True):
+            if unit.v_pu is not None:
+                held[index] = unit.v_pu
+        if np.isnan(held).all():  # something must set the island's voltage
+            held[self.unit_bus[self._share.argmax()]] = 1.0
+        return PowerFlow(admittance.tocsr(), held, self.per_bus(self.unit_bus, self._share))
+
+    def _solve_ac(self, power_flow: PowerFlow, setpoint_mw: Floats) -> Solution | None:
+        net_mw = self.per_bus(self.unit_bus, setpoint_mw) - self.load_mw
+        scheduled = (net_mw + 1j * (self._fixed_mvar - self.load_mvar)) / self._base
+        if solution := power_flow.solve(scheduled, self.voltage):
+            return solution
+        balanced_mw = net_mw - net_mw.sum() * self.per_bus(self.unit_bus, self._share)
+        shift_mw = self._base * self._dc_weight * np.angle(self._ratio)
+        balanced_mw += self.per_bus(self.first, shift_mw) - self.per_bus(self.second, shift_mw)
+        return power_flow.solve(scheduled, np.exp(1j * self._dc_angles(balanced_mw)))
+
+    def _ac_flow(self, setpoint_mw: Floats, solution: Solution) -> Flow:
+        base, voltage = self._base, solution.voltage
+        near, far = voltage[self.first] / self._ratio, voltage[self.second]
+        current = (near - far) / self._impedance
+        sent = base * near * (current + self._charging * near).conj()
+        returned = base * far * (self._charging * far - current).conj()
+        return Flow(
+            mismatch_mw=base * solution.slack,
+            output_mw=setpoint_mw + self._share * base * solution.slack,
+            sent_mw=sent.real,
+            line_loss_mw=base * self._impedance.real * np.abs(current) ** 2,
+            current_pu=np.abs(current),
+            bus_loss_mw=base * self._shunt.real * np.abs(voltage) ** 2,
+            bus_delivery=solution.delivery_factor,
+            unit_delivery=solution.delivery_factor[self.unit_bus],
+            line_mva=np.maximum(np.abs(sent), np.abs(returned)),
+            generated_mvar=base * solution.injection.imag + self.load_mvar - self._fixed_mvar,
+        )
+
+
+def islands_of(grid: Grid) -> list[Island]:
+    """The grid's islands, largest first, without its open lines and stopped units."""
+    place = {bus.id: index for index, bus in enumerate(grid.buses)}
+    closed = [line for line in grid.lines if line.in_service]
+    ends = [np.array([place[line.between[end]] for line in closed], dtype=np.intp) for end in (0, 1)]
+    graph = coo_array((np.ones(len(closed)), (ends[0], ends[1])), shape=(len(place), len(place)))
+    count, labels = connected_components(graph, directed=False)
+    parts: list[tuple[list[Bus], list[Line], list[int]]] = [([], [], []) for _ in range(count)]
+    for bus, label in zip(grid.buses, labels, strict=True):
+        parts[label][0].append(bus)
+    for line in closed:
+        parts[labels[place[line.between[0]]]][1].append(line)
+    for number, unit in enumerate(grid.units):
+        if unit.in_service:
+            parts[labels[place[unit.bus]]][2].append(number)
+    return [Island(grid, *part) for part in sorted(parts, key=lambda part: -len(part[0]))]

@@ -1,0 +1,49 @@
+"""What a dispatch comes to, and its troubles in words."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from gridconsensus.grid.units import Unit
+
+Status = Literal["converged", "infeasible", "not-converged"]
+BALANCE_TOLERANCE = 1e-3
+"""A grid is balanced while its mismatch is within this share of its demand."""
+
+
+class UnitOutput(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    id: str
+    bus: str
+    p_mw: float
+
+
+class Dispatch(BaseModel):
+    """An operating point. Units that are not running are listed at 0 MW and cost nothing."""
+
+    model_config = ConfigDict(frozen=True, populate_by_name=True, serialize_by_alias=True)
+
+    status: Status
+    price: float | None = Field(validation_alias="lambda", serialization_alias="lambda")
+    cost: float
+    demand_mw: float
+    losses_mw: float
+    mismatch_mw: float
+    units: list[UnitOutput]
+    warnings: list[str] = []
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """A list short enough for one line."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def marginal_price(units: Sequence[Unit], output_mw: Sequence[float]) -> float | None:
+    """The incremental cost of the unit that is furthest from its limits."""
+    if not units:
+        return None
+    widest = int(np.argmax([min(p - u.p_min_mw, u.p_max_mw - p) for u, p in zip(units, output_mw, strict=True)]))
+    return units[widest].marginal(output_mw[widest])

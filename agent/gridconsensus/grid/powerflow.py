@@ -1,0 +1,116 @@
+"""Newton's AC power flow for one island, with the imbalance shared among its units.
+
+The unknowns are every angle but one, the voltage of each bus that holds none, and the slack power. The slack takes the
+reference angle's column of the Jacobian, so one transposed solve gives every bus's effect on it: its delivery factor.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import SuperLU, splu
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+
+_TOLERANCE_PU = 1e-9
+_MOST_ITERATIONS = 30
+_LARGEST_STEP = 0.7  # radians or p.u.; a longer Newton step tends to land on a low-voltage solution
+_COLLAPSED_PU = 0.3
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    voltage: Complexes
+    injection: Complexes
+    slack: float
+    delivery_factor: Floats
+
+
+class PowerFlow:
+    """Everything is per unit. `admittance` must store its whole diagonal; `held_voltage` is NaN where none is held."""
+
+    def __init__(self, admittance: "csr_array[np.complex128]", held_voltage: Floats, slack_share: Floats) -> None:
+        self._admittance = admittance
+        self._held_voltage = held_voltage
+        self._share = slack_share
+        self._size = size = len(held_voltage)
+        self._free = np.flatnonzero(np.isnan(held_voltage))
+        self._reference = int(slack_share.argmax())
+        self._factors: SuperLU[np.float64] | None = None
+        self._entries = entries = admittance.tocoo()
+        self._diagonal = np.flatnonzero(entries.row == entries.col)
+
+        # The Jacobian's pattern never changes, so find once where each derivative goes.
+        angle_slot = np.where(np.arange(size) == self._reference, -1, np.arange(size))
+        voltage_slot = np.full(size, -1)
+        voltage_slot[self._free] = size + np.arange(len(self._free))
+        p_rows, q_rows = entries.row, voltage_slot[entries.row]
+        by_angle, by_voltage = angle_slot[entries.col], voltage_slot[entries.col]
+        self._sharing = np.flatnonzero(slack_share)
+        rows = np.concatenate([p_rows, p_rows, q_rows, q_rows, self._sharing])
+        columns = np.concatenate(
+            [by_angle, by_voltage, by_angle, by_voltage, np.full(len(self._sharing), self._reference)]
+        )
+        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        unknowns = size + len(self._free)
+        self._jacobian = csc_array((kept + 1.0, (rows[kept], columns[kept])), shape=(unknowns, unknowns))
+        self._sources = self._jacobian.data.astype(np.intp) - 1
+
+    def solve(self, scheduled: Complexes, guess: Complexes) -> Solution | None:
+        """Solve for these scheduled injections; None if Newton's method finds no solution from this guess."""
+        try:
+            with np.errstate(all="ignore"):
+                solution = self._iterate(scheduled, guess)
+        except RuntimeError:  # a singular Jacobian
+            solution = None
+        if solution is None:
+            self._factors = None
+        return solution
+
+    def _iterate(self, scheduled: Complexes, guess: Complexes) -> Solution | None:
+        size, free = self._size, self._free
+        angle, magnitude = np.angle(guess), self._held_voltage.copy()
+        magnitude[free] = np.abs(guess[free])
+        slack, last_error = 0.0, np.inf
+        for _ in range(_MOST_ITERATIONS):
+            voltage = magnitude * np.exp(1j * angle)
+            injection = voltage * (self._admittance @ voltage).conj()
+            excess = injection - scheduled - slack * self._share
+            residual = np.concatenate([excess.real, excess.imag[free]])
+            error = np.abs(residual).max()
+            if not np.isfinite(error) or magnitude.min() < _COLLAPSED_PU:
+                return None
+            stalled = error > 0.1 * last_error
+            if error < _TOLERANCE_PU or (stalled and error < 100 * _TOLERANCE_PU):
+                return Solution(voltage, injection, slack, self._delivery_factor(voltage, injection))
+            # Factors from the last solution serve for as long as they keep shrinking the error quickly.
+            if self._factors is None or stalled:
+                self._factors = self._factorise(voltage, injection)
+            last_error = error
+            step = self._factors.solve(residual)
+            slack_step, step[self._reference] = step[self._reference], 0
+            length = _LARGEST_STEP / max(np.abs(step).max(), _LARGEST_STEP)
+            slack -= float(length * slack_step)
+            angle -= length * step[:size]
+            magnitude[free] -= length * step[size:]
+        return None
+
+    def _delivery_factor(self, voltage: Complexes, injection: Complexes) -> Floats:
+        self._factors = self._factorise(voltage, injection)
+        picks_slack = np.zeros(self._jacobian.shape[0])
+        picks_slack[self._reference] = -1
+        return self._factors.solve(picks_slack, "T")[: self._size]
+
+    def _factorise(self, voltage: Complexes, injection: Complexes) -> "SuperLU[np.float64]":
+        entries = self._entries
+        term = voltage[entries.row] * (entries.data * voltage[entries.col]).conj()
+        own = np.zeros_like(term)
+        own[self._diagonal] = injection
+        by_angle = 1j * (own - term)
+        by_voltage = (own + term) / np.abs(voltage)[entries.col]
+        values = [by_angle.real, by_voltage.real, by_angle.imag, by_voltage.imag, -self._share[self._sharing]]
+        self._jacobian.data = np.concatenate(values)[self._sources]
+        return splu(self._jacobian)

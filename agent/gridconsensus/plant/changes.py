@@ -1,0 +1,140 @@
+"""How events, new buses and real equipment change the conditions in force."""
+
+from collections.abc import Iterable, Sequence
+
+from pydantic import ValidationError
+
+from gridconsensus.errors import InputError, explain
+from gridconsensus.grid.fields import LARGEST_NUMBER
+from gridconsensus.grid.model import Bus, Grid
+from gridconsensus.protocol.bus_messages import Addition, Measurement
+from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.plant_messages import Conditions
+from gridconsensus.protocol.wire import MOST_BUSES
+
+
+def groups_of(events: Sequence[Event]) -> list[list[Event]]:
+    """Events that happen together make one phase."""
+    groups: list[list[Event]] = []
+    for event in events:
+        if groups and (event.at == "same" or (event.at != "settled" and event.at == groups[-1][0].at)):
+            groups[-1].append(event)
+        else:
+            groups.append([event])
+    return groups
+
+
+def label_of(events: Sequence[Event]) -> str:
+    return ", ".join(map(str, events[:2])) + (f" and {len(events) - 2} more" if len(events) > 2 else "")
+
+
+def apply(conditions: Conditions, event: Event, base: Grid) -> Conditions:
+    """The conditions after an event. Raises InputError if it names something that is not there."""
+    grid = conditions.grid
+    known = {bus.id for bus in grid.buses}
+    for bus in event.between or ([event.bus] if event.bus else []):
+        if bus not in known:
+            raise InputError(f"there is no bus {bus}")
+    if event.do in ("scale-load", "set-load"):
+        return _with_grid(conditions, buses=tuple(_loaded(grid.buses, event, base)))
+    if event.unit is not None:
+        if all(unit.id != event.unit for unit in grid.units):
+            raise InputError(f"there is no unit {event.unit}")
+        return _with_units_in_service(conditions, {event.unit: event.do == "restore-unit"})
+    if event.between is None:
+        stopped = {*conditions.stopped} - {event.bus} | ({event.bus} if event.do == "stop-agent" else set())
+        offline = {*conditions.offline, *stopped}
+        return conditions.model_copy(update={"stopped": _ordered(stopped), "offline": _ordered(offline)})
+    ends = set(event.between)
+    if all(set(line.between) != ends for line in grid.lines):
+        raise InputError(f"there is no line between buses {event.between[0]} and {event.between[1]}")
+    if event.do in ("open-line", "close-line"):
+        switched = {"in_service": event.do == "close-line"}
+        lines = tuple(line.model_copy(update=switched) if set(line.between) == ends else line for line in grid.lines)
+        return _with_grid(conditions, lines=lines)
+    others = tuple(link for link in conditions.cut_links if set(link) != ends)
+    return conditions.model_copy(update={"cut_links": others + (event.between,) * (event.do == "cut-link")})
+
+
+def add_bus(conditions: Conditions, addition: Addition) -> Conditions:
+    """Take in a new bus, in place of any earlier one with its id. Raises InputError if it does not fit."""
+    grid, new = conditions.grid, addition.bus.id
+    if len(grid.buses) >= MOST_BUSES:
+        raise InputError(f"the grid already has {MOST_BUSES} buses")
+    if any(new not in line.between for line in addition.lines) or any(unit.bus != new for unit in addition.units):
+        raise InputError("its lines and units must be its own")
+    others = {bus.id for bus in grid.buses}
+    for line in addition.lines:
+        if missing := set(line.between) - others - {new}:
+            raise InputError(f"there is no bus {missing.pop()} to connect to")
+    units = (*(unit for unit in grid.units if unit.bus != new), *addition.units)
+    b_matrix = grid.b_matrix
+    if b_matrix:  # added units come last and cause no losses
+
+        def sized(row: Sequence[float]) -> tuple[float, ...]:
+            return (*row[: len(units)], *[0.0] * (len(units) - len(row)))
+
+        rows = (*b_matrix.b[: len(units)], *[()] * (len(units) - len(b_matrix.b)))
+        b_matrix = b_matrix.model_copy(update={"b": tuple(map(sized, rows)), "b0": sized(b_matrix.b0)})
+    try:
+        grown = Grid(
+            buses=(*(bus for bus in grid.buses if bus.id != new), addition.bus),
+            lines=(*(line for line in grid.lines if line.between[0] != new), *addition.lines),
+            units=units,
+            base_mva=grid.base_mva,
+            losses=grid.losses,
+            b_matrix=b_matrix,
+        )
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    return conditions.model_copy(update={"grid": grown})
+
+
+def follow_equipment(conditions: Conditions, bus: str, measurement: Measurement) -> Conditions:
+    """Take a real meter's load and the availability of its units; the same object if nothing has changed."""
+    grid = conditions.grid
+    known = next(candidate for candidate in grid.buses if candidate.id == bus)
+    if known.load_mw != measurement.load_mw or measurement.load_mvar not in (None, known.load_mvar):
+        event = Event(do="set-load", bus=bus, load_mw=measurement.load_mw, load_mvar=measurement.load_mvar)
+        conditions = apply(conditions, event, grid)
+    switched = {
+        unit.id: meter.available
+        for unit in grid.units
+        if unit.bus == bus and (meter := measurement.units.get(unit.id)) and meter.available != unit.in_service
+    }
+    return _with_units_in_service(conditions, switched) if switched else conditions
+
+
+def _loaded(buses: Iterable[Bus], event: Event, base: Grid) -> Iterable[Bus]:
+    originals = {bus.id: bus for bus in base.buses}
+    for bus in buses:
+        if event.bus not in (None, bus.id):
+            yield bus
+            continue
+        original = originals.get(bus.id, bus)
+        if event.load_mw is None:
+            source, factor = original if event.of == "base" else bus, event.factor or 0.0
+            load_mw, load_mvar = source.load_mw * factor, source.load_mvar * factor
+        else:
+            source, load_mw = bus if bus.load_mw else original, event.load_mw
+            at_same_power_factor = source.load_mvar * load_mw / source.load_mw if source.load_mw else bus.load_mvar
+            load_mvar = at_same_power_factor if event.load_mvar is None else event.load_mvar
+        if max(abs(load_mw), abs(load_mvar)) > LARGEST_NUMBER / 1e4:
+            raise InputError(f"a load of {load_mw:g} MW and {load_mvar:g} MVAr at bus {bus.id} is out of range")
+        yield bus.model_copy(update={"load_mw": load_mw, "load_mvar": load_mvar})
+
+
+def _with_units_in_service(conditions: Conditions, switched: dict[str, bool]) -> Conditions:
+    units = tuple(
+        unit.model_copy(update={"in_service": switched[unit.id]}) if unit.id in switched else unit
+        for unit in conditions.grid.units
+    )
+    return _with_grid(conditions, units=units)
+
+
+def _with_grid(conditions: Conditions, **tables: object) -> Conditions:
+    return conditions.model_copy(update={"grid": conditions.grid.model_copy(update=tables)})
+
+
+def _ordered(buses: Iterable[str | None]) -> tuple[str, ...]:
+    return tuple(sorted(filter(None, buses)))

@@ -1,0 +1,43 @@
+"""Adds up the rounds, messages and bytes that agents report, so that they can be read off at any moment of a phase."""
+
+from bisect import bisect_right
+from collections import Counter, deque
+from typing import NamedTuple
+
+from gridconsensus.protocol.bus_messages import Report
+
+MOST_SAMPLES = 100_000
+
+
+class Effort(NamedTuple):
+    time_s: float
+    rounds: int
+    messages: int
+    bytes: int
+
+
+class EffortLog:
+    def __init__(self, resolution_s: float) -> None:
+        self._resolution_s = resolution_s
+        self.restart(0.0)
+
+    def restart(self, time_s: float) -> None:
+        self._rounds: Counter[str] = Counter()
+        self._latest = Effort(time_s, 0, 0, 0)
+        self._timeline = deque([self._latest], maxlen=MOST_SAMPLES)
+
+    def add(self, time_s: float, bus: str, report: Report, before: Report | None) -> None:
+        rounds, messages, size = report.rounds, report.messages, report.bytes
+        if before is not None and rounds >= before.rounds and messages >= before.messages:  # else it has restarted
+            rounds, messages, size = rounds - before.rounds, messages - before.messages, size - before.bytes
+        self._rounds[bus] += rounds
+        latest = self._latest
+        if time_s > latest.time_s and (
+            time_s >= self._timeline[-1].time_s + self._resolution_s and latest is not self._timeline[-1]
+        ):
+            self._timeline.append(latest)
+        self._latest = Effort(time_s, max(latest.rounds, self._rounds[bus]), latest.messages + messages, latest.bytes + size)
+
+    def until(self, time_s: float) -> Effort:
+        timeline = [*self._timeline, self._latest]
+        return timeline[max(bisect_right(timeline, time_s, key=lambda effort: effort.time_s) - 1, 0)]

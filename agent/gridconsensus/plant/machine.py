@@ -1,0 +1,305 @@
+"""The plant's machine. It routes messages to its parts, plays the scenario's events and tells observers the result."""
+
+import math
+from collections import deque
+
+from gridconsensus.errors import InputError
+from gridconsensus.grid.outcome import listed
+from gridconsensus.plant import changes
+from gridconsensus.plant.config import PlantConfig
+from gridconsensus.plant.field import Field
+from gridconsensus.plant.frequency import Frequency
+from gridconsensus.plant.phases import Phases
+from gridconsensus.plant.physics import Physics
+from gridconsensus.plant.roll_call import RollCall
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import Addition, Measurement, Report, Setpoint, Status
+from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.guards import Rejections, StampGate, latest_incarnation
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantState, PlantStatus
+from gridconsensus.protocol.wire import Message, PeerError, Stamp
+
+
+class Plant:
+    def __init__(self, config: PlantConfig, started_ms: int) -> None:
+        self.rejections = Rejections("the plant")
+        self.conditions = Conditions(scenario=config.fingerprint(), algorithm=config.algorithm, grid=config.grid)
+        self.physics = Physics(config.grid)
+        self.totals = self.physics.solve()
+        self.subscriptions: dict[str, type[Message]] = {
+            topics.PLANT_CONDITIONS: Conditions,
+            topics.PLANT_STATUS: PlantStatus,
+            topics.PLANT_COMMAND: Event,
+            topics.of_bus("+", "status"): Status,
+            topics.of_bus("+", "setpoint"): Setpoint,
+            topics.of_bus("+", "report"): Report,
+            **{topics.of_bus(bus, "measurement"): Measurement for bus in config.external.equipment},
+        }
+        if config.supervised:
+            del self.subscriptions[topics.PLANT_CONDITIONS]
+        self._config, self._timing, self._started_ms = config, config.timing, started_ms
+        self._field = Field(config, started_ms, self.physics, self.conditions)
+        self._roll_call = RollCall(config.timing)
+        self._phases = Phases(config)
+        self._frequency = Frequency(config.nominal_hz)
+        self._script = deque(changes.groups_of(config.events))
+        self._gates: dict[str, StampGate] = {}
+        self._additions: dict[str, Addition] = {}
+        self._commands: deque[Event] = deque(maxlen=1000)
+        self._command_ids: deque[str] = deque(maxlen=1000)
+        self._outbox: list[Publish] = []
+        self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
+        self._resumed = self._running = False
+        self._start_at = self._origin = math.inf
+        self._published: Conditions | None = None
+        self._solved_at = self._state_at = self._heartbeat_at = -math.inf
+        self._heartbeats = 0
+        self._take_up(self.conditions)
+
+    @property
+    def deadline(self) -> float:
+        timing = self._timing
+        if not self._running:
+            return self._start_at
+        if self._commands or self._outbox:
+            return 0.0
+        if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
+            return self._solved_at + timing.period_s
+        due = min(self._field.deadline, self._roll_call.deadline, self._heartbeat_at + timing.heartbeat_s)
+        if not self._phases.ended or self._frequency.is_moving or self._published is not self.conditions:
+            due = min(due, self._state_at + timing.probe_s)
+        if self._script and not isinstance(at := self._script[0][0].at, str):
+            due = min(due, self._origin + at)
+        return due
+
+    def will(self) -> Publish:
+        return Publish(topics.PLANT_STATUS, PlantStatus(online=False), retain=True)
+
+    def connect(self, now: float) -> None:
+        if self._start_at == math.inf:
+            self._start_at = now + (self._timing.startup_s if self._config.supervised else self._timing.grace_s)
+        self._roll_call.forgive(now)
+        self._field.refresh()
+        self._published, self._heartbeat_at = None, -math.inf
+
+    def receive(self, now: float, topic: str, message: Message) -> None:
+        self._roll_call.hear_anyone(now)
+        if isinstance(message, Event):
+            if message.id is not None:
+                if message.id in self._command_ids:
+                    raise PeerError("replayed", f"command {message.id}")
+                self._command_ids.append(message.id)
+            self._commands.append(message)
+        elif isinstance(message, Conditions):
+            if not (self._running or self._resumed) and message.scenario == self.conditions.scenario:
+                self._resume(now, message)
+        elif isinstance(message, Status):
+            self._take_status(now, topics.bus_of(topic), message)
+        elif isinstance(message, Setpoint | Report | Measurement):
+            self._take_from_bus(now, topic, message)
+
+    def reject(self, now: float, topic: str, error: PeerError) -> None:
+        self.rejections.note(now, topic, error)
+        if topic == topics.PLANT_COMMAND and error.cause != "replayed" and self._running and len(self._outbox) < 10:
+            self._tell(topics.PLANT_EVENT, EventResult(time_s=now - self._origin, error=error.detail[:1000]))
+
+    def tick(self, now: float) -> list[Publish]:
+        if not self._running:
+            if now < self._start_at:
+                return []
+            self._start(now)
+        time_s = now - self._origin
+        self._frequency.advance(now)
+        self._phases.note_frequency(self._frequency.error_hz)
+        self._call_the_roll(now, time_s)
+        self._play_events(now, time_s)
+        if self.physics.stale and now >= self._solved_at + self._timing.period_s:
+            self._solve(now, time_s)
+        if not self.physics.stale:
+            self._outbox += self._field.tick(now)
+            self._judge(now, time_s)
+        if now >= self._state_at + self._timing.probe_s or now == self._solved_at:
+            self._tell_state(now, time_s)
+        if now >= self._heartbeat_at + self._timing.heartbeat_s:
+            self._heartbeat_at, self._heartbeats = now, self._heartbeats + 1
+            self._tell(topics.PLANT_STATUS, PlantStatus(online=True, stamp=(self._started_ms, self._heartbeats)), True)
+        outbox, self._outbox = self._outbox, []
+        return outbox
+
+    def _resume(self, now: float, conditions: Conditions) -> None:
+        """Carry on from an earlier plant, once a heartbeat has brought every setpoint in force."""
+        self._resumed, self._start_at = True, now + self._timing.overdue_s
+        self._script = deque(changes.groups_of(self._config.events[conditions.events_played :]))
+        for bus in conditions.offline:
+            self._roll_call.give_up_on(bus)
+        self._take_up(conditions)
+
+    def _start(self, now: float) -> None:
+        self._running, self._origin = True, now - self.conditions.time_s
+        time_s = now - self._origin
+        self._roll_call.expect(now, self._buses)
+        self._phases.begin(time_s, "plant restart" if self._resumed else "start")
+        self._phases.await_agents(time_s, self._buses - self._roll_call.dead)
+        self.physics.stale = True
+
+    def _take_up(self, conditions: Conditions) -> None:
+        self.conditions = conditions
+        self._buses = {bus.id for bus in conditions.grid.buses}
+        self._roll_call.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
+        self.physics.rebuild(conditions.running_grid())
+        self._field.rebuild(conditions)
+
+    def _take_status(self, now: float, bus: str, status: Status) -> None:
+        if status.online and status.adds and status.adds != self._additions.get(bus):
+            self._add_bus(now, bus, status.adds)
+        if bus not in self._buses:
+            return
+        if not status.online:
+            self._roll_call.suspect(now, bus)
+            return
+        self._field.poll(bus)
+        self._not_yet_online.discard(bus)
+        if self._config.supervised and not self._not_yet_online:
+            self._start_at = min(self._start_at, now)
+
+    def _add_bus(self, now: float, bus: str, addition: Addition) -> None:
+        try:
+            if addition.bus.id != bus or any(bus == known.id for known in self._config.grid.buses):
+                raise InputError("that id is taken")
+            conditions = changes.add_bus(self.conditions, addition)
+        except InputError as error:
+            raise PeerError("bad-addition", f"cannot add bus {bus}: {error}") from None
+        self._additions[bus] = addition
+        if bus in self._buses and self._resumed and not self._running:
+            return  # the earlier plant took it in, and its load may have changed since
+        if bus not in self._buses:
+            self._roll_call.give_up_on(bus)  # its units start with its first setpoint
+        self._note_change(now, f"bus {bus} added")
+        self._take_up(conditions.model_copy(update={"offline": tuple(sorted(self._roll_call.dead))}))
+
+    def _take_from_bus(self, now: float, topic: str, message: Setpoint | Report | Measurement) -> None:
+        if (bus := topics.bus_of(topic)) not in self._buses or bus in self.conditions.stopped:
+            return
+        if isinstance(message, Report) and (known := self._phases.reports.get(bus)) and known.stamp == message.stamp:
+            return  # a retained report, delivered again
+        self._admit(now, topic, message.stamp)
+        if isinstance(message, Setpoint):
+            self._roll_call.hear(now, bus)
+            self._phases.hear_from(bus)
+            if bus in self.conditions.offline:
+                self._follow_roll_call(now)
+            self._field.take(bus, message)
+        elif isinstance(message, Report):
+            self._phases.note_report(max(now - self._origin, 0.0), bus, message, self._running)
+            if bus in self._roll_call.dead:
+                self._field.poll(bus)
+            for lost in self._buses.intersection(message.lost) - self._roll_call.with_units:
+                self._roll_call.suspect(now, lost)
+        else:
+            try:
+                conditions = changes.follow_equipment(self.conditions, bus, message)
+            except InputError as error:
+                raise PeerError("malformed", str(error)) from None
+            if conditions is not self.conditions:
+                self._note_change(now, f"change at bus {bus}")
+                self._take_up(conditions)
+            self.physics.command(bus, {unit: meter.p_mw for unit, meter in message.units.items()})
+
+    def _admit(self, now: float, topic: str, stamp: Stamp) -> None:
+        if (gate := self._gates.get(topic)) is None:
+            gate = self._gates[topic] = StampGate(self._timing.timeout_s)
+        gate.admit(now, stamp, latest_incarnation(self._started_ms, now))
+
+    def _call_the_roll(self, now: float, time_s: float) -> None:
+        for bus in self._roll_call.review(now):
+            self._field.poll(bus)
+        self._follow_roll_call(now)
+
+    def _follow_roll_call(self, now: float) -> None:
+        dead, before = self._roll_call.dead, set(self.conditions.offline)
+        if dead != before:
+            gone, back = sorted(dead - before), sorted(before - dead)
+            self._note_change(now, f"agent {listed(gone)} lost" if gone else f"agent {listed(back)} back")
+            self._take_up(self.conditions.model_copy(update={"offline": tuple(sorted(dead))}))
+
+    def _note_change(self, now: float, label: str) -> None:
+        """Something that nobody commanded starts a phase only if the grid was at rest."""
+        if self._running and self._phases.ended:
+            self._phases.begin(now - self._origin, label)
+
+    def _play_events(self, now: float, time_s: float) -> None:
+        events, played = list(self._commands), 0
+        self._commands.clear()
+        if self._script:
+            at = self._script[0][0].at
+            if self._phases.ended if isinstance(at, str) else now >= self._origin + at:
+                played = len(self._script[0])
+                events = self._script.popleft() + events
+        conditions, applied = self.conditions, []
+        for event in events:
+            try:
+                conditions, error = changes.apply(conditions, event, self._config.grid), None
+                applied.append(event)
+            except InputError as refusal:
+                error = str(refusal)
+            self._tell(topics.PLANT_EVENT, EventResult(time_s=time_s, event=event, error=error))
+        if not applied:
+            return
+        if not self._phases.ended and time_s > 0:
+            self._end_phase(now, time_s, at_rest=False, last=False)
+        if self._phases.ended:
+            self._phases.begin(time_s, changes.label_of(applied))
+        for bus in conditions.stopped:
+            self._roll_call.give_up_on(bus)
+        started = [event.bus for event in applied if event.do == "start-agent" and event.bus]
+        self._phases.await_agents(time_s, self._roll_call.dead.intersection(started) - set(conditions.stopped))
+        self._take_up(conditions.model_copy(update={"events_played": conditions.events_played + played}))
+
+    def _solve(self, now: float, time_s: float) -> None:
+        self._solved_at, self.totals = now, self.physics.solve()
+        self._frequency.imbalance = self.physics.relative_imbalance()
+        self._phases.note_totals(time_s, self.totals)
+        self._field.note_new_flows()
+
+    def _judge(self, now: float, time_s: float) -> None:
+        if self._phases.ended:
+            return
+        if self._field.holding_back:
+            self._phases.stir(time_s)
+        if self._phases.has_come_to_rest(time_s, self.totals, self._roll_call.dead):
+            self._end_phase(now, time_s, at_rest=True, last=not self._script)
+        elif self._config.supervised and self._phases.is_overdue(time_s):
+            if self._config.timeout_s is not None:
+                self._script.clear()
+            self._end_phase(now, time_s, at_rest=False, last=not self._script)
+
+    def _end_phase(self, now: float, time_s: float, at_rest: bool, last: bool) -> None:
+        if self.physics.stale:
+            self._solve(now, time_s)
+        phase = self._phases.end(time_s, self.totals, self.physics, self._roll_call.dead, at_rest)
+        self._tell_state(now, time_s)
+        self._tell(topics.PLANT_PHASE, PhaseEnd(number=self._phases.number, phase=phase, last=last))
+
+    def _tell_state(self, now: float, time_s: float) -> None:
+        if self._published is not self.conditions:
+            self._published = self.conditions
+            self._tell(topics.PLANT_CONDITIONS, self.conditions.model_copy(update={"time_s": time_s}), True)
+        self._state_at, totals = now, self.totals
+        state = PlantState(
+            time_s=round(time_s, 6),
+            demand_mw=totals.demand_mw,
+            losses_mw=totals.losses_mw,
+            generation_mw=totals.generation_mw,
+            mismatch_mw=totals.mismatch_mw,
+            cost=totals.cost,
+            frequency_hz=self._frequency.hz,
+            setpoints_mw=self.physics.setpoints_mw,
+            phase=self._phases.number,
+            settled=self._phases.ended,
+            warnings=totals.warnings,
+        )
+        self._tell(topics.PLANT_STATE, state, True)
+
+    def _tell(self, topic: str, message: Message, retain: bool = False) -> None:
+        self._outbox.append(Publish(topic, message, retain))

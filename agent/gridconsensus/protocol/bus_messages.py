@@ -1,0 +1,152 @@
+"""The payloads under `bus/<id>/`."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from gridconsensus.grid.fields import Number, Record
+from gridconsensus.grid.model import Bus, Line
+from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, Count, Message, Name, Names, Part, Stamp, Text
+
+
+class Table(Part):
+    """Columns of equal length, with one row for each bus. The row with the newest stamp wins."""
+
+    buses: Annotated[tuple[Name, ...], Field(max_length=MOST_BUSES)] = ()
+    stamps: tuple[Stamp, ...] = ()
+
+    def columns(self) -> tuple[tuple[object, ...], ...]:
+        return self.buses, self.stamps
+
+    @model_validator(mode="after")
+    def _columns_are_equally_long(self) -> Self:
+        if len(set(map(len, self.columns()))) > 1:
+            raise ValueError("the columns differ in length")
+        return self
+
+
+class Graph(Table):
+    """Who is linked to whom. A bus is present while it can be reached along these links."""
+
+    links: tuple[Names, ...] = ()
+
+    def columns(self) -> tuple[tuple[object, ...], ...]:
+        return self.buses, self.stamps, self.links
+
+
+class State(Message):
+    """From a bus to its neighbours. Each algorithm adds its own keys."""
+
+    algorithm: Annotated[str, Field(max_length=200)]
+    stamp: Stamp
+    """The counter rises with every state message."""
+    hears: Names = ()
+    """The neighbours that the sender hears. Two buses are linked while each hears the other."""
+    busy: bool = False
+    """Another message follows within a round, so neighbours wait for it before they step."""
+    since: Count = 0
+    """The tables hold every row that changed after the message with this counter; 0 if they are whole."""
+    resend: Annotated[dict[Name, Count], Field(max_length=MOST_LINKS)] | None = None
+    """Asks each named neighbour to answer now, with all that changed after the given counter."""
+    digest: Count | None = None
+    """From a resting bus: a checksum of its tables. Resting neighbours that disagree exchange them whole."""
+    graph: Graph | None = None
+
+
+class Setpoint(Message):
+    """From a bus to its equipment. A bus with units repeats it every heartbeat, or they trip."""
+
+    stamp: Stamp
+    p_mw: Annotated[dict[Name, Number], Field(max_length=MOST_LINKS)] = {}
+    """For each unit; one that is left out keeps its setpoint."""
+    poll: bool = False
+    """Asks for a measurement, even if nothing has changed."""
+    needs_flows: bool = True
+    """False while the bus sees all its neighbours: a change of line flow alone then needs no measurement."""
+
+
+class Addition(Record):
+    """What a bus that the case never had brings to the grid."""
+
+    bus: Bus
+    lines: Annotated[tuple[Line, ...], Field(min_length=1, max_length=MOST_LINKS)]
+    units: Annotated[tuple[Unit, ...], Field(max_length=MOST_LINKS)] = ()
+
+
+class Status(Message):
+    """Retained. The last will is the same message with `online` false."""
+
+    online: bool
+    neighbours: Names = ()
+    """The far ends of its closed lines. They link to each other if it dies."""
+    units: Names = ()
+    started: Stamp = (0, 0)
+    """[incarnation at start, random number]: of two agents with one id, the lower keeps it."""
+    contests: Stamp | None = None
+    """The `started` of an agent that took this id while it was in use, and must stand by."""
+    adds: Addition | None = None
+
+
+class UnitMeter(Part):
+    p_mw: Number
+    """Actual output, with its governor's answer to any imbalance."""
+    setpoint_mw: Number | None = None
+    """The setpoint in force, from which a restarted agent carries on."""
+    available: bool = True
+    delivery_factor: Number | None = None
+    """Only where it differs from the bus's."""
+
+
+class LineMeter(Part):
+    to: Name
+    flow_mw: Number
+    """Leaving this bus."""
+    loss_mw: Number = 0.0
+    """I²R over the whole line."""
+    current_pu: Number = 0.0
+
+
+class Measurement(Message):
+    """From the plant or a real meter to one bus."""
+
+    stamp: Stamp
+    load_mw: Number = 0.0
+    load_mvar: Number | None = None
+    loss_mw: Number = 0.0
+    """Lost at the bus itself: its shunt, or its part of constant or B-matrix losses."""
+    units: Annotated[dict[Name, UnitMeter], Field(max_length=MOST_LINKS)] = {}
+    lines: Annotated[tuple[LineMeter, ...], Field(max_length=MOST_LINKS)] | None = None
+    """Every closed line. If left out, the agent takes lines, losses and delivery factor from `bus/<id>/lines`."""
+    delivery_factor: Number | None = None
+    """1 − ∂losses/∂injection."""
+    follows: Count | None = None
+    """The counter of the last setpoint that took effect, from which the agent learns the meter's lag."""
+    poll: bool = False
+    """Asks for a setpoint, as a sign of life."""
+    cut: Names = ()
+    """Injected fault: neighbours to which the communication link is down."""
+    stopped: bool = False
+    """Injected fault: the agent plays dead."""
+
+
+class Report(Message):
+    """Retained, for observers, and sent only on change. No agent reads it and no dispatch depends on it."""
+
+    stamp: Stamp
+    steady: bool
+    """The bus has nothing left to do."""
+    price: float | None = Field(default=None, validation_alias="lambda", serialization_alias="lambda")
+    mismatch_mw: float | None = None
+    """Its estimate for all the buses that it sees."""
+    bus_count: Count = 1
+    links: Names = ()
+    lost: Names = ()
+    """Neighbours that have gone silent."""
+    rounds: Count = 0
+    messages: Count = 0
+    """State messages published, without heartbeats at rest."""
+    bytes: Count = 0
+    rejected: Annotated[dict[Text, Count], Field(max_length=20)] | None = None
+    """Messages dropped, by cause."""
+    warning: Text | None = None

@@ -1,0 +1,104 @@
+"""Consensus on the most up-to-date information (Binetti et al. 2014, equations 23 and 24), sent as changes."""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+from operator import itemgetter
+from typing import Any
+
+from gridconsensus.protocol.wire import MOST_BUSES, Stamp
+
+Row = tuple[Any, ...]
+"""(bus, stamp, value, ...), in the order of a table's columns."""
+
+_BATCHES_KEPT = 12
+_ABSENT: Row = ("", (-1, 0))
+
+
+class Identity:
+    """A bus id and its present incarnation."""
+
+    def __init__(self, bus: str, incarnation: int) -> None:
+        self.bus, self.incarnation = bus, incarnation
+
+    def outlive(self, incarnation: int) -> None:
+        self.incarnation = max(self.incarnation, incarnation + 1)
+
+
+class Ledger:
+    """The newest known row of each bus. A bus writes only its own."""
+
+    def __init__(self, identity: Identity, columns: Sequence[str]) -> None:
+        self.rows: dict[str, Row] = {}
+        self.unsent: dict[str, Row] = {}
+        self._identity = identity
+        self._keys = ("buses", "stamps", *columns)
+        self._writes = 0
+        self._batches: deque[tuple[int, dict[str, Row]]] = deque()
+        self._forgotten_up_to = 0
+
+    @property
+    def own(self) -> Row | None:
+        return self.rows.get(self._identity.bus)
+
+    def write(self, *values: object) -> None:
+        self._writes += 1
+        bus = self._identity.bus
+        self.rows[bus] = self.unsent[bus] = (bus, (self._identity.incarnation, self._writes), *values)
+
+    def of(self, buses: Iterable[str]) -> list[Row] | None:
+        """These buses' rows, or None if one has not arrived."""
+        try:
+            return list(map(self.rows.__getitem__, buses))
+        except KeyError:
+            return None
+
+    def newer(self, columns: Sequence[Sequence[object]]) -> dict[str, Row]:
+        known = self.rows.get
+        rows: Iterable[Row] = zip(*columns, strict=False)
+        return {row[0]: row for row in rows if row[1] > known(row[0], _ABSENT)[1]}
+
+    def merge(self, newer: dict[str, Row], relay: bool) -> None:
+        if (forged := newer.pop(self._identity.bus, None)) is not None:
+            # Only an earlier life or a forger can have written it. A new incarnation beats it everywhere.
+            if forged[1][0] >= self._identity.incarnation:
+                self._identity.outlive(forged[1][0])
+            if own := self.own:
+                self.write(*own[2:])
+        self.rows.update(newer)
+        if relay:
+            self.unsent.update(newer)
+
+    def trim(self, keep: Iterable[str]) -> None:
+        """Rows of absent buses stay, for their return, until the table is implausibly large."""
+        if len(self.rows) > MOST_BUSES:
+            kept = [bus for bus in keep if bus in self.rows][:MOST_BUSES]
+            self.rows = {bus: self.rows[bus] for bus in kept}
+            self.unsent = {bus: row for bus, row in self.unsent.items() if bus in self.rows}
+
+    def close_batch(self, counter: int) -> None:
+        """Record that the unsent rows go out first in the message with this counter."""
+        if self.unsent:
+            self._batches.append((counter, self.unsent))
+            self.unsent = {}
+            if len(self._batches) > _BATCHES_KEPT:
+                self._forgotten_up_to = self._batches.popleft()[0]
+
+    def columns_since(self, counter: int) -> dict[str, tuple[Any, ...]]:
+        """The rows that changed after that message, as columns; all rows if that is 0 or too long ago."""
+        if counter == 0 or counter < self._forgotten_up_to:
+            rows = self.rows
+        elif not self._batches or self._batches[-1][0] <= counter:
+            return {}
+        elif len(self._batches) == 1 or self._batches[-2][0] <= counter:
+            rows = self._batches[-1][1]
+        else:
+            rows = {}
+            for sent_in, batch in self._batches:
+                if sent_in > counter:
+                    rows.update(batch)
+        return dict(zip(self._keys, zip(*rows.values(), strict=True), strict=False))
+
+    def digest(self, buses: Iterable[str]) -> int:
+        """The sum of both parts of these buses' stamps, modulo 2³²."""
+        stamps: Iterable[Stamp] = map(itemgetter(1), filter(None, map(self.rows.get, buses)))
+        return sum(map(sum, stamps)) % 2**32

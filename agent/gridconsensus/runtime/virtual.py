@@ -1,0 +1,259 @@
+"""The agents and the plant in seeded virtual time, around a model of a broker with wills and retained messages."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from heapq import heappop, heappush
+from itertools import count
+from random import Random
+
+from gridconsensus.bus.agent import BusAgent
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.plant.machine import Plant
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.machine import Machine, Publish, Subscriptions, deliver
+from gridconsensus.protocol.plant_messages import EventResult, PhaseEnd
+from gridconsensus.protocol.wire import Message, PeerError, decode, encode
+from gridconsensus.runtime.watching import Watcher
+from gridconsensus.scenario.model import Scenario
+
+PLANT = "/plant"
+"""The plant's name among the nodes; no bus id looks like it."""
+_LATENCY_S = (2e-4, 8e-4)
+
+
+@dataclass(slots=True, eq=False)
+class _Node:
+    machine: Machine
+    born: float
+    latency_s: float
+    connected: bool = False
+    subscriptions: Subscriptions = field(default_factory=dict)
+    wake_at: float = math.inf
+    backlog: list[tuple[str, Message]] | None = None
+    """What has arrived while it is paused."""
+
+
+class VirtualGrid:
+    """A whole grid that can be run, and broken, step by step."""
+
+    def __init__(
+        self, scenario: Scenario, seed: int = 0, timeout_s: float | None = None, watchers: Iterable[Watcher] = ()
+    ) -> None:
+        # Reports cost no bandwidth here, so every round is reported and the counts are exact.
+        timing = scenario.timing.model_copy(update={"report_s": 0.0})
+        scenario = scenario.model_copy(update={"timing": timing, "external": type(scenario.external)()})
+        self.now = 0.0
+        self.phases: list[PhaseEnd] = []
+        self.configs = scenario.agent_configs()
+        self._network = scenario.network
+        self._plant_config = scenario.plant_config().model_copy(
+            update={"supervised": True, "timeout_s": timeout_s, "killable": frozenset(self.configs)}
+        )
+        self._random = Random(seed)
+        self._queue: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+        self._nodes: dict[str, _Node] = {}
+        self._subscribers: dict[str, list[_Node]] = defaultdict(list)
+        self._retained: dict[str, Message] = {}
+        self._watchers: dict[str, list[Watcher]] = defaultdict(list)
+        self._broker_is_up = True
+        for watcher in watchers:
+            for topic in watcher.subscriptions:
+                self._watchers[topic].append(watcher)
+        self.start(PLANT)
+        self._plant_config = self._plant_config.model_copy(update={"supervised": False})
+        for bus in self.configs:
+            self.start(bus)
+
+    @property
+    def plant(self) -> Plant:
+        plant = self._nodes[PLANT].machine
+        assert isinstance(plant, Plant)
+        return plant
+
+    def agent(self, bus: str) -> BusAgent:
+        agent = self._nodes[bus].machine
+        assert isinstance(agent, BusAgent)
+        return agent
+
+    def play(self) -> None:
+        """Run the scenario to its end."""
+        self._run(math.inf, lambda: bool(self.phases) and self.phases[-1].last)
+
+    def advance(self, seconds: float) -> None:
+        until = self.now + seconds
+        self._run(until, lambda: False)
+        self.now = until
+
+    def settle(self, limit_s: float = 600.0) -> PhaseEnd:
+        """Run until the next phase ends."""
+        known = len(self.phases)
+        self._run(self.now + limit_s, lambda: len(self.phases) > known)
+        if len(self.phases) == known:
+            raise TimeoutError(f"no phase ended within {limit_s:g} s of virtual time")
+        return self.phases[-1]
+
+    def inject(self, event: Event) -> None:
+        self._route(Publish(topics.PLANT_COMMAND, event))
+
+    def send_raw(self, topic: str, payload: bytes) -> None:
+        """Publish any bytes, as a broken or hostile client could."""
+        for node in [*self._subscribers[topic], *self._subscribers[topics.wildcard_for(topic)]]:
+            model = node.subscriptions.get(topic) or node.subscriptions[topics.wildcard_for(topic)]
+            try:
+                self._deliver(node, topic, decode(model, payload))
+            except PeerError as error:
+                node.machine.reject(self.now - node.born, topic, error)
+
+    def add(self, config: AgentConfig) -> None:
+        self.configs[config.bus] = config.model_copy(update={"timing": self._plant_config.timing})
+        self.start(config.bus)
+
+    def start(self, name: str, config: AgentConfig | None = None) -> None:
+        """Start the plant or a bus's agent, unless it is running. With `config`, any agent under any name."""
+        if name in self._nodes:
+            return
+        clock_ms = 1_700_000_000_000 + int(1000 * self.now)
+        machine: Machine
+        if name == PLANT:
+            machine = Plant(self._plant_config, clock_ms)
+        else:
+            machine = BusAgent(config or self.configs[name], clock_ms, self._random.getrandbits(30))
+        self._nodes[name] = _Node(machine, self.now, self._random.uniform(*_LATENCY_S))
+        self.reconnect(name)
+
+    def kill(self, name: str) -> None:
+        if name in self._nodes:
+            self.disconnect(name)
+            del self._nodes[name]
+
+    def disconnect(self, name: str) -> None:
+        node = self._nodes[name]
+        if node.connected and self._broker_is_up and (will := node.machine.will()):
+            self._at(self.now + node.latency_s, partial(self._route, will))
+        node.connected = False
+        self._resubscribe(node, {})
+
+    def reconnect(self, name: str) -> None:
+        node = self._nodes[name]
+        if self._broker_is_up and not node.connected:
+            node.connected = True
+            node.machine.connect(self.now - node.born)
+            self._resubscribe(node, node.machine.subscriptions)
+            self._wake(node)
+
+    def pause(self, name: str) -> None:
+        self._nodes[name].backlog = self._nodes[name].backlog or []
+
+    def resume(self, name: str) -> None:
+        node = self._nodes[name]
+        backlog, node.backlog = node.backlog or [], None
+        for topic, message in backlog:
+            self._deliver(node, topic, message)
+        self._wake(node)
+
+    def stop_broker(self) -> None:
+        self._broker_is_up = False
+        self._retained.clear()
+        for name in self._nodes:
+            self.disconnect(name)
+
+    def start_broker(self) -> None:
+        self._broker_is_up = True
+        for name in self._nodes:
+            self._at(self.now + self._random.uniform(0, 0.5), partial(self._reconnect_if_running, name))
+
+    def _reconnect_if_running(self, name: str) -> None:
+        if name in self._nodes:
+            self.reconnect(name)
+
+    def _run(self, until: float, done: Callable[[], bool]) -> None:
+        queue = self._queue
+        while queue and queue[0][0] <= until and not done():
+            self.now, _, action = heappop(queue)
+            action()
+
+    def _at(self, time: float, action: Callable[[], None]) -> None:
+        heappush(self._queue, (time, next(self._order), action))
+
+    def _wake(self, node: _Node) -> None:
+        # A little late, as real timers are; rounding then cannot leave a deadline just out of reach.
+        due = max(node.born + node.machine.deadline, self.now) + 1e-7
+        if due < node.wake_at:
+            node.wake_at = due
+            self._at(due, partial(self._tick, node))
+
+    def _tick(self, node: _Node) -> None:
+        if node.wake_at != self.now:
+            return
+        node.wake_at = math.inf
+        if not node.connected or node.backlog is not None:
+            return
+        machine, now = node.machine, self.now - node.born
+        if now >= machine.deadline:
+            outbox = machine.tick(now)
+            if machine.subscriptions is not node.subscriptions:
+                self._resubscribe(node, machine.subscriptions)
+            if outbox:
+                self._at(self.now + node.latency_s, partial(self._route, *outbox))
+        self._wake(node)
+
+    def _resubscribe(self, node: _Node, wanted: Subscriptions) -> None:
+        before, node.subscriptions = node.subscriptions, wanted
+        for topic in before:
+            if topic not in wanted:
+                self._subscribers[topic].remove(node)
+        for topic in wanted:
+            if topic not in before:
+                self._subscribers[topic].append(node)
+                matches = [name for name in self._retained if topics.wildcard_for(name) == topic] if "+" in topic else [topic]
+                for name in matches:
+                    if name in self._retained:
+                        self._at(self.now, partial(self._deliver, node, name, self._retained[name]))
+
+    def _route(self, *outbox: Publish) -> None:
+        for topic, message, retain, _ in outbox if self._broker_is_up else ():
+            if retain:
+                self._retained[topic] = message
+            wildcard = topics.wildcard_for(topic)
+            impaired = wildcard == "bus/+/state" and not self._network.is_perfect
+            for name in (topic, wildcard) if wildcard != topic else (topic,):
+                for node in self._subscribers.get(name, ()):
+                    if not impaired:
+                        self._deliver(node, topic, message)
+                        continue
+                    for delay_s in self._network.delays(self._random):
+                        self._at(self.now + delay_s, partial(self._deliver, node, topic, message))
+                for watcher in self._watchers.get(name, ()):
+                    watcher.see(self.now, topic, message)
+            if wildcard == topic:
+                self._supervise(message)
+
+    def _deliver(self, node: _Node, topic: str, message: Message) -> None:
+        if not node.connected:
+            return
+        if node.backlog is not None:
+            node.backlog.append((topic, message))
+            return
+        model = node.subscriptions.get(topic)
+        if model is not None and type(message) is not model:  # from a peer with another algorithm
+            try:
+                message = decode(model, encode(message))
+            except PeerError as error:
+                node.machine.reject(self.now - node.born, topic, error)
+                return
+        deliver(node.machine, self.now - node.born, topic, message)
+        self._wake(node)
+
+    def _supervise(self, message: Message) -> None:
+        if isinstance(message, PhaseEnd):
+            self.phases.append(message)
+        elif isinstance(message, EventResult) and (event := message.event) and not message.error and event.bus:
+            if event.do == "stop-agent":
+                self.kill(event.bus)
+            elif event.do == "start-agent" and event.bus in self.configs:
+                self.start(event.bus)

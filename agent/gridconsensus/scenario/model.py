@@ -1,0 +1,113 @@
+"""A validated scenario, and the share of it that each process is told."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, find_algorithm, parse_options
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.errors import InputError, UnsupportedError
+from gridconsensus.grid.fields import Positive, Record
+from gridconsensus.grid.model import Grid
+from gridconsensus.grid.units import Unit
+from gridconsensus.plant import changes
+from gridconsensus.plant.config import External, Metering, PlantConfig
+from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.faults import Network
+from gridconsensus.protocol.plant_messages import Conditions
+from gridconsensus.protocol.timing import Timing
+from gridconsensus.protocol.wire import MOST_BUSES
+
+
+class Scenario(Record):
+    """Complete in itself: case and profile files have been read into it."""
+
+    name: str
+    title: str = ""
+    grid: Grid
+    algorithm: str = DEFAULT_ALGORITHM
+    options: dict[str, Any] = {}
+    network: Network = Network()
+    meters: Metering = Metering()
+    timing: Timing = Timing()
+    external: External = External()
+    nominal_hz: Positive = 60.0
+    events: tuple[Event, ...] = ()
+
+    def with_changes(
+        self,
+        *,
+        algorithm: str | None = None,
+        options: Mapping[str, Any] | None = None,
+        load_scale: float | None = None,
+        drop: float | None = None,
+    ) -> Self:
+        """Apply the overrides that commands take. The scenario's options belong to its own algorithm only."""
+        algorithm = algorithm or self.algorithm
+        update: dict[str, Any] = {
+            "algorithm": algorithm,
+            "options": {**(self.options if algorithm == self.algorithm else {}), **(options or {})},
+        }
+        if load_scale is not None:
+            if not 0 <= load_scale <= 1000:
+                raise InputError(f"the load scale must be between 0 and 1000, not {load_scale:g}")
+            update["grid"] = self.grid.with_load_scaled(load_scale)
+        if drop is not None:
+            if not 0 <= drop <= 1:
+                raise InputError(f"drop is a probability between 0 and 1, not {drop:g}")
+            update["network"] = self.network.model_copy(update={"drop": drop})
+        return self.model_copy(update=update)
+
+    def phases(self) -> list[tuple[str, Grid]]:
+        """Each phase's label, and the grid that runs in it. Raises InputError for an event that cannot apply."""
+        conditions = Conditions(scenario="", algorithm=self.algorithm, grid=self.grid)
+        phases, number = [("start", self.grid)], 0
+        for group in changes.groups_of(self.events):
+            for event in group:
+                number += 1
+                try:
+                    conditions = changes.apply(conditions, event, self.grid)
+                except InputError as error:
+                    raise InputError(f"events[{number}] ({event}): {error}") from None
+            grid = conditions.model_copy(update={"offline": conditions.stopped}).running_grid()
+            if group[0].at == 0:
+                phases[0] = ("start", grid)
+            else:
+                phases.append((changes.label_of(group), grid))
+        return phases
+
+    def check_algorithm(self) -> None:
+        """Raise InputError unless agents can run this scenario."""
+        if len(self.grid.buses) > MOST_BUSES:
+            raise InputError(f"{self.name}: {len(self.grid.buses)} buses are more than the {MOST_BUSES} agents allowed")
+        algorithm = find_algorithm(self.algorithm)
+        restored = {event.unit for event in self.events if event.do == "restore-unit"}
+        try:
+            parse_options(algorithm, self.options)
+            algorithm.check_grid(self.grid)
+            for unit in self.grid.units:
+                if unit.id in restored:
+                    algorithm.check_unit(unit)
+        except InputError as error:
+            kind = UnsupportedError if isinstance(error, UnsupportedError) else InputError
+            raise kind(f"{self.name}: {error}") from None
+
+    def agent_configs(self) -> dict[str, AgentConfig]:
+        units: dict[str, list[Unit]] = {bus.id: [] for bus in self.grid.buses}
+        for unit in self.grid.units:
+            units[unit.bus].append(unit)
+        return {
+            bus: AgentConfig(
+                bus=bus,
+                neighbours=tuple(neighbours),
+                units=tuple(units[bus]),
+                algorithm=self.algorithm,
+                options=self.options,
+                timing=self.timing,
+                network=self.network,
+            )
+            for bus, neighbours in self.grid.neighbours().items()
+        }
+
+    def plant_config(self) -> PlantConfig:
+        shared = ("grid", "algorithm", "events", "timing", "network", "meters", "external", "nominal_hz")
+        return PlantConfig(**{key: getattr(self, key) for key in shared})
