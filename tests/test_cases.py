@@ -227,6 +227,7 @@ def test_statements_that_are_not_applied_are_refused(tmp_path: Path, statement: 
         ("  2 0 0 2 30 0 0 0 0 0;\n", "", "gencost has 1 rows for 2"),
         ("mpc.gencost", "mpc.other", "no costs"),
         ("mpc.branch", "mpc.other", "does not define branch"),
+        ("};\n", "};\nmpc.dcbus = [1 1 0];", "dcbus describes a DC grid"),
         ("'2'", "'3'", "version '3'"),
         ("= 100", "= 0", "baseMVA must be one positive number"),
         ("= 100", "= 'a'", "baseMVA must hold real numbers"),
@@ -290,7 +291,7 @@ def test_a_dc_line_is_two_fixed_units(tmp_path: Path, caplog: pytest.LogCaptureF
 
 def test_opf_extensions_are_reported(tmp_path: Path, caplog: pytest.LogCaptureFixture) -> None:
     read(tmp_path, CASE + "mpc.A = sparse(1, 2, 3); mpc.reserves.req = 5;")
-    assert "extensions of MATPOWER's OPF: A, reserves" in caplog.text
+    assert "extensions of the OPF: A, reserves" in caplog.text
 
 
 @pytest.mark.parametrize("compressed", [False, True])

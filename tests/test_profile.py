@@ -38,6 +38,7 @@ def test_forms_of_one_factor_profile(tmp_path: Path, text: str, encoding: str) -
     [
         "time,2,north\n10,1234,-0.5\n",
         'time,Bus 2 (MW),bus_north_mw\n10,"1,234",-0.5\n',
+        "time;2,00;north\n10;1234,00;-0,50\n",
         "time;bus2;north\n10;1.234;-0,5\n",
         "time;2;north [kW]\n10;1\u00a0234;\u2212500\n",
     ],

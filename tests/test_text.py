@@ -26,7 +26,14 @@ def test_encodings_and_line_ends_do_not_matter(tmp_path: Path, encoding: str, li
 
 @pytest.mark.parametrize(
     ("data", "text"),
-    [(b"", ""), (b"5 \x80", "5 €"), (b"\x81\xe9", "\x81é"), (b"a\r\n\x1a", "a\n"), (codecs.BOM_UTF8 * 2 + b"a", "a")],
+    [
+        (b"", ""),
+        (b"\xc3\xa1 \xe9", "á é"),
+        (b"5 \x80", "5 €"),
+        (b"\x81\xe9", "\x81é"),
+        (b"a\r\n\x1a", "a\n"),
+        (codecs.BOM_UTF8 * 2 + b"a", "a"),
+    ],
 )
 def test_legacy_forms(tmp_path: Path, data: bytes, text: str) -> None:
     assert decoded(tmp_path, data) == text

@@ -33,6 +33,7 @@ _FACTOR_HEADING = re.compile(r"(?:load ?)?(?:factor|scale|multiplier)(?: pu| ?(%
 _NOTE_HEADING = re.compile(r"(?:note|comment|remark)s?")
 _BUS_HEADING = re.compile(r"(?:load[ _])?(?:bus[ _]?)?(.+?)(?:[ _]*[ _(\[]([kmg]w)[)\]]?)?", re.IGNORECASE)
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"-?\d{1,12}(?:[.,](?:\d{1,2}|\d{4,20}))?")  # three decimals may be thousands
 _NUMBER_WITH_MARK = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}\s'’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
@@ -183,6 +184,10 @@ class _Sheet:
             for bus in (named.string[: named.end(1)], named[1]):
                 if bus in buses:
                     return _Column(index, bus, _MW_IN[(named[2] or "mw").lower()])
+        # A spreadsheet formats a bus number like the numbers below it, as in 2.00.
+        numbered = {f"{number:.15g}" for number in _readings(heading).values()}
+        if len(numbered) == 1 and numbered <= buses and not heading.endswith("%"):
+            return _Column(index, numbered.pop(), 1)
         raise self._error(self._header_line, index, "this heading is neither 'factor' nor a bus of the grid")
 
     def _check_for_stray_cells(self, row: Row) -> None:
@@ -239,6 +244,8 @@ class _Sheet:
 
     def _number(self, row: Row, index: int, *, is_small: bool = False) -> float:
         cell = self._cell(row, index)
+        if _PLAIN_NUMBER.fullmatch(cell):
+            return float(cell.replace(",", "."))
         readings = _readings(cell)
         if not readings:
             raise self._error(row[0], index, f"{cell[:40]!r} is not a number")

@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# From each escaped byte to its Windows-1252 character, or its Latin-1 one where that code page has a gap.
+_LEGACY_CHARACTERS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _SNIFFED_BYTES = 4096
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _DOS_END_OF_FILE = "\x1a"
@@ -59,12 +61,13 @@ def _decode(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
-    for encoding in (*_unmarked_utf16(data[:_SNIFFED_BYTES]), "utf-8", "cp1252"):
+    for encoding in (*_unmarked_utf16(data[:_SNIFFED_BYTES]), "utf-8"):
         try:
             return data.decode(encoding)
         except UnicodeDecodeError:
             continue
-    return data.decode("latin-1")
+    # Byte by byte, so that one legacy character pasted into UTF-8 does not garble all the others.
+    return data.decode("utf-8", "surrogateescape").translate(_LEGACY_CHARACTERS)
 
 
 def _unmarked_utf16(start: bytes) -> list[str]:

@@ -18,7 +18,7 @@ _OPENERS = {"if", "for", "parfor", "while", "switch", "try", "function"}
 _CLOSERS = {"end", "endif", "endfor", "endparfor", "endwhile", "endswitch", "end_try_catch", "endfunction"}
 _KEYWORDS = {*_OPENERS, *_CLOSERS, "else", "elseif", "return"}
 _HARMLESS = {"clc", "close", "disp", "display", "format", "fprintf", "printf", "tic", "toc", "warning"}
-_RUNS_CODE = {"assignin", "builtin", "cellfun", "arrayfun", "eval", "evalc", "evalin", "feval", "run", "str2func"}
+_RUNS_CODE = {"assignin", "builtin", "eval", "evalc", "evalin", "feval", "run", "str2func"}
 _ASSIGNMENTS = ("=", "+=", "-=", "*=", "/=", "^=")
 
 
@@ -205,7 +205,7 @@ class Script:
         """Ignore a statement that only prints, mark the targets of an assignment as unknown, or else stop."""
         first = tokens[0][1]
         for _, token in tokens:
-            if token.text in _RUNS_CODE:
+            if token.text.strip("'\"") in _RUNS_CODE:
                 raise UnreadableError(f"{token.text} is not supported: no code is executed", token.start)
         equals = [place for place, (depth, token) in enumerate(tokens) if not depth and token.kind in _ASSIGNMENTS]
         if len(equals) > 1 or any(not depth and token.text in _KEYWORDS for depth, token in tokens):

@@ -13,8 +13,15 @@ Table = NDArray[np.float64]
 LineFinder = Callable[[str, int], int | None]
 """Given a table and a row index, the line of the file that holds the row."""
 
-USED_FIELDS = ("version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "bus_name")
-OPF_EXTENSIONS = ("A", "N", "dclinecost", "if", "reserves", "softlims", "userfcn")
+# Without these parts the rest would be a different grid.
+_UNSUPPORTED_PARTS = {
+    "bus3p": "a three-phase network",
+    "busdc": "a DC grid",
+    "dcbus": "a DC grid",
+    "switch": "switches",
+}
+USED_FIELDS = ("version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "bus_name", *_UNSUPPORTED_PARTS)
+OPF_EXTENSIONS = ("A", "N", "dclinecost", "if", "reserves", "softlims", "storage", "userfcn")
 
 _LEAST_COLUMNS = {"bus": 9, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17}
 _MOST_EXAMPLES = 5
@@ -31,6 +38,9 @@ class Tables:
             if name not in fields:
                 raise InputError(f"{source}: this is not a MATPOWER case: it does not define {name}")
         self._check_version()
+        for name, part in _UNSUPPORTED_PARTS.items():
+            if self._numbers(name).size:
+                raise InputError(f"{source}: the table {name} describes {part}, which the grid model cannot hold")
         self.base_mva = self._base_mva()
         self.bus = self._table("bus")
         self.gen = self._table("gen")
@@ -39,7 +49,7 @@ class Tables:
         self.dcline = self._table("dcline")
         self._check_costs_match_units()
         self.bus_names = self._bus_names()
-        self.warn("left out extensions of MATPOWER's OPF", [name for name in OPF_EXTENSIONS if name in fields])
+        self.warn("left out extensions of the OPF", [name for name in OPF_EXTENSIONS if name in fields])
 
     def refusal(self, table: str, row: int, cause: str) -> InputError:
         line = self._line_of(table, row) if self._line_of else None
