@@ -1,0 +1,19 @@
+"""Distributed economic dispatch. The names in `__all__` and those of `gridconsensus.algorithms` are the public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gridconsensus.api import run, simulate, solve
+    from gridconsensus.errors import InputError, RunError
+    from gridconsensus.observe.results import Result
+    from gridconsensus.scenario.sources import load_scenario
+
+__all__ = ["InputError", "Result", "RunError", "load_scenario", "run", "simulate", "solve"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that an agent's process does not load SciPy.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("gridconsensus.errors" if name.endswith("Error") else "gridconsensus.api"), name)

@@ -15,6 +15,10 @@ class UnsupportedError(InputError):
     """Valid input that the chosen algorithm cannot handle."""
 
 
+class RunError(Exception):
+    """The input was fine, but a process or the broker failed."""
+
+
 def key_path(location: Iterable[str | int]) -> str:
     """Spell a place in a document as people count: `events[2].factor` is in the second event."""
     return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")

@@ -22,7 +22,7 @@ class KnownGraph(Protocol):
 
     @property
     def present(self) -> Mapping[str, int]:
-        """Each reachable bus, itself included, and its distance in hops."""
+        """Each reachable bus, itself included, and its distance in hops; partial or empty until the view is whole."""
 
     @property
     def eccentricity(self) -> int: ...
@@ -98,7 +98,7 @@ class Algorithm(ABC, Generic[S]):
         self.options = options
 
     @classmethod
-    def check_unit(cls, unit: Unit) -> None:  # noqa: B027
+    def check_unit(cls, unit: Unit) -> None:
         """Raise UnsupportedError, naming the unit, if the method cannot dispatch it."""
 
     @classmethod
@@ -140,4 +140,6 @@ def require_quadratic(unit: Unit, algorithm: str) -> None:
 
 def balance_warning(unmet_mw: float) -> str:
     short = unmet_mw > 0
-    return f"{abs(unmet_mw):.2f} MW {'short' if short else 'over'} with every unit at its {'most' if short else 'least'}"
+    return (
+        f"{abs(unmet_mw):.2f} MW {'short' if short else 'over'} with every unit at its {'most' if short else 'least'}"
+    )

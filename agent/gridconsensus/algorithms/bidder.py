@@ -1,13 +1,14 @@
 """How one unit's offer follows its setpoint and its meter."""
 
+import os
+
 from gridconsensus.grid.offers import offer_of
 from gridconsensus.grid.units import Curve, Unit, output_at
-import os
-E=lambda k,d: float(os.environ.get(k,d))
-_LEAST_PRICE_SPREAD = E("SP",0.05)
+
+E = lambda k, d: float(os.environ.get(k, d))
+_LEAST_PRICE_SPREAD = 0.05
 _LEAST_DELIVERY, _MOST_DELIVERY = 0.2, 2.0
 _STALE_PRICE_SHIFT = 0.003
-PA=E("PA",1); AN=E("AN",1)
 
 
 class Bidder:
@@ -28,8 +29,8 @@ class Bidder:
         self._metered = _plausible(delivery_factor)
         if price is None:
             return False
-        self._delivery += min(pace*PA,1) * (self._metered - self._delivery)
-        self._anchor_mw += min(pace*AN,1) * (self.target_mw - self._anchor_mw)
+        self._delivery += pace * (self._metered - self._delivery)
+        self._anchor_mw += pace * (self.target_mw - self._anchor_mw)
         offer = self._offer_at(self._anchor_mw, self._delivery)
         if changed := self._differs(offer, price, tolerance_mw / 2, _STALE_PRICE_SHIFT / 2):
             self.offer = offer

@@ -60,7 +60,7 @@ class OfferConsensus(Algorithm[OfferState]):
         return {"price": self._price}
 
     def step(self, view: View) -> Step:
-        size_mw, count = abs(self._total_demand_mw), len(view.graph.present)
+        size_mw, count = abs(self._total_demand_mw), len(view.graph.present) or 1
         tolerance_mw = max(_OUTPUT_TOLERANCE * size_mw / count**0.5, 1e-9)
         rebid = self._update_bidders(view, tolerance_mw)
         row = self.ledger.own
@@ -71,7 +71,8 @@ class OfferConsensus(Algorithm[OfferState]):
             return self._relay(view)
         if not (view.whole and self._clear(view)):
             return Step()
-        assert self._price is not None and (row := self.ledger.own) is not None
+        row = self.ledger.own
+        assert self._price is not None and row is not None
         setpoints = {unit: bidder.respond(self._price) for unit, bidder in self._bidders.items()}
         output_mw = sum(setpoints.values())
         steady = all(bidder.is_settled(self._price, tolerance_mw) for bidder in self._bidders.values())

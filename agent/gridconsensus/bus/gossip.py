@@ -84,7 +84,12 @@ class Gossip:
         resend = {bus: peer.merged_up_to for bus, peer in neighbours.peers.items() if peer.has_gap or bus in probed}
         for peer in neighbours.peers.values():
             peer.has_gap = False
-        return {**keys, "since": since, "resend": resend or None, "graph": Graph.model_construct(**graph) if graph else None}
+        return {
+            **keys,
+            "since": since,
+            "resend": resend or None,
+            "graph": Graph.model_construct(None, **graph) if graph else None,
+        }
 
     def digest(self) -> int | None:
         """For a heartbeat at rest. It costs a pass over the tables, so it waits until they have been still for one."""

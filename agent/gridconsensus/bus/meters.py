@@ -54,7 +54,8 @@ class Meters:
         A line to a visible bus counts with half its loss (Binetti et al. 2014, equation 21), any other with its whole
         flow. The sum over a group of buses that see each other is then exactly what their units must give.
         """
-        assert self.local is not None and (network := self.network) is not None
+        network = self.network
+        assert self.local is not None and network is not None
         demand_mw, blind_mw = self.local.load_mw + network.loss_mw, None
         for line in self.lines:
             if line.to in visible:

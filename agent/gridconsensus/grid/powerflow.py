@@ -102,7 +102,8 @@ class PowerFlow:
         self._factors = self._factorise(voltage, injection)
         picks_slack = np.zeros(self._jacobian.shape[0])
         picks_slack[self._reference] = -1
-        return self._factors.solve(picks_slack, "T")[: self._size]
+        effect: Floats = self._factors.solve(picks_slack, "T")  # type: ignore[call-overload]  # the stubs lack `trans`
+        return effect[: self._size]
 
     def _factorise(self, voltage: Complexes, injection: Complexes) -> "SuperLU[np.float64]":
         entries = self._entries

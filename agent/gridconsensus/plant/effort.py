@@ -36,7 +36,9 @@ class EffortLog:
             time_s >= self._timeline[-1].time_s + self._resolution_s and latest is not self._timeline[-1]
         ):
             self._timeline.append(latest)
-        self._latest = Effort(time_s, max(latest.rounds, self._rounds[bus]), latest.messages + messages, latest.bytes + size)
+        self._latest = Effort(
+            time_s, max(latest.rounds, self._rounds[bus]), latest.messages + messages, latest.bytes + size
+        )
 
     def until(self, time_s: float) -> Effort:
         timeline = [*self._timeline, self._latest]

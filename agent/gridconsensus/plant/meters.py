@@ -94,7 +94,12 @@ class Meters:
                     "loss_mw": bus_loss[index],
                     "units": {u.id: self._unit_meter(u, running, delivery[index]) for u in self._units.get(bus.id, ())},
                     "lines": [
-                        {"to": to, "flow_mw": (sent if first else returned)[n], "loss_mw": loss[n], "current_pu": current[n]}
+                        {
+                            "to": to,
+                            "flow_mw": (sent if first else returned)[n],
+                            "loss_mw": loss[n],
+                            "current_pu": current[n],
+                        }
                         for n, to, first in meters.ends[index]
                     ],
                     "delivery_factor": delivery[index],

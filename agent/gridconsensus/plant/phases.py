@@ -81,7 +81,9 @@ class Phases:
         explained = _is_balanced(totals) or not totals.feasible
         if time_s < self._stirred_s + self._calm_s + (0 if explained else timing.startup_s + timing.timeout_s):
             return False
-        return all(until <= time_s for until in self._awaited.values()) and all(bus in offline for bus in self._unsteady)
+        return all(until <= time_s for until in self._awaited.values()) and all(
+            bus in offline for bus in self._unsteady
+        )
 
     def is_overdue(self, time_s: float) -> bool:
         limit_s = self._config.timeout_s
@@ -113,7 +115,9 @@ class Phases:
             demand_mw=totals.demand_mw,
             losses_mw=totals.losses_mw,
             mismatch_mw=totals.mismatch_mw,
-            units=[UnitOutput(id=u.id, bus=u.bus, p_mw=physics.setpoints_mw.get(u.id, 0.0)) for u in physics.grid.units],
+            units=[
+                UnitOutput(id=u.id, bus=u.bus, p_mw=physics.setpoints_mw.get(u.id, 0.0)) for u in physics.grid.units
+            ],
             warnings=warnings,
             start_s=round(self._start_s, 6),
             rounds=effort.rounds,

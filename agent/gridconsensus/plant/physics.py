@@ -40,7 +40,9 @@ class Physics:
         voltages = {bus.id: v for island in self.islands for bus, v in zip(island.buses, island.voltage, strict=True)}
         self.grid, self.islands = grid, islands_of(grid)
         for island in self.islands:
-            island.voltage = np.array([voltages.get(b.id, v) for b, v in zip(island.buses, island.voltage, strict=True)])
+            island.voltage = np.array(
+                [voltages.get(b.id, v) for b, v in zip(island.buses, island.voltage, strict=True)]
+            )
         self._running: dict[str, Unit] = {unit.id: unit for unit in grid.units if unit.in_service}
         self.setpoints_mw = {name: unit.clip(self.setpoints_mw.get(name, 0.0)) for name, unit in self._running.items()}
         self._costs.clear()
@@ -64,7 +66,9 @@ class Physics:
             sum(self.setpoints_mw.values()),
             sum(flow.mismatch_mw for flow in flows),
             sum(abs(flow.mismatch_mw) for flow in flows),
-            max(abs(sum(float(load.sum()) for load in loads)) - sum(min(p, 0) for p in self.setpoints_mw.values()), 1e-3),
+            max(
+                abs(sum(float(load.sum()) for load in loads)) - sum(min(p, 0) for p in self.setpoints_mw.values()), 1e-3
+            ),
             sum(map(self._cost_of, self.setpoints_mw.items())),
             *troubles(self.islands, flows),
         )

@@ -210,7 +210,9 @@ class VirtualGrid:
         for topic in wanted:
             if topic not in before:
                 self._subscribers[topic].append(node)
-                matches = [name for name in self._retained if topics.wildcard_for(name) == topic] if "+" in topic else [topic]
+                matches = (
+                    [name for name in self._retained if topics.wildcard_for(name) == topic] if "+" in topic else [topic]
+                )
                 for name in matches:
                     if name in self._retained:
                         self._at(self.now, partial(self._deliver, node, name, self._retained[name]))

@@ -143,7 +143,9 @@ class Document(Record):
 _PASSED_ON = ("title", "algorithm", "options", "network", "meters", "external", "nominal_hz")
 
 
-def _overlaid(model: type[Any], table: str, existing: list[Any], entries: tuple[dict[str, Any], ...]) -> tuple[Any, ...]:
+def _overlaid(
+    model: type[Any], table: str, existing: list[Any], entries: tuple[dict[str, Any], ...]
+) -> tuple[Any, ...]:
     """The case's records with the file's entries laid over them."""
     positions = {record.id: position for position, record in enumerate(existing)}
     for number, entry in enumerate(entries, 1):

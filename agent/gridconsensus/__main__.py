@@ -1,0 +1,3 @@
+from gridconsensus.cli.main import main
+
+main()

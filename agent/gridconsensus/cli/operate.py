@@ -1,0 +1,62 @@
+"""The commands that act on a grid that is already up, or describe what is bundled."""
+
+import json
+import tomllib
+from typing import Annotated, Any, get_args
+
+import typer
+from pydantic import ValidationError
+
+from gridconsensus.cli import options as shared
+from gridconsensus.errors import InputError, explain
+from gridconsensus.protocol.events import Event, Kind
+from gridconsensus.protocol.topics import DEFAULT_GRID
+from gridconsensus.runtime.access import Access
+from gridconsensus.runtime.host import run_loop
+from gridconsensus.runtime.observer import observe
+
+
+def inject(
+    event: Annotated[str, typer.Argument(help=f"{', '.join(get_args(Kind))}; or a whole event as JSON.")],
+    factor: Annotated[float | None, typer.Option(help="scale-load: of the present load.")] = None,
+    bus: Annotated[str | None, typer.Option(help="set-load, stop-agent, start-agent; scale-load at one bus.")] = None,
+    load_mw: Annotated[float | None, typer.Option(help="set-load.")] = None,
+    load_mvar: Annotated[float | None, typer.Option(help="set-load; by default the power factor is kept.")] = None,
+    unit: Annotated[str | None, typer.Option(help="trip-unit, restore-unit.")] = None,
+    between: Annotated[tuple[str, str] | None, typer.Option(metavar="BUS BUS", help="Line and link events.")] = None,
+    broker: shared.Brokers = None,
+    grid: shared.GridName = DEFAULT_GRID,
+) -> None:
+    """Send an event to a running plant, and wait for its answer."""
+    flags = {"factor": factor, "bus": bus, "load_mw": load_mw, "load_mvar": load_mvar, "unit": unit, "between": between}
+    try:
+        keys: dict[str, Any] = json.loads(event) if event.lstrip().startswith("{") else {"do": event}
+        parsed = Event.model_validate(keys | {key: value for key, value in flags.items() if value is not None})
+    except ValidationError as error:
+        raise InputError(f"the event: {explain(error)}") from None
+    except ValueError as error:
+        raise InputError(f"the event is not JSON: {error}") from None
+
+    async def send() -> None:
+        async with observe("inject", Access.from_environment(broker or (), grid)) as observer:
+            await observer.host.wait_until_connected()
+            await observer.inject(parsed)
+
+    run_loop(send())
+    print(f"applied: {parsed}")
+
+
+def list_bundled() -> None:
+    """List the bundled scenarios, cases and algorithms."""
+    from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, algorithm_names
+    from gridconsensus.cli.terminal import console, table
+    from gridconsensus.grid.cases import pypower_case_names
+    from gridconsensus.scenario.sources import bundled
+
+    scenarios = table(["Scenario", "Algorithm", "What it shows"])
+    for name, path in bundled().items():
+        document = tomllib.loads(path.read_text(encoding="utf-8"))
+        scenarios.add_row(name, document.get("algorithm", DEFAULT_ALGORITHM), document["title"])
+    out = console()
+    out.print(scenarios)
+    out.print(f"\nPYPOWER cases: {', '.join(pypower_case_names())}\n\nAlgorithms: {', '.join(algorithm_names())}")

@@ -1,0 +1,43 @@
+"""Arguments that several commands share."""
+
+import tomllib
+from typing import Annotated, Any
+
+import typer
+
+from gridconsensus.errors import InputError
+
+_SOURCE_HELP = "A bundled scenario, a PYPOWER case name, a .toml scenario or a MATPOWER .m or .mat file."
+
+Source = Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE_HELP)]
+OptionalSource = Annotated[str | None, typer.Argument(metavar="[SOURCE]", help=_SOURCE_HELP)]
+AlgorithmName = Annotated[str | None, typer.Option("--algorithm", help="The method; `gridconsensus list` names them.")]
+AlgorithmOptions = Annotated[
+    list[str] | None, typer.Option("--option", metavar="KEY=VALUE", help="An option of the method. Repeatable.")
+]
+LoadScale = Annotated[float | None, typer.Option(help="Multiply every active and reactive load.")]
+Drop = Annotated[float | None, typer.Option(help="Probability of losing each message on each link.")]
+Seed = Annotated[int, typer.Option(help="Seeds the network's faults and, in virtual time, everything else.")]
+Timeout = Annotated[float | None, typer.Option(metavar="SECONDS", help="Give up after this much of the grid's time.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+Brokers = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--broker", metavar="URL", envvar="GRIDCONSENSUS_BROKER", help="mqtt://host:port or mqtts://. Repeatable."
+    ),
+]
+GridName = Annotated[str, typer.Option("--grid", envvar="GRIDCONSENSUS_GRID", help="Topics sit under grid/NAME/.")]
+
+
+def key_values(pairs: list[str] | None, flag: str) -> dict[str, Any]:
+    """KEY=VALUE pairs. A value is read as TOML where it can be, so 0.5 is a number and true a truth value."""
+    values: dict[str, Any] = {}
+    for pair in pairs or ():
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not (key and equals):
+            raise InputError(f"{flag}: write KEY=VALUE, not {pair!r}")
+        try:
+            values[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            values[key] = text
+    return values

@@ -1,0 +1,101 @@
+"""The commands that play a scenario and print its result."""
+
+import signal
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+from gridconsensus.cli import options as shared
+from gridconsensus.protocol.topics import DEFAULT_GRID
+
+if TYPE_CHECKING:
+    from gridconsensus.observe.results import Result
+    from gridconsensus.scenario.model import Scenario
+
+
+def run(
+    source: shared.Source = "demo",
+    algorithm: shared.AlgorithmName = None,
+    option: shared.AlgorithmOptions = None,
+    load_scale: shared.LoadScale = None,
+    drop: shared.Drop = None,
+    seed: shared.Seed = 0,
+    timeout: shared.Timeout = None,
+    as_json: shared.AsJson = False,
+    broker: shared.Brokers = None,
+    grid: shared.GridName = DEFAULT_GRID,
+    hold: Annotated[bool, typer.Option("--hold", help="Go on until interrupted.")] = False,
+    workers: Annotated[int | None, typer.Option(help="Share the agents among this many processes.")] = None,
+) -> None:
+    """Run a grid: a broker, the plant and one process for each bus, over MQTT."""
+    from gridconsensus.cli.terminal import progress
+    from gridconsensus.observe.playing import play_live
+    from gridconsensus.runtime.host import run_loop
+    from gridconsensus.runtime.supervisor import Launch, LiveGrid
+
+    scenario = scenario_from(source, algorithm, option, load_scale, drop)
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    with progress() as shown:
+
+        @asynccontextmanager
+        async def companion(live: LiveGrid) -> AsyncIterator[None]:
+            brokers = " and ".join(map(str, live.access.brokers))
+            shown.say(f"{len(scenario.grid.buses)} buses on {brokers}, under grid/{grid}/")
+            yield
+
+        launch = Launch(broker or (), grid, seed, timeout, workers)
+        result = run_loop(play_live(scenario, launch, [shown], hold, companion))
+    _finish(result, scenario, as_json)
+
+
+def simulate(
+    source: shared.Source = "demo",
+    algorithm: shared.AlgorithmName = None,
+    option: shared.AlgorithmOptions = None,
+    load_scale: shared.LoadScale = None,
+    drop: shared.Drop = None,
+    seed: shared.Seed = 0,
+    timeout: shared.Timeout = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Run the same agents and plant in seeded virtual time."""
+    from gridconsensus.cli.terminal import progress
+    from gridconsensus.observe.playing import play_in_virtual_time
+
+    scenario = scenario_from(source, algorithm, option, load_scale, drop)
+    with progress() as shown:
+        result = play_in_virtual_time(scenario, seed, timeout, [shown])
+    _finish(result, scenario, as_json)
+
+
+def solve(source: shared.Source, load_scale: shared.LoadScale = None, as_json: shared.AsJson = False) -> None:
+    """Find the central optimum of each phase, with losses."""
+    from gridconsensus.observe.playing import solve_centrally
+
+    scenario = scenario_from(source, load_scale=load_scale)
+    _finish(solve_centrally(scenario), scenario, as_json)
+
+
+def scenario_from(
+    source: str,
+    algorithm: str | None = None,
+    option: list[str] | None = None,
+    load_scale: float | None = None,
+    drop: float | None = None,
+) -> "Scenario":
+    from gridconsensus.scenario.sources import load_scenario
+
+    options = shared.key_values(option, "--option")
+    return load_scenario(source).with_changes(algorithm=algorithm, options=options, load_scale=load_scale, drop=drop)
+
+
+def _finish(result: "Result", scenario: "Scenario", as_json: bool) -> NoReturn:
+    from gridconsensus.cli.terminal import print_result
+
+    if as_json:
+        print(result.model_dump_json())
+    else:
+        print_result(result, f"{scenario.title or scenario.name}: {result.algorithm}")
+    raise typer.Exit(0 if result.status == "converged" else 1)

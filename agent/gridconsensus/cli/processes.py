@@ -1,0 +1,129 @@
+"""The commands that are one process of a grid, for containers and real hosts."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from pydantic import ValidationError
+
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.cli import options as shared
+from gridconsensus.cli.play import scenario_from
+from gridconsensus.errors import InputError, explain
+from gridconsensus.grid.text import read_text
+from gridconsensus.protocol.topics import DEFAULT_GRID
+from gridconsensus.runtime.access import Access, Broker
+from gridconsensus.runtime.brokers import LOOPBACK, available_kind, serve_broker
+from gridconsensus.runtime.roles import serve_agents, serve_plant
+
+_NEW_BUS = "Adding a bus that the case never had"
+_NEW_LINE = {"r_pu": 0.02, "x_pu": 0.1}
+
+log = logging.getLogger("gridconsensus")
+
+
+def agent(
+    source: shared.OptionalSource = None,
+    bus: Annotated[str | None, typer.Option(help="Its id: a bus of SOURCE, or a new one.")] = None,
+    config: Annotated[
+        str | None,
+        typer.Option(envvar="GRIDCONSENSUS_AGENT", help="Its own data, as JSON or a JSON file, in place of SOURCE."),
+    ] = None,
+    connect: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="BUS[,r_pu=R,x_pu=X]",
+            help="A line to an existing bus; r_pu is 0.02 and x_pu 0.1 unless given. Repeatable.",
+            rich_help_panel=_NEW_BUS,
+        ),
+    ] = None,
+    unit: Annotated[
+        list[str] | None,
+        typer.Option(metavar="p_max_mw=MW,c2=..,c1=..", help="A unit. Repeatable.", rich_help_panel=_NEW_BUS),
+    ] = None,
+    load_mw: Annotated[float, typer.Option(help="Its active load.", rich_help_panel=_NEW_BUS)] = 0.0,
+    load_mvar: Annotated[float, typer.Option(help="Its reactive load.", rich_help_panel=_NEW_BUS)] = 0.0,
+    algorithm: shared.AlgorithmName = None,
+    option: shared.AlgorithmOptions = None,
+    broker: shared.Brokers = None,
+    grid: shared.GridName = DEFAULT_GRID,
+) -> None:
+    """Run the agent of one bus."""
+    if (unit or load_mw or load_mvar) and not connect:
+        raise InputError("--unit, --load-mw and --load-mvar describe a new bus, which needs --connect")
+    if bus is not None and connect:
+        settings = _settings_of(source, config, algorithm, option)
+        own = _new_bus(bus, connect, unit or [], load_mw, load_mvar, settings)
+    elif bus is not None and source is not None:
+        configs = scenario_from(source, algorithm, option).agent_configs()
+        if bus not in configs:
+            raise InputError(f"{source} has no bus {bus}; to add one, give --connect")
+        own = configs[bus]
+    elif bus is None and config is not None:
+        own = _read_config(config).model_copy(update=_settings_of(None, config, algorithm, option))
+    else:
+        raise InputError("give SOURCE and --bus, or --config, or --bus and --connect for a new bus")
+    log.setLevel(logging.INFO)
+    serve_agents([own], Access.from_environment(broker or (), grid))
+
+
+def plant(
+    source: shared.Source,
+    algorithm: shared.AlgorithmName = None,
+    load_scale: shared.LoadScale = None,
+    broker: shared.Brokers = None,
+    grid: shared.GridName = DEFAULT_GRID,
+) -> None:
+    """Run the plant: power flow, meters and events."""
+    config = scenario_from(source, algorithm, load_scale=load_scale).plant_config()
+    log.setLevel(logging.INFO)
+    serve_plant(config, Access.from_environment(broker or (), grid))
+
+
+def broker(
+    host: Annotated[str, typer.Option(help="The address to listen on. It asks nobody for a password.")] = LOOPBACK,
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 1883,
+    embedded: Annotated[bool, typer.Option("--embedded", help="Even if Mosquitto is on PATH.")] = False,
+) -> None:
+    """Run an MQTT broker: Mosquitto if it is on PATH, else the embedded one."""
+    kind = "embedded" if embedded else available_kind()
+    log.warning("starting the %s broker on %s", kind, Broker(host, port))
+    serve_broker(kind, host, port)
+
+
+def _read_config(config: str) -> AgentConfig:
+    inline = config.lstrip().startswith("{")
+    try:
+        return AgentConfig.model_validate_json(config if inline else read_text(Path(config), 10_000_000))
+    except ValidationError as error:
+        raise InputError(f"{'--config' if inline else config}: {explain(error)}") from None
+
+
+def _settings_of(
+    source: str | None, config: str | None, algorithm: str | None, option: list[str] | None
+) -> dict[str, Any]:
+    """What all agents of a grid must share, from a scenario or another agent's data, with the flags laid over it."""
+    model = scenario_from(source) if source else _read_config(config) if config else AgentConfig(bus="new")
+    algorithm = algorithm or model.algorithm
+    options = {**(model.options if algorithm == model.algorithm else {}), **shared.key_values(option, "--option")}
+    return {"algorithm": algorithm, "options": options, "timing": model.timing, "network": model.network}
+
+
+def _new_bus(
+    bus: str, connections: list[str], units: list[str], load_mw: float, load_mvar: float, settings: dict[str, Any]
+) -> AgentConfig:
+    ends = [connection.split(",") for connection in connections]
+    lines = [{"between": (bus, to), **_NEW_LINE, **shared.key_values(keys, "--connect")} for to, *keys in ends]
+    own_units = [
+        {"id": f"{bus}.{number}", "bus": bus, "v_pu": None, **shared.key_values(keys.split(","), "--unit")}
+        for number, keys in enumerate(units, 1)
+    ]
+    new = {"bus": {"id": bus, "load_mw": load_mw, "load_mvar": load_mvar}, "lines": lines}
+    try:
+        neighbours = list(dict.fromkeys(to for to, *_ in ends))
+        return AgentConfig.model_validate(
+            {"bus": bus, "neighbours": neighbours, "units": own_units, "new": new, **settings}
+        )
+    except ValidationError as error:
+        raise InputError(f"the new bus: {explain(error)}") from None

@@ -1,0 +1,114 @@
+"""Tables and live progress. Everything is passed to rich as plain text, so a name is never read as markup."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import IO
+
+from rich import box
+from rich.console import Console
+from rich.status import Status
+from rich.table import Table
+from rich.text import Text
+
+from gridconsensus.observe.results import PhaseResult, Result
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.plant_messages import PhaseEnd, PlantState
+from gridconsensus.protocol.wire import Message
+
+_COLOURS = {"converged": "green", "infeasible": "red", "not-converged": "yellow"}
+_MOST_UNITS_SHOWN = 20
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+def console(stream: IO[str] | None = None) -> Console:
+    stream = stream or sys.stdout
+    return Console(file=stream, markup=False, emoji=False, highlight=False, width=None if stream.isatty() else 160)
+
+
+def table(words: Sequence[str], figures: Sequence[str] = ()) -> Table:
+    """Columns of words, then right-aligned columns of figures."""
+    made = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    for heading in words:
+        made.add_column(heading, overflow="fold")
+    for heading in figures:
+        made.add_column(heading, justify="right", no_wrap=True)
+    return made
+
+
+def figure(value: float | None, decimals: int = 2, suffix: str = "") -> str:
+    return "-" if value is None else f"{round(value, decimals) + 0.0:.{decimals}f}{suffix}"
+
+
+def gap(phase: PhaseResult) -> str:
+    return figure(None if phase.cost_gap is None else 100 * phase.cost_gap, 3, "%")
+
+
+def print_result(result: Result, heading: str) -> None:
+    out, central = console(), result.algorithm == "central"
+    out.print(Text(heading, "bold"), "", sep="\n")
+    columns: dict[str, Callable[[PhaseResult], str]] = {
+        "Demand\nMW": lambda phase: figure(phase.demand_mw),
+        "Losses\nMW": lambda phase: figure(phase.losses_mw),
+        "λ\nper MWh": lambda phase: figure(phase.price, 3),
+        "Cost\nper h": lambda phase: figure(phase.cost),
+    }
+    if not central:
+        columns |= {"Optimum\nper h": lambda phase: figure(phase.optimum_cost), "Gap": gap}
+        columns["Rounds"] = lambda phase: str(phase.rounds)
+        if out.width >= 110:
+            columns |= {"Seconds": lambda phase: figure(phase.seconds), "Messages": lambda phase: str(phase.messages)}
+        elif out.width < 95:
+            del columns["Losses\nMW"]
+    phases = table(["Phase", "Status"], list(columns))
+    for phase in result.phases:
+        phases.add_row(phase.label, Text(phase.status, _COLOURS[phase.status]), *(f(phase) for f in columns.values()))
+    out.print(phases)
+    if len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
+        units = table(["Unit", "Bus"], ["Output MW", *["Optimum MW"] * (not central)])
+        for unit, best in zip(result.units, result.optimum.units, strict=True):
+            units.add_row(unit.id, unit.bus, figure(unit.p_mw), *[figure(best.p_mw)] * (not central))
+        out.print("", units)
+    warnings = [Text(f"{phase.label}: {warning}", "yellow") for phase in result.phases for warning in phase.warnings]
+    if warnings:
+        out.print("", *warnings, sep="\n")
+
+
+class Progress:
+    """A line for each phase that ends, and between them the present state: live on a terminal, else now and then."""
+
+    def __init__(self, errors: Console, status: Status | None) -> None:
+        self.subscriptions: dict[str, type[Message]] = {topics.PLANT_STATE: PlantState, topics.PLANT_PHASE: PhaseEnd}
+        self._errors, self._status = errors, status
+        self._shown_at = time.monotonic()
+
+    def say(self, text: str) -> None:
+        self._errors.print(Text(text, "dim"), soft_wrap=True)
+
+    def see(self, now: float, topic: str, message: Message) -> None:
+        if isinstance(message, PhaseEnd):
+            phase = message.phase
+            self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {figure(phase.cost)}")
+        elif isinstance(message, PlantState):
+            if time.monotonic() - self._shown_at < (0.1 if self._status else _SECONDS_BETWEEN_LINES):
+                return
+            self._shown_at = time.monotonic()
+            line = (
+                f"{message.time_s:.1f} s  demand {figure(message.demand_mw)} MW  "
+                f"mismatch {figure(message.mismatch_mw, 3)} MW  cost {figure(message.cost)}"
+            )
+            if self._status:
+                self._status.update(Text(line))
+            elif not message.settled:
+                self.say(line)
+
+
+@contextmanager
+def progress() -> Iterator[Progress]:
+    errors = console(sys.stderr)
+    if not errors.is_terminal:
+        yield Progress(errors, None)
+        return
+    with errors.status("starting") as status:
+        yield Progress(errors, status)

@@ -1,0 +1,255 @@
+"""Drives machines in real time over MQTT: usually one, or many that share a process and its connections."""
+
+import asyncio
+import math
+import signal
+import sys
+import time
+from collections import OrderedDict
+from collections.abc import Coroutine, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from heapq import heappop, heappush
+from random import Random
+from typing import Any, TypeVar
+
+from gridconsensus.errors import InputError
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.faults import Network
+from gridconsensus.protocol.machine import Machine, Publish, Subscriptions, deliver
+from gridconsensus.protocol.wire import Message, PeerError, decode, encode
+from gridconsensus.runtime.access import Access
+from gridconsensus.runtime.mqtt import Connection, Packet
+
+T = TypeVar("T")
+
+_READS_BEFORE_A_TICK = 50
+_COPIES_REMEMBERED = 4096
+_COPY_WINDOW_S = 5.0
+_TIMER_RESOLUTION_S = 0.001
+
+
+@dataclass(slots=True)
+class _Slot:
+    number: int
+    machine: Machine
+    subscriptions: Subscriptions = field(default_factory=dict)
+    wake_at: float = math.inf
+
+
+class Host:
+    def __init__(
+        self,
+        name: str,
+        machines: Sequence[Machine],
+        access: Access,
+        heartbeat_s: float = 1.0,
+        network: Network | None = None,
+        seed: str = "",
+    ) -> None:
+        self._slots = [_Slot(number, machine) for number, machine in enumerate(machines)]
+        self._prefix = topics.prefix(access.grid)
+        keepalive_s = math.ceil(5 * max(heartbeat_s, 1.0))
+        self._connections = [Connection(broker, access, name, keepalive_s, self) for broker in access.brokers]
+        self._network = None if network is None or network.is_perfect else network
+        self._random = Random(seed + name)
+        self._readers: dict[str, list[_Slot]] = {}
+        self._copies: OrderedDict[int, tuple[Connection, float]] = OrderedDict()
+        self._due: list[tuple[float, int]] = []
+        self._timer: asyncio.Handle | None = None
+        self._timer_at = math.inf
+        self._reads = self._reads_at_last_look = self._reads_at_last_tick = 0
+        self._born = time.monotonic()
+        self._ever_connected = asyncio.Event()
+
+    @property
+    def is_connected(self) -> bool:
+        return any(connection.is_up for connection in self._connections)
+
+    async def run(self) -> None:
+        """Run until cancelled. A bug in a machine ends it, rather than leaving a process that only looks alive."""
+        self._loop = asyncio.get_running_loop()
+        self._failure: asyncio.Future[None] = self._loop.create_future()
+        self._resubscribe(self._slots)
+        tasks = [asyncio.create_task(connection.run()) for connection in self._connections]
+        try:
+            done, _ = await asyncio.wait([self._failure, *tasks], return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            if self._timer:
+                self._timer.cancel()
+            while pending := [task for task in tasks if task.cancel()]:  # closing a dead link can swallow a cancel
+                await asyncio.wait(pending, timeout=1.0)
+
+    async def wait_until_connected(self, timeout_s: float = 5.0) -> None:
+        """For commands that should fail, not wait, when there is no broker."""
+        try:
+            await asyncio.wait_for(self._ever_connected.wait(), timeout_s)
+        except TimeoutError:
+            causes = "; ".join(f"{c.broker}: {c.problem or 'no answer'}" for c in self._connections)
+            raise InputError(f"cannot connect to {causes}") from None
+
+    def publish(self, publish: Publish) -> None:
+        self._send(Packet(self._prefix + publish.topic, publish.payload or encode(publish.message), publish.retain))
+
+    def forget(self, topic: str) -> None:
+        """Remove a retained message."""
+        self._send(Packet(self._prefix + topic, b"", True))
+
+    def last_will(self) -> Packet | None:
+        # A connection has one will. Machines that share it are found dead by their silence.
+        will = self._slots[0].machine.will() if len(self._slots) == 1 else None
+        return will and Packet(self._prefix + will.topic, encode(will.message), will.retain)
+
+    def on_connect(self) -> None:
+        self._ever_connected.set()
+        for slot in self._slots:
+            slot.machine.connect(self._now())
+            self._schedule(slot)
+
+    def on_packet(self, connection: Connection, topic: str, payload: bytes, retained: bool) -> None:
+        self._reads += 1
+        topic = topic.removeprefix(self._prefix)
+        if not payload or (retained and topic == topics.PLANT_COMMAND):  # it would act again at every reconnection
+            return
+        if len(self._connections) > 1 and self._is_copy(connection, topic, payload):
+            return
+        try:
+            self._dispatch(topic, payload)
+        except Exception as error:
+            self._fail(error)
+
+    def _now(self) -> float:
+        return time.monotonic() - self._born
+
+    def _fail(self, error: Exception) -> None:
+        if not self._failure.done():
+            self._failure.set_exception(error)
+
+    def _send(self, packet: Packet) -> None:
+        for connection in self._connections:
+            connection.publish(packet)
+
+    def _is_copy(self, connection: Connection, topic: str, payload: bytes) -> bool:
+        key, now = hash((topic, payload)), self._now()
+        first = self._copies.get(key)
+        if first and first[0] is not connection and now - first[1] < _COPY_WINDOW_S:
+            return True
+        self._copies[key] = connection, now
+        if len(self._copies) > _COPIES_REMEMBERED:
+            self._copies.popitem(last=False)
+        return False
+
+    def _dispatch(self, topic: str, payload: bytes) -> None:
+        subscription = topic if topic in self._readers else topics.wildcard_for(topic)
+        if not (readers := self._readers.get(subscription)):
+            return
+        try:
+            message = decode(readers[0].subscriptions[subscription], payload)
+        except PeerError as error:
+            for slot in readers:
+                slot.machine.reject(self._now(), topic, error)
+                self._schedule(slot)
+            return
+        for slot in readers:
+            if self._network is None or not topic.endswith("/state"):
+                self._deliver(slot, topic, message)
+                continue
+            for delay_s in self._network.delays(self._random):
+                self._loop.call_later(delay_s, self._deliver, slot, topic, message)
+
+    def _deliver(self, slot: _Slot, topic: str, message: Message) -> None:
+        deliver(slot.machine, self._now(), topic, message)
+        self._schedule(slot)
+
+    def _schedule(self, slot: _Slot) -> None:
+        if (due := slot.machine.deadline) < slot.wake_at:
+            slot.wake_at = due
+            heappush(self._due, (due, slot.number))
+            if due < self._timer_at:
+                self._set_timer(due)
+
+    def _set_timer(self, due: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer_at, wait_s = due, due - self._now()
+        if wait_s <= 0:
+            self._timer = self._loop.call_soon(self._on_timer)
+        else:
+            self._timer = self._loop.call_later(wait_s + _TIMER_RESOLUTION_S, self._on_timer)
+
+    def _on_timer(self) -> None:
+        # The client reads one packet in each turn of the loop. Let it empty the socket, so one step serves a burst.
+        room = self._reads - self._reads_at_last_tick < _READS_BEFORE_A_TICK * len(self._slots)
+        if self._reads != self._reads_at_last_look and room:
+            self._reads_at_last_look = self._reads
+            self._timer = self._loop.call_soon(self._on_timer)
+            return
+        self._timer, self._timer_at, self._reads_at_last_tick = None, -math.inf, self._reads
+        try:
+            self._tick_those_due()
+        except Exception as error:
+            self._fail(error)
+        self._timer_at = math.inf
+        if self._due:
+            self._set_timer(self._due[0][0])
+
+    def _tick_those_due(self) -> None:
+        now, slots = self._now(), []
+        while self._due and self._due[0][0] <= now:
+            due, number = heappop(self._due)
+            if (slot := self._slots[number]).wake_at == due:
+                slot.wake_at = math.inf
+                slots.append(slot)
+        if not self.is_connected:
+            return
+        outbox = []
+        for slot in slots:
+            if slot.machine.deadline <= now:
+                outbox += slot.machine.tick(now)
+            self._schedule(slot)
+        self._resubscribe(slots)
+        for publish in outbox:
+            self.publish(publish)
+
+    def _resubscribe(self, slots: list[_Slot]) -> None:
+        changed = [slot for slot in slots if slot.machine.subscriptions is not slot.subscriptions]
+        for slot in changed:
+            before, slot.subscriptions = slot.subscriptions, slot.machine.subscriptions
+            for topic in before.keys() - slot.subscriptions.keys():
+                self._readers[topic].remove(slot)
+                if not self._readers[topic]:
+                    del self._readers[topic]
+            for topic in slot.subscriptions.keys() - before.keys():
+                if topic in self._readers:  # another machine has had its retained message; ask for it again
+                    for connection in self._connections:
+                        connection.ask_again(self._prefix + topic)
+                self._readers.setdefault(topic, []).append(slot)
+        if changed:
+            wanted = frozenset(self._prefix + topic for topic in self._readers)
+            for connection in self._connections:
+                connection.follow(wanted)
+
+
+def run_loop(main: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine on the fastest loop that the MQTT client works with."""
+    if sys.platform == "win32":
+        factory = asyncio.SelectorEventLoop
+    else:
+        from uvloop import new_event_loop as factory
+    with asyncio.Runner(loop_factory=factory) as runner:
+        return runner.run(main)
+
+
+def serve(main: Coroutine[Any, Any, None]) -> None:
+    """Run until it ends, or until Ctrl-C or SIGTERM, which are its normal ends."""
+
+    async def until_stopped() -> None:
+        task = asyncio.ensure_future(main)
+        with suppress(NotImplementedError):
+            for number in (signal.SIGINT, signal.SIGTERM):
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    run_loop(until_stopped())

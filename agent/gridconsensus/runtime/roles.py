@@ -1,0 +1,31 @@
+"""The processes of a grid. Each function runs one until it is stopped."""
+
+import secrets
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from gridconsensus.bus.agent import BusAgent
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.runtime.access import Access
+from gridconsensus.runtime.host import Host, serve
+
+if TYPE_CHECKING:
+    from gridconsensus.plant.config import PlantConfig
+
+
+def serve_agents(configs: Sequence[AgentConfig], access: Access, seed: int = 0) -> None:
+    agents = [BusAgent(config, _clock_ms(), secrets.randbits(30)) for config in configs]
+    first = configs[0]
+    name = f"bus {first.bus}" + f" and {len(configs) - 1} more" * (len(configs) > 1)
+    serve(Host(name, agents, access, first.timing.heartbeat_s, first.network, str(seed)).run())
+
+
+def serve_plant(config: "PlantConfig", access: Access) -> None:
+    from gridconsensus.plant.machine import Plant  # brings SciPy, which no agent should carry
+
+    serve(Host("the plant", [Plant(config, _clock_ms())], access, config.timing.heartbeat_s).run())
+
+
+def _clock_ms() -> int:
+    return time.time_ns() // 1_000_000

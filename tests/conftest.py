@@ -1,0 +1,38 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+
+from support import Processes, Tap
+
+
+@pytest.fixture
+def processes(tmp_path):
+    started = Processes(tmp_path)
+    yield started
+    started.close()
+
+
+@pytest.fixture
+def broker(processes):
+    return processes.broker()
+
+
+@pytest.fixture
+def tap_on():
+    taps = []
+    yield lambda *arguments, **options: taps.append(Tap(*arguments, **options)) or taps[-1]
+    for tap in taps:
+        tap.close()
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write a file in the test's folder and return its path."""
+
+    def write(text, name="scenario.toml"):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return write
