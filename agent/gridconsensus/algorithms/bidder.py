@@ -5,7 +5,6 @@ import os
 from gridconsensus.grid.offers import offer_of
 from gridconsensus.grid.units import Curve, Unit, output_at
 
-E = lambda k, d: float(os.environ.get(k, d))
 _LEAST_PRICE_SPREAD = 0.05
 _LEAST_DELIVERY, _MOST_DELIVERY = 0.2, 2.0
 _STALE_PRICE_SHIFT = 0.003

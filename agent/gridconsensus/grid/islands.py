@@ -112,7 +112,7 @@ class Island:
         return coo_array((np.concatenate(blocks), (rows, columns)), shape=(len(each), len(each))).tocsc()
 
     def _dc_angles(self, injection_mw: Floats) -> Floats:
-        return np.asarray(self._dc_factors.solve(injection_mw / self._base))
+        return np.asarray(self._dc_factors.solve(injection_mw / self._base), dtype=float)
 
     def _dc_flow(self, setpoint_mw: Floats, bus_loss_mw: Floats, bus_delivery: Floats) -> Flow:
         """Lossless line flows, which agents still need in order to cover for a silent neighbour."""
