@@ -1,0 +1,66 @@
+"""The command that ranks the methods on one scenario."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gridconsensus.cli import options as shared
+from gridconsensus.cli.play import scenario_from
+
+if TYPE_CHECKING:
+    from gridconsensus.observe.comparison import Comparison
+
+
+def compare(
+    source: shared.Source,
+    algorithm: Annotated[
+        list[str] | None, typer.Option("--algorithm", help="Only this method, or module:Class. Repeatable.")
+    ] = None,
+    load_scale: shared.LoadScale = None,
+    drop: shared.Drop = None,
+    seed: shared.Seed = 0,
+    timeout: shared.Timeout = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Simulate every method that applies, and rank them. Exits with 0 if any converged in every phase."""
+    from gridconsensus.cli.terminal import progress
+    from gridconsensus.observe.comparison import compare_methods
+
+    scenario = scenario_from(source, load_scale=load_scale, drop=drop)
+    with progress() as shown:
+        comparison = compare_methods(
+            scenario, seed, timeout, algorithm or (), lambda name: shown.say(f"simulating {name}")
+        )
+    if as_json:
+        print(comparison.model_dump_json())
+    else:
+        _print_comparison(comparison, scenario.title or scenario.name)
+    raise typer.Exit(0 if any(method.status == "converged" for method in comparison.methods) else 1)
+
+
+def _print_comparison(comparison: "Comparison", heading: str) -> None:
+    from rich.text import Text
+
+    from gridconsensus.cli.terminal import console, figure, table
+
+    out = console()
+    figures = ["Cost\ngap", "Rounds", "Messages", "Bytes", "Peak\nMW off", "Peak\nHz off"]
+    methods = table(["Method", "Status"], figures)
+    for method in comparison.methods:
+        methods.add_row(
+            method.algorithm,
+            method.status,
+            figure(None if method.cost_gap is None else 100 * method.cost_gap, 3, "%"),
+            *map(str, (method.rounds, method.messages, method.bytes)),
+            figure(method.peak_mismatch_mw),
+            figure(method.peak_frequency_error_hz, 3),
+        )
+    out.print(Text(heading, "bold"), "", methods, sep="\n")
+    if (phases := max((len(method.phases) for method in comparison.methods), default=0)) > 1:
+        out.print(f"\nEffort is summed over {phases} phases; the status, gap and peaks are the worst of them.")
+    if comparison.left_out:
+        out.print("", *(f"Left out: {reason}" for reason in _reasons(comparison)), sep="\n", soft_wrap=True)
+
+
+def _reasons(comparison: "Comparison") -> list[str]:
+    return [reason if name in reason else f"{name}: {reason}" for name, reason in comparison.left_out.items()]
