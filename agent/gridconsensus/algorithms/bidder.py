@@ -1,13 +1,26 @@
-"""How one unit's offer follows its setpoint and its meter."""
+"""How one unit's offer follows its setpoint and its meter until it is at its optimum.
 
-import os
+Two loops close through an offer, and each tunes itself by one rule: go faster while the error keeps its sign, and back
+off when it flips.
 
-from gridconsensus.grid.offers import offer_of
+- The delivery factor answers within a round, but can answer many times more strongly than the cost curve does. Its
+  estimate ŷ moves a share of the way to the meter's reading.
+- The anchor's effect on the price takes as long as news needs to cross the grid, so it moves at a pace set by the
+  eccentricity. The stiffness ρ that holds the unit near it relaxes while the unit keeps drifting one way.
+"""
+
+from gridconsensus.grid.offers import LEAST_DELIVERY, offer_of
 from gridconsensus.grid.units import Curve, Unit, output_at
 
-_LEAST_PRICE_SPREAD = 0.05
-_LEAST_DELIVERY, _MOST_DELIVERY = 0.2, 2.0
-_STALE_PRICE_SHIFT = 0.003
+_PRICE_SPREAD = 0.2
+"""An offer spans at least this share of the unit's incremental cost, before relaxing."""
+_ANCHOR_PACE = 3.0
+_FIRST_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.25, 0.005, 0.3
+_SHARE_GROWTH, _SHARE_CUT = 1.04, 0.75
+_LEAST_FIRMNESS, _MOST_FIRMNESS = 0.1, 30.0
+_FIRMING, _RELAXING = 1.25, 0.9
+_STALE_DELIVERY, _STALE_ANCHOR = 0.003, 0.02
+_MOST_DELIVERY = 2.0
 
 
 class Bidder:
@@ -15,38 +28,63 @@ class Bidder:
         self._unit = unit
         self.target_mw = self._anchor_mw = setpoint_mw
         self._metered = self._delivery = _plausible(delivery_factor)
-        self._scale = max(abs(unit.marginal(unit.p_min_mw + unit.range_mw / 2)), 1.0)
-        curvature = 2 * (unit.quadratic() or (unit.c2,))[0] if not unit.benefit else 0.0
-        self._stiffness = max(_LEAST_PRICE_SPREAD * self._scale / (unit.range_mw or 1.0) - curvature, 0.0)
-        self.offer = self._offer_at(self._anchor_mw, self._delivery)
+        self._share, self._firmness = _FIRST_SHARE, 1.0
+        self._last_error = self._last_drift_mw = self._drifting_for = 0.0
+        self._moving = False
+        self._rebid(0.0)
 
     def respond(self, price: float) -> float:
         self.target_mw = output_at(self.offer, price)
         return self.target_mw
 
-    def learn(self, delivery_factor: float, price: float | None, pace: float, tolerance_mw: float) -> bool:
+    def read_meter(self, delivery_factor: float) -> None:
         self._metered = _plausible(delivery_factor)
-        if price is None:
-            return False
-        self._delivery += pace * (self._metered - self._delivery)
-        self._anchor_mw += pace * (self.target_mw - self._anchor_mw)
-        offer = self._offer_at(self._anchor_mw, self._delivery)
-        if changed := self._differs(offer, price, tolerance_mw / 2, _STALE_PRICE_SHIFT / 2):
-            self.offer = offer
-        return changed
 
-    def is_settled(self, price: float, tolerance_mw: float) -> bool:
-        return not self._differs(self._offer_at(self.target_mw, self._metered), price, tolerance_mw, _STALE_PRICE_SHIFT)
+    def is_settled(self, price: float, tolerance: float) -> bool:
+        """At its optimum for this price, with an offer that is recent enough to answer the next change."""
+        unit = self._unit
+        if self._moving:  # it stops well inside the tolerance, or every ripple would start it again
+            tolerance /= 3
+        stale = abs(self._metered - self._delivery) > _STALE_DELIVERY
+        stale = stale or abs(self.target_mw - self._anchor_mw) > _STALE_ANCHOR * unit.range_mw
+        self._moving = self._would_move(price, tolerance)
+        return unit.range_mw == 0 or not (stale or self._moving)
 
-    def _offer_at(self, anchor_mw: float, delivery: float) -> Curve:
-        return [(round(price, 10), p_mw) for price, p_mw in offer_of(self._unit, anchor_mw, self._stiffness, delivery)]
+    def learn(self, meter_pace: float, grid_pace: float, demand_mw: float) -> None:
+        """Each pace is the share of its loop's delay that has passed since the last call."""
+        error = self._metered - self._delivery
+        overshot = error * self._last_error < 0 and abs(error) > abs(self._last_error) / 2
+        self._share *= _SHARE_CUT if overshot else _SHARE_GROWTH**meter_pace
+        self._share = min(max(self._share, _LEAST_SHARE), _MOST_SHARE)
+        self._delivery += self._share * meter_pace * error
+        self._last_error = error
 
-    def _differs(self, offer: Curve, price: float, tolerance_mw: float, shift: float) -> bool:
-        if self._unit.range_mw == 0:
-            return False
-        moved_mw = abs(output_at(offer, price) - output_at(self.offer, price))
-        return moved_mw > tolerance_mw or abs(offer[0][0] - self.offer[0][0]) > shift * self._scale
+        drift_mw = self.target_mw - self._anchor_mw
+        self._drifting_for += grid_pace
+        if drift_mw * self._last_drift_mw < 0:
+            self._firmness, self._drifting_for = min(_FIRMING * self._firmness, _MOST_FIRMNESS), 0.0
+        elif self._drifting_for > 0.5 and drift_mw:
+            self._firmness = max(_RELAXING**meter_pace * self._firmness, _LEAST_FIRMNESS)
+        self._anchor_mw += min(_ANCHOR_PACE * grid_pace, 1.0) / max(self._firmness, 1.0) * drift_mw
+        self._last_drift_mw = drift_mw
+        self._rebid(demand_mw)
+
+    def _would_move(self, price: float, tolerance: float) -> bool:
+        unit, p_mw = self._unit, self.target_mw
+        worth, allowed = price * self._metered, tolerance * max(abs(price), 1.0)
+        return (p_mw < unit.p_max_mw and worth - unit.marginal(p_mw, 1) > allowed) or (
+            p_mw > unit.p_min_mw and unit.marginal(p_mw, -1) - worth > allowed
+        )
+
+    def _rebid(self, demand_mw: float) -> None:
+        unit = self._unit
+        span_mw = min(unit.range_mw, abs(demand_mw) or unit.range_mw) or 1.0  # an unlimited range is no measure of size
+        scale = max(abs(unit.marginal(self._anchor_mw)), 1.0)
+        least = _PRICE_SPREAD * self._firmness * scale / span_mw
+        stiffness = max(least - 2 * unit.c2, 0.0)
+        offer = offer_of(unit, self._anchor_mw, stiffness, self._delivery)
+        self.offer: Curve = [(round(price, 10), p_mw) for price, p_mw in offer]
 
 
 def _plausible(delivery_factor: float) -> float:
-    return min(max(delivery_factor, _LEAST_DELIVERY), _MOST_DELIVERY)
+    return min(max(delivery_factor, LEAST_DELIVERY), _MOST_DELIVERY)

@@ -11,6 +11,7 @@ prices to which some unit still responds, so it cannot wind up while the grid is
 """
 
 import math
+from collections.abc import Collection, Mapping
 from operator import itemgetter
 from typing import Any
 
@@ -146,7 +147,7 @@ class LambdaConsensus(Algorithm[LambdaState]):
             self._back_off.observe(mismatch_mw, 1e-4 * self._size_mw, view.graph.eccentricity)
         return self._back_off.factor / len(view.graph.present)
 
-    def _within_range(self, price: float, rows: list[Row]) -> float:
+    def _within_range(self, price: float, rows: Collection[Row]) -> float:
         assert self._range is not None
         least, most = self._range
         if price > most:
@@ -155,7 +156,7 @@ class LambdaConsensus(Algorithm[LambdaState]):
             return float(max(price, min(least, *(low for low, _ in filter(None, map(_PRICE_RANGE, rows))), least)))
         return price
 
-    def _finish(self, view: View, before: float | None, setpoints: Any, warning: str | None) -> Step:
+    def _finish(self, view: View, before: float | None, setpoints: Mapping[str, float], warning: str | None) -> Step:
         own_mw = view.demand_mw - sum(setpoints.values())
         row = self.ledger.own
         if row is None or abs(row[2] - own_mw) > _MISMATCH_TOLERANCE_MW or row[3] != self._range:

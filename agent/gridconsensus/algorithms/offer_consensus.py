@@ -12,20 +12,19 @@ where the anchor a trails its setpoint and ŷ trails its metered delivery factor
 from operator import itemgetter
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from gridconsensus.algorithms.base import Algorithm, MismatchState, Step, View, balance_warning
 from gridconsensus.algorithms.bidder import Bidder
 from gridconsensus.grid.fields import Number, Record
-from gridconsensus.grid.offers import clear, combined
+from gridconsensus.grid.offers import clear, combined, flattened
 from gridconsensus.protocol.ledger import Identity, Ledger
+from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 
-_DEMAND_TOLERANCE = 3e-6
-_OUTPUT_TOLERANCE = 3e-6
-_STEPS_BETWEEN_ESTIMATES = 16
+_STEPS_BETWEEN_ESTIMATES, _STEPS_OF_A_LULL = 24, 3
 _MISMATCH, _OUTPUT, _OFFER = itemgetter(2), itemgetter(3), itemgetter(4)
 
-Offer = Annotated[list[tuple[Number, Number]], Field(min_length=1, max_length=5000)]
+Offer = Annotated[tuple[Number, ...], Field(min_length=2, max_length=10_000)]
 
 
 class OfferState(MismatchState):
@@ -34,7 +33,14 @@ class OfferState(MismatchState):
     output_mw: tuple[Number, ...] = ()
     """The sum of each bus's setpoints, so that mismatch + output is its demand."""
     offers: tuple[Offer | None, ...] = ()
-    """Rising [price, MW] points, joined by straight lines and flat beyond the ends; null for a bus without units."""
+    """[price, MW, price, MW, ...]: rising points, joined by straight lines and flat beyond the ends. Null if no units."""
+
+    @field_validator("offers")
+    @classmethod
+    def _offers_are_pairs(cls, offers: tuple[Offer | None, ...]) -> tuple[Offer | None, ...]:
+        if any(length % 2 for length in set(map(len, filter(None, offers)))):
+            raise ValueError("an offer has a price without an output")
+        return offers
 
     def columns(self) -> tuple[tuple[object, ...], ...]:
         return self.buses, self.stamps, self.mismatch_mw, self.output_mw, self.offers
@@ -53,35 +59,38 @@ class OfferConsensus(Algorithm[OfferState]):
         self._mismatch_mw: float | None = None
         self._warning: str | None = None
         self._total_demand_mw = 0.0
-        self._steps_since_clearing = 0
+        self._steps_since_clearing = self._quiet_steps = 0
         self._steps_since_measurement = 0
 
     def say(self) -> dict[str, Any]:
         return {"price": self._price}
 
     def step(self, view: View) -> Step:
-        size_mw, count = abs(self._total_demand_mw), len(view.graph.present) or 1
-        tolerance_mw = max(_OUTPUT_TOLERANCE * size_mw / count**0.5, 1e-9)
-        rebid = self._update_bidders(view, tolerance_mw)
+        count = len(view.graph.present) or 1
+        tolerance = price_precision(count)
+        band_mw = POWER_PRECISION * abs(self._total_demand_mw) / count + 1e-8
+        rebid = bool(view.units or self._bidders) and self._update_bidders(view, tolerance)
         row = self.ledger.own
-        if row is None or rebid or abs(row[2] + row[3] - view.demand_mw) > _DEMAND_TOLERANCE * size_mw / count + 1e-8:
+        if row is None or rebid or abs(row[2] + row[3] - view.demand_mw) > band_mw:
             offer = row[4] if row and not rebid else self._offer()
             self._write(view.demand_mw, sum(bidder.target_mw for bidder in self._bidders.values()), offer)
         if not self._bidders:
             return self._relay(view)
         if not (view.whole and self._clear(view)):
             return Step()
-        row = self.ledger.own
-        assert self._price is not None and row is not None
-        setpoints = {unit: bidder.respond(self._price) for unit, bidder in self._bidders.items()}
+        price, row = self._price, self.ledger.own
+        assert price is not None and row is not None
+        setpoints = {unit: bidder.respond(price) for unit, bidder in self._bidders.items()}
         output_mw = sum(setpoints.values())
-        steady = all(bidder.is_settled(self._price, tolerance_mw) for bidder in self._bidders.values())
-        # Nobody's dispatch depends on this bus's output, so it is not worth a row of its own until it stops moving.
-        if abs(output_mw - row[3]) > (1e-9 if self.bus in self.ledger.unsent else 10 * tolerance_mw):
+        settled = all(bidder.is_settled(price, tolerance) for bidder in self._bidders.values())
+        # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
+        outdated = abs(output_mw - row[3]) > band_mw * count**0.5
+        if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
             self._write(row[2] + row[3], output_mw, row[4])
-        return Step(setpoints, steady, False, not steady, self._price, self._mismatch_mw, self._warning)
+            outdated = False
+        return Step(setpoints, settled and not outdated, False, not settled, price, self._mismatch_mw, self._warning)
 
-    def _update_bidders(self, view: View, tolerance_mw: float) -> bool:
+    def _update_bidders(self, view: View, tolerance: float) -> bool:
         """Follow the units and their meters; return whether the bus's offer has changed."""
         rebid = len(view.units) != len(self._bidders) or any(unit.id not in self._bidders for unit in view.units)
         if rebid:
@@ -91,16 +100,22 @@ class OfferConsensus(Algorithm[OfferState]):
                 for unit in view.units
             }
         self._steps_since_measurement += 1
-        if view.measured:
-            interval = min(self._steps_since_measurement, 1 + view.meter_lag)
-            pace = interval / (view.graph.eccentricity + interval + view.meter_lag)
-            self._steps_since_measurement = 0
-            for unit, bidder in self._bidders.items():
-                rebid |= bidder.learn(view.delivery_factors[unit], self._price, pace, tolerance_mw)
+        if not view.measured:
+            return rebid
+        # In steps. Learning from a reading that predates the last few offers must be that much slower.
+        interval = min(self._steps_since_measurement, 1 + view.meter_lag)
+        meter_pace = interval / max(view.meter_lag, interval)
+        grid_pace = interval / (view.graph.eccentricity + interval + view.meter_lag)
+        self._steps_since_measurement = 0
+        for unit, bidder in self._bidders.items():
+            bidder.read_meter(view.delivery_factors[unit])
+            if view.whole and self._price is not None and not bidder.is_settled(self._price, tolerance):
+                bidder.learn(meter_pace, grid_pace, self._total_demand_mw)
+                rebid = True
         return rebid
 
-    def _offer(self) -> list[tuple[float, float]] | None:
-        return combined([bidder.offer for bidder in self._bidders.values()]) if self._bidders else None
+    def _offer(self) -> Offer | None:
+        return flattened(combined([bidder.offer for bidder in self._bidders.values()])) if self._bidders else None
 
     def _write(self, demand_mw: float, output_mw: float, offer: object) -> None:
         output_mw = round(output_mw, 8)
@@ -109,10 +124,11 @@ class OfferConsensus(Algorithm[OfferState]):
     def _relay(self, view: View) -> Step:
         """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""
         self._steps_since_clearing += 1
-        passing_news = bool(self.ledger.unsent) or view.heard_rows
-        if view.whole and (self._steps_since_clearing >= _STEPS_BETWEEN_ESTIMATES or not passing_news):
+        self._quiet_steps = 0 if view.heard_rows or self.ledger.unsent else self._quiet_steps + 1
+        lull = self._quiet_steps >= _STEPS_OF_A_LULL
+        if view.whole and (lull or self._steps_since_clearing >= _STEPS_BETWEEN_ESTIMATES):
             self._clear(view)
-        return Step(None, not passing_news, price=self._price, mismatch_mw=self._mismatch_mw, warning=self._warning)
+        return Step(None, lull, price=self._price, mismatch_mw=self._mismatch_mw, warning=self._warning)
 
     def _clear(self, view: View) -> bool:
         rows = self.ledger.of(view.graph.present)

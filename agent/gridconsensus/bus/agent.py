@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import cast
 
 from gridconsensus.algorithms.registry import find_algorithm, parse_options
 from gridconsensus.bus.config import AgentConfig
@@ -14,7 +15,7 @@ from gridconsensus.protocol.bus_messages import Measurement, Report, State, Stat
 from gridconsensus.protocol.guards import Rejections, latest_incarnation
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish, Subscriptions
-from gridconsensus.protocol.wire import Message, PeerError
+from gridconsensus.protocol.wire import Message, PeerError, trusted
 
 
 class BusAgent:
@@ -63,9 +64,9 @@ class BusAgent:
     def receive(self, now: float, topic: str, message: Message) -> None:
         _, sender, kind = topic.split("/")
         latest, rounds = latest_incarnation(self._started_ms, now), self._rounds
-        if isinstance(message, State):
+        if kind == "state":
             if rounds:
-                rounds.hear(now, sender, message, latest)
+                rounds.hear(now, sender, cast(State, message), latest)
         elif isinstance(message, Measurement):
             self._take_measurement(now, kind, message, latest)
         elif isinstance(message, Status):
@@ -155,21 +156,21 @@ class BusAgent:
     def _report(self, now: float, rounds: Rounds) -> Publish:
         self._reports, self._reported_at, self._report_due = self._reports + 1, now, False
         step = rounds.last_step
-        report = Report(
-            stamp=(self._identity.incarnation, self._reports),
-            steady=rounds.whole and not rounds.has_work,
-            price=step.price,
-            mismatch_mw=step.mismatch_mw,
-            bus_count=len(rounds.membership.present) or 1,
-            links=rounds.neighbours.links,
-            lost=rounds.neighbours.lost,
-            rounds=rounds.steps,
-            messages=rounds.messages,
-            bytes=rounds.bytes,
-            rejected=self.rejections.counts or None,
-            warning=step.warning,
-        )
-        return Publish(topics.of_bus(self.config.bus, "report"), report, retain=True)
+        report = {
+            "stamp": (self._identity.incarnation, self._reports),
+            "steady": not rounds.has_work and rounds.whole,
+            "price": step.price,
+            "mismatch_mw": step.mismatch_mw,
+            "bus_count": len(rounds.membership.present) or 1,
+            "links": rounds.neighbours.links,
+            "lost": rounds.neighbours.lost,
+            "rounds": rounds.steps,
+            "messages": rounds.messages,
+            "bytes": rounds.bytes,
+            "rejected": dict(counts) if (counts := self.rejections.counts) else None,
+            "warning": step.warning,
+        }
+        return Publish(topics.of_bus(self.config.bus, "report"), trusted(Report, report), retain=True)
 
 
 def _wiring(measurement: Measurement) -> tuple[tuple[str, ...] | None, tuple[str, ...], bool]:

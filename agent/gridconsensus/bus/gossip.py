@@ -6,6 +6,7 @@ heartbeats carry a digest, and neighbours that disagree exchange their whole tab
 """
 
 import math
+from operator import itemgetter
 from typing import Any
 
 from gridconsensus.bus.membership import Membership
@@ -13,8 +14,9 @@ from gridconsensus.bus.neighbours import Neighbours, Peer
 from gridconsensus.protocol.bus_messages import Graph, State, Table
 from gridconsensus.protocol.ledger import Ledger, Row
 from gridconsensus.protocol.timing import Timing
-from gridconsensus.protocol.wire import PeerError
+from gridconsensus.protocol.wire import PeerError, trusted
 
+_STAMP = itemgetter(1)
 _MESSAGES_REPEATED = 5
 _HEARTBEATS_OF_CAUTION = 30
 
@@ -79,8 +81,8 @@ class Gossip:
             self._repeats_left = max(self._repeats_left - 1, 0)
         for ledger in self._ledgers:
             ledger.close_batch(self.counter)
-        keys = self._vector.columns_since(since) if self._vector else {}
-        graph = self._ledgers[0].columns_since(since)
+        keys = self._vector.table_since(since) if self._vector else {}
+        graph = self._ledgers[0].table_since(since)
         resend = {bus: peer.merged_up_to for bus, peer in neighbours.peers.items() if peer.has_gap or bus in probed}
         for peer in neighbours.peers.values():
             peer.has_gap = False
@@ -88,7 +90,7 @@ class Gossip:
             **keys,
             "since": since,
             "resend": resend or None,
-            "graph": Graph.model_construct(None, **graph) if graph else None,
+            "graph": trusted(Graph, graph) if graph else None,
         }
 
     def digest(self) -> int | None:
@@ -99,11 +101,11 @@ class Gossip:
         return self._digest
 
     def _merge(self, ledger: Ledger, table: Table, relay: bool, latest_incarnation: int) -> dict[str, Row]:
-        newer = ledger.newer(table.columns())
+        newer = ledger.newer(table.rows)
         if not newer:
             return newer
-        if max(table.stamps)[0] > latest_incarnation:
-            raise PeerError("far-future", f"a row's stamp is {list(max(table.stamps))}")
+        if (stamp := max(map(_STAMP, newer.values())))[0] > latest_incarnation:
+            raise PeerError("far-future", f"a row's stamp is {list(stamp)}")
         changed = newer.copy() if self._bus in newer else newer
         ledger.merge(newer, relay)
         ledger.trim(self._membership.present)

@@ -41,6 +41,8 @@ class Neighbours:
         self.resolved = False
         """Every peer is linked or given up on."""
         self.changed = True
+        self.quiet_until = 0.0
+        """No peer needs attention before this, unless `changed` is set."""
         self.wired = tuple(wired)
         self._bus, self._timing = bus, timing
         self._cut: tuple[str, ...] = ()
@@ -75,6 +77,7 @@ class Neighbours:
             self.changed = True
         if not status.online:
             peer.vigil.suspect(now)
+            self.quiet_until = now
 
     def overdue(self, now: float) -> list[str]:
         return [bus for bus, peer in self.peers.items() if peer.vigil.overdue_at <= now and not peer.lost]
@@ -98,8 +101,9 @@ class Neighbours:
                 peer.awaited_until = math.inf
                 self.changed = True
         if not self.changed:
+            self.quiet_until = min(self.deadline(now), now + self._timing.heartbeat_s)
             return False
-        self.changed = False
+        self.changed, self.quiet_until = False, now
         self._follow_wiring(now, self._timing.timeout_s)
         peers = self.peers.items()
         self.heard = tuple(bus for bus, peer in peers if peer.heard)

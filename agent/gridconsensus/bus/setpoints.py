@@ -10,6 +10,7 @@ from gridconsensus.protocol.bus_messages import Setpoint
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.timing import Timing
+from gridconsensus.protocol.wire import trusted
 
 _NEGLIGIBLE_MW = 1e-7
 
@@ -64,13 +65,15 @@ class Setpoints:
             if unit.ramp_mw_per_s and abs(target - present) > (reach := unit.ramp_mw_per_s * elapsed_s):
                 target, self.ramping = present + math.copysign(reach, target - present), True
             if abs(target - present) > _NEGLIGIBLE_MW:
-                moved[unit.id] = target
+                moved[unit.id] = float(target)
         if moved:
             self.p_mw, self.due = self.p_mw | moved, True
 
     def publish(self, now: float) -> Publish:
         self.counter += 1
         stamp = (self._identity.incarnation, self.counter)
-        message = Setpoint(stamp=stamp, p_mw=self.p_mw, poll=self.poll, needs_flows=self._needs_flows)
+        message = trusted(
+            Setpoint, {"stamp": stamp, "p_mw": self.p_mw, "poll": self.poll, "needs_flows": self._needs_flows}
+        )
         self.sent_at, self.due, self.poll = now, False, False
         return Publish(self._topic, message)

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridconsensus.grid.islands import Flow, Island, islands_of
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.offers import clear, offer_of
+from gridconsensus.grid.offers import LEAST_DELIVERY, clear, flattened, offer_of
 from gridconsensus.grid.outcome import Dispatch, Status, UnitOutput
 from gridconsensus.grid.powerflow import Floats
 from gridconsensus.grid.troubles import troubles
@@ -22,7 +22,6 @@ _MOST_ITERATIONS = 600
 _GAP_SOUGHT = 1e-12
 _GAP_ACCEPTED = 1e-6
 _LEAST_PENALTY, _MOST_PENALTY = 1e-5, 1e6
-_LEAST_DELIVERY = 0.05
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +33,7 @@ class _Point:
 
     @property
     def delivery(self) -> Floats:
-        return np.maximum(self.flow.unit_delivery, _LEAST_DELIVERY)
+        return np.maximum(self.flow.unit_delivery, LEAST_DELIVERY)
 
     def value(self, price: float) -> float:
         return self.cost + price * self.flow.mismatch_mw
@@ -111,7 +110,9 @@ def _step(island: Island, point: _Point, stiffness: Floats) -> tuple[_Point, boo
     delivery = point.delivery.tolist()
     offers = list(map(offer_of, island.units, point.setpoint_mw.tolist(), stiffness.tolist(), delivery))
     delivered = [[(price, p_mw * y) for price, p_mw in offer] for offer, y in zip(offers, delivery, strict=True)]
-    price, unmet_mw = clear(delivered, float(point.delivery @ point.setpoint_mw) + point.flow.mismatch_mw)
+    price, unmet_mw = clear(
+        list(map(flattened, delivered)), float(point.delivery @ point.setpoint_mw) + point.flow.mismatch_mw
+    )
     return _evaluate(island, np.array([output_at(offer, price) for offer in offers]), price), unmet_mw != 0
 
 

@@ -35,11 +35,7 @@ class Field:
 
     @property
     def has_news(self) -> bool:
-        return self._flows_changed or bool(self._asked) or self._meters.holding_back
-
-    @property
-    def holding_back(self) -> bool:
-        return self._meters.holding_back
+        return self._flows_changed or bool(self._asked)
 
     def rebuild(self, conditions: Conditions) -> None:
         self._meters = Meters(self._physics, conditions, self._config.killable)

@@ -1,7 +1,7 @@
-"""Turns flows into each bus's measurement, and reports by exception: big changes at once, small ones later."""
+"""Turns flows into each bus's measurement, and reports by exception."""
 
 from collections import defaultdict
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Set
 
 import numpy as np
 
@@ -9,11 +9,10 @@ from gridconsensus.grid.islands import Flow, Island
 from gridconsensus.grid.units import Unit
 from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
+from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 
-_POWER_BAND = 3e-6
-"""Of the mean load of a bus, so that all unreported changes together stay below this share of demand."""
-_DELIVERY_BAND = 2e-7
-_READINGS_TO_FULL_PRECISION = 24
+_SHARE_OF_MISMATCH = 0.1
+"""While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
 
 
 class IslandMeters:
@@ -28,27 +27,30 @@ class IslandMeters:
             self.ends[island.first[number]].append((number, line.between[1], True))
             self.ends[island.second[number]].append((number, line.between[0], False))
         self._has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
-        self._band_mw = max(_POWER_BAND * float(np.abs(island.load_mw).mean()), 1e-8)
-        self._loss_mw, self._delivery, self._age = np.full(size, np.inf), np.zeros(size), np.zeros(size)
+        self._delivery_band = price_precision(size) / 10
+        self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
         self._sent_mw = np.zeros((2, len(island.lines)))
-        self.holding_back = False
+        self._place = {bus.id: index for index, bus in enumerate(island.buses)}
 
-    def due(self, flow: Flow, needs_flows: Container[str], asked: Container[str]) -> list[int]:
-        island = self.island
+    def due(self, flow: Flow, needs_flows: Set[str], asked: Set[str]) -> list[int]:
+        island, place = self.island, self._place
+        least_mw = max(POWER_PRECISION * float(np.abs(island.load_mw).sum()), 1e-8)
+        budget_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
         loss_mw = island.loss_share_mw(flow)
-        change = np.abs(loss_mw - self._loss_mw) / self._band_mw
-        change += np.abs(flow.bus_delivery - self._delivery) / _DELIVERY_BAND * self._has_units
-        self._age += 1
-        threshold = np.maximum(_READINGS_TO_FULL_PRECISION / self._age, 1) ** 3
-        chosen = change > threshold
-        for index, bus in enumerate(island.buses):
-            if bus.id in asked:
-                chosen[index] = True
-            elif bus.id in needs_flows:
-                moved_mw = (abs(flow.sent_mw[n] - self._sent_mw[int(first), n]) for n, _, first in self.ends[index])
-                chosen[index] |= sum(moved_mw) > self._band_mw
-        self.holding_back = bool((change[~chosen] > 1).any())
-        self._loss_mw[chosen], self._delivery[chosen], self._age[chosen] = loss_mw[chosen], flow.bus_delivery[chosen], 0
+        unreported_mw = loss_mw - self._loss_mw
+        chosen = np.abs(unreported_mw) > budget_mw
+        chosen |= self._has_units & (np.abs(flow.bus_delivery - self._delivery) > self._delivery_band)
+        chosen[[place[bus] for bus in asked if bus in place]] = True
+        for index in [place[bus] for bus in needs_flows if bus in place]:
+            moved_mw = (abs(flow.sent_mw[n] - self._sent_mw[int(first), n]) for n, _, first in self.ends[index])
+            chosen[index] |= sum(moved_mw) > least_mw / 4
+        # Many small changes of one sign add up: report the largest of them, until the rest is within the budget.
+        unreported_mw[chosen] = 0
+        if abs(total_mw := unreported_mw.sum()) > budget_mw:
+            shares_mw = unreported_mw * np.sign(total_mw)
+            largest = np.argsort(-shares_mw)
+            chosen[largest[: np.argmax(shares_mw[largest].cumsum() > abs(total_mw) - budget_mw / 4) + 1]] = True
+        self._loss_mw[chosen], self._delivery[chosen] = loss_mw[chosen], flow.bus_delivery[chosen]
         for side, at in enumerate((island.second, island.first)):
             self._sent_mw[side, chosen[at]] = flow.sent_mw[chosen[at]]
         return np.flatnonzero(chosen).tolist()
@@ -67,12 +69,7 @@ class Meters:
             self._cut[a].append(b)
             self._cut[b].append(a)
 
-    @property
-    def holding_back(self) -> bool:
-        """A small change is still to be reported."""
-        return any(meters.holding_back for meters in self._islands)
-
-    def read(self, needs_flows: Container[str], asked: Container[str]) -> dict[str, dict[str, object]]:
+    def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, object]]:
         """The keys of each measurement that is due."""
         readings = {}
         for meters, flow in zip(self._islands, self._physics.flows, strict=True):

@@ -54,9 +54,6 @@ class Phases:
     def hear_from(self, bus: str) -> None:
         self._awaited.pop(bus, None)
 
-    def stir(self, time_s: float) -> None:
-        self._stirred_s = time_s
-
     def note_report(self, time_s: float, bus: str, report: Report, counts: bool) -> None:
         before, self.reports[bus] = self.reports.get(bus), report
         if counts or before is not None:

@@ -1,5 +1,7 @@
 """The payloads under `bus/<id>/`."""
 
+from collections.abc import Collection
+from functools import cached_property
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -7,6 +9,7 @@ from pydantic import Field, model_validator
 from gridconsensus.grid.fields import Number, Record
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.ledger import Row
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, Count, Message, Name, Names, Part, Stamp, Text
 
 
@@ -18,6 +21,11 @@ class Table(Part):
 
     def columns(self) -> tuple[tuple[object, ...], ...]:
         return self.buses, self.stamps
+
+    @cached_property
+    def rows(self) -> Collection[Row]:
+        """Agents in one process share these tuples, which keeps thousands of them within the processor's cache."""
+        return list(zip(*self.columns(), strict=True))
 
     @model_validator(mode="after")
     def _columns_are_equally_long(self) -> Self:

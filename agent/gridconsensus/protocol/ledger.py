@@ -1,7 +1,7 @@
 """Consensus on the most up-to-date information (Binetti et al. 2014, equations 23 and 24), sent as changes."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -35,6 +35,8 @@ class Ledger:
         self._writes = 0
         self._batches: deque[tuple[int, dict[str, Row]]] = deque()
         self._forgotten_up_to = 0
+        self._matched: Mapping[str, object] | None = None
+        self._matched_size = 0
 
     @property
     def own(self) -> Row | None:
@@ -45,17 +47,22 @@ class Ledger:
         bus = self._identity.bus
         self.rows[bus] = self.unsent[bus] = (bus, (self._identity.incarnation, self._writes), *values)
 
-    def of(self, buses: Iterable[str]) -> list[Row] | None:
+    def of(self, buses: Mapping[str, object]) -> Collection[Row] | None:
         """These buses' rows, or None if one has not arrived."""
+        rows = self.rows
+        # Rows are never removed one by one, so equal keys stay equal while both sizes do.
+        known_to_match = buses is self._matched and len(rows) == self._matched_size
+        if len(rows) == len(buses) and (known_to_match or rows.keys() == buses.keys()):
+            self._matched, self._matched_size = buses, len(rows)
+            return rows.values()
         try:
-            return list(map(self.rows.__getitem__, buses))
+            return list(map(rows.__getitem__, buses))
         except KeyError:
             return None
 
-    def newer(self, columns: Sequence[Sequence[object]]) -> dict[str, Row]:
+    def newer(self, rows: Iterable[Row]) -> dict[str, Row]:
         known = self.rows.get
-        rows: Iterable[Row] = zip(*columns, strict=False)
-        return {row[0]: row for row in rows if row[1] > known(row[0], _ABSENT)[1]}
+        return {row[0]: row for row in rows if (old := known(row[0], _ABSENT)) is not row and row[1] > old[1]}
 
     def merge(self, newer: dict[str, Row], relay: bool) -> None:
         if (forged := newer.pop(self._identity.bus, None)) is not None:
@@ -73,6 +80,7 @@ class Ledger:
         if len(self.rows) > MOST_BUSES:
             kept = [bus for bus in keep if bus in self.rows][:MOST_BUSES]
             self.rows = {bus: self.rows[bus] for bus in kept}
+            self._matched = None
             self.unsent = {bus: row for bus, row in self.unsent.items() if bus in self.rows}
 
     def close_batch(self, counter: int) -> None:
@@ -83,8 +91,8 @@ class Ledger:
             if len(self._batches) > _BATCHES_KEPT:
                 self._forgotten_up_to = self._batches.popleft()[0]
 
-    def columns_since(self, counter: int) -> dict[str, tuple[Any, ...]]:
-        """The rows that changed after that message, as columns; all rows if that is 0 or too long ago."""
+    def table_since(self, counter: int) -> dict[str, Any]:
+        """The rows that changed after that message, as a Table's keys; all rows if that is 0 or too long ago."""
         if counter == 0 or counter < self._forgotten_up_to:
             rows = self.rows
         elif not self._batches or self._batches[-1][0] <= counter:
@@ -96,7 +104,10 @@ class Ledger:
             for sent_in, batch in self._batches:
                 if sent_in > counter:
                     rows.update(batch)
-        return dict(zip(self._keys, zip(*rows.values(), strict=True), strict=False))
+        if not rows:
+            return {}
+        listed = list(rows.values())
+        return dict(zip(self._keys, zip(*listed, strict=True), strict=True), rows=listed)
 
     def digest(self, buses: Iterable[str]) -> int:
         """The sum of both parts of these buses' stamps, modulo 2³²."""

@@ -1,5 +1,6 @@
 """Topic names. Machines use them without the `grid/<name>/` prefix, which the runtime adds."""
 
+from functools import lru_cache
 from typing import Literal
 
 BusTopic = Literal["state", "setpoint", "status", "measurement", "lines", "report"]
@@ -26,6 +27,7 @@ def bus_of(topic: str) -> str:
     return topic.split("/")[1]
 
 
+@lru_cache(maxsize=1 << 15)
 def wildcard_for(topic: str) -> str:
     """The subscription to this kind of topic on every bus."""
     levels = topic.split("/")

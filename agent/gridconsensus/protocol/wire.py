@@ -1,13 +1,14 @@
 """What all payloads share, and how they become bytes and back."""
 
-from typing import Annotated, Literal, TypeVar
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar
 
+import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from gridconsensus.errors import explain
 from gridconsensus.grid.fields import ID_PATTERN
 
-FORMAT_VERSION = 1
 MOST_PAYLOAD_BYTES = 16_000_000
 MOST_BUSES = 20_000
 MOST_LINKS = 1_000
@@ -34,6 +35,8 @@ class Message(Part):
 
 
 M = TypeVar("M", bound=Message)
+P = TypeVar("P", bound=Part)
+_set = object.__setattr__
 
 
 class PeerError(Exception):
@@ -45,7 +48,17 @@ class PeerError(Exception):
 
 
 def encode(message: Message) -> bytes:
-    return message.__pydantic_serializer__.to_json(message, by_alias=True, exclude_none=True, warnings=False)
+    return orjson.dumps(message, default=_keys_of, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def trusted(model: type[P], keys: dict[str, Any]) -> P:
+    """Build a message from our own values. It is `model_construct` without the cost, which every round would pay."""
+    part = object.__new__(model)
+    _set(part, "__dict__", _defaults_of(model) | keys)
+    _set(part, "__pydantic_fields_set__", set())
+    _set(part, "__pydantic_extra__", None)
+    _set(part, "__pydantic_private__", None)
+    return part
 
 
 def decode(model: type[M], payload: bytes) -> M:
@@ -55,6 +68,23 @@ def decode(model: type[M], payload: bytes) -> M:
         return model.model_validate_json(payload)
     except ValidationError as error:
         raise PeerError(_cause_of(error), explain(error)) from None
+
+
+@cache
+def _defaults_of(model: type[BaseModel]) -> dict[str, Any]:
+    fields = model.model_fields.items()
+    return {name: None if f.is_required() else f.get_default(call_default_factory=True) for name, f in fields}
+
+
+@cache
+def _layout_of(model: type[BaseModel]) -> list[tuple[str, str, bool]]:
+    return [(name, f.serialization_alias or name, f.default is None) for name, f in model.model_fields.items()]
+
+
+def _keys_of(model: BaseModel) -> dict[str, Any]:
+    """A null is left out only where leaving it out means null."""
+    values, layout = model.__dict__, _layout_of(type(model))
+    return {key: value for name, key, optional in layout if (value := values[name]) is not None or not optional}
 
 
 def _cause_of(error: ValidationError) -> str:
