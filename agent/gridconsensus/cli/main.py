@@ -16,7 +16,7 @@ from gridconsensus.errors import InputError, RunError
 
 
 def build_app() -> typer.Typer:
-    from gridconsensus.cli import compare, operate, play, processes
+    from gridconsensus.cli import compare, operate, play, processes, watch
 
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top_level)
@@ -26,6 +26,8 @@ def build_app() -> typer.Typer:
     for process in (processes.agent, processes.plant, processes.broker):
         app.command(rich_help_panel="Deploy a grid")(process)
     app.command(rich_help_panel="Watch and operate")(operate.inject)
+    for watcher in (watch.dashboard,):
+        app.command(rich_help_panel="Watch and operate")(watcher)
     return app
 
 

@@ -1,0 +1,72 @@
+"""The recent past of every curve, so that a page opened late still has something to draw."""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+from gridconsensus.grid.model import Grid
+from gridconsensus.protocol.plant_messages import PlantState
+
+MOST_CURVES = 400
+_MOST_SAMPLES, _MOST_VALUES = 6000, 300_000
+
+
+class History:
+    """Rows of time, totals, prices and outputs. `buses` and `units` name the last two, and only ever grow."""
+
+    def __init__(self) -> None:
+        self.buses: list[str] = []
+        self.units: list[str] = []
+        self.count = 0
+        """Of all samples ever taken."""
+        self.last_at = -math.inf
+        self._samples: deque[dict[str, Any]] = deque()
+        self._last: dict[str, Any] = {}
+
+    @property
+    def capacity(self) -> int:
+        return min(_MOST_SAMPLES, _MOST_VALUES // (len(self.buses) + len(self.units) + 1))
+
+    @property
+    def interval_s(self) -> float:
+        """The least time between samples: large grids move slowly, and their samples are large."""
+        return max(0.008, len(self.buses) / 1500)
+
+    def follow(self, grid: Grid) -> None:
+        _extend(self.buses, [bus.id for bus in grid.buses])
+        _extend(self.units, [unit.id for unit in grid.units])
+
+    def add(self, at: float, state: PlantState, prices: Mapping[str, float], optimum_cost: float | None) -> None:
+        sample = {
+            "demand": short(state.demand_mw),
+            "generation": short(state.generation_mw),
+            "losses": short(state.losses_mw),
+            "mismatch": short(state.mismatch_mw),
+            "cost": short(state.cost),
+            "optimum": short(optimum_cost),
+            "prices": [short(prices.get(bus)) for bus in self.buses],
+            "outputs": [short(state.setpoints_mw.get(unit, 0.0)) for unit in self.units],
+        }
+        if sample == self._last:  # the plant also speaks when only the frequency has moved
+            return
+        self.count, self.last_at, self._last = self.count + 1, at, sample
+        self._samples.append({"t": round(at, 4), **sample})
+        while len(self._samples) > self.capacity:
+            self._samples.popleft()
+
+    def after(self, count: int) -> list[dict[str, Any]]:
+        """What is still kept of the samples after the first `count`."""
+        return list(islice(reversed(self._samples), self.count - count))[::-1]
+
+
+def short(value: float | None) -> float | None:
+    return None if value is None else round(value, 4)
+
+
+def _extend(known: list[str], present: Sequence[str]) -> None:
+    """Add new ids; where there is no room for all, an even spread of them."""
+    new = [name for name in present if name not in known] if len(known) < MOST_CURVES else []
+    taken = min(len(new), MOST_CURVES - len(known))
+    known += [new[number * len(new) // taken] for number in range(taken)]

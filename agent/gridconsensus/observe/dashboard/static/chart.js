@@ -1,0 +1,122 @@
+// One uPlot chart of stepped curves, with events marked and a readout of the curve under the pointer.
+
+import { html, setText } from "./dom.js";
+import { figure } from "./format.js";
+
+const MOST_IN_LEGEND = 6;
+const FONT = "11px system-ui, sans-serif";
+const AXIS = { font: FONT, stroke: "#5d6b79", grid: { stroke: "#edf0f3", width: 1 }, ticks: { show: false }, gap: 3 };
+
+export class Chart {
+  #plot = null;
+  #curves = [];
+  #marks = [];
+  #span = [0, 1];
+  #legend = html("span", { class: "legend" });
+  #readout = html("span", { class: "readout" });
+  #area = html("div", { class: "plot" });
+
+  // `leastRange` keeps rounding noise from filling the chart of a grid at rest.
+  constructor({ id, title, unit, leastRange }, onZoom) {
+    Object.assign(this, { leastRange, onZoom });
+    const heading = html("h3", {}, title, html("small", {}, unit));
+    this.element = html("figure", { id: `${id}-chart` }, html("figcaption", {}, heading, this.#legend, this.#readout), this.#area);
+    new ResizeObserver(() => this.#plot?.setSize(this.#size())).observe(this.#area);
+  }
+
+  // Each curve has a label, a colour and `read`, which takes its value from a sample.
+  setCurves(curves, remark) {
+    this.#curves = curves;
+    const named = curves.length > MOST_IN_LEGEND ? curves.filter((curve) => curve.selected).slice(0, 2) : curves;
+    this.#legend.replaceChildren(...(curves.length > 1 ? named.map(legendEntry) : []), curves.length > MOST_IN_LEGEND ? remark : "");
+    this.#plot?.destroy();
+    this.#plot = new uPlot(this.#options(), [[], ...curves.map(() => [])], this.#area);
+  }
+
+  draw(times, samples, span, marks) {
+    [this.#span, this.#marks] = [span, marks];
+    this.#plot?.setData([times, ...this.#curves.map(({ read }) => samples.map((sample) => read(sample) ?? null))]);
+  }
+
+  #size() {
+    return { width: this.#area.clientWidth, height: this.#area.clientHeight };
+  }
+
+  #options() {
+    const paths = uPlot.paths.stepped({ align: 1 });
+    const series = this.#curves.map(({ colour, width = 1.5, dash }) => ({ stroke: colour, width, dash, paths, points: { show: false } }));
+    return {
+      ...this.#size(),
+      padding: [14, 12, 0, 0],
+      legend: { show: false },
+      focus: { alpha: 1 },
+      cursor: { y: false, points: { show: false }, focus: { prox: 1e4 }, drag: { x: true, y: false, setScale: false } },
+      scales: { x: { time: false, range: () => this.#span }, y: { range: (_, low, high) => this.#valueRange(low, high) } },
+      axes: [
+        { ...AXIS, size: 22, space: 60, values: tickLabels },
+        { ...AXIS, size: 58, space: 26, values: tickLabels },
+      ],
+      series: [{}, ...series],
+      hooks: {
+        drawAxes: [(plot) => this.#drawMarks(plot)],
+        setCursor: [(plot) => this.#showReadout(plot)],
+        setSelect: [(plot) => this.#zoom(plot)],
+      },
+    };
+  }
+
+  #valueRange(low, high) {
+    if (low === null) return [0, 1];
+    const middle = (low + high) / 2;
+    const half = Math.max(0.55 * (high - low), this.leastRange / 2, 0.002 * Math.abs(middle));
+    return [middle - half, middle + half];
+  }
+
+  #drawMarks(plot) {
+    const { ctx, bbox } = plot;
+    const ratio = uPlot.pxRatio;
+    let labelledAt = -Infinity;
+    ctx.save();
+    Object.assign(ctx, { strokeStyle: "#8794a1", fillStyle: "#5d6b79", lineWidth: ratio, textAlign: "center", textBaseline: "bottom" });
+    ctx.font = `600 ${10 * ratio}px system-ui, sans-serif`;
+    ctx.setLineDash([3 * ratio, 3 * ratio]);
+    for (const { t, number } of this.#marks) {
+      const x = Math.round(plot.valToPos(t, "x", true));
+      ctx.stroke(new Path2D(`M${x} ${bbox.top}v${bbox.height}`));
+      if (x - labelledAt < 14 * ratio) continue;
+      ctx.fillText(number, x, bbox.top - ratio);
+      labelledAt = x;
+    }
+    ctx.restore();
+  }
+
+  #showReadout(plot) {
+    const { left, top } = plot.cursor;
+    const time = plot.posToVal(left, "x");
+    const index = left >= 0 ? plot.data[0].findLastIndex((t) => t <= time) : -1;
+    const pointed = plot.posToVal(top, "y");
+    const [nearest] = this.#curves
+      .map(({ label }, number) => ({ label, value: plot.data[number + 1][index] ?? null }))
+      .filter(({ value }) => value !== null)
+      .sort((a, b) => Math.abs(a.value - pointed) - Math.abs(b.value - pointed));
+    setText(this.#readout, nearest ? `${nearest.label}: ${figure(nearest.value, 3)} at ${figure(time)} s` : "");
+    this.#legend.hidden = Boolean(nearest);
+  }
+
+  #zoom(plot) {
+    const { left, width } = plot.select;
+    if (width > 4) this.onZoom([left, left + width].map((pixel) => plot.posToVal(pixel, "x")));
+    plot.setSelect({ width: 0, height: 0 }, false);
+  }
+}
+
+function tickLabels(_plot, ticks, _axis, _space, step) {
+  const decimals = Math.min((String(Number(step.toFixed(8))).split(".")[1] ?? "").length, 6);
+  return ticks.map((tick) => figure(tick, decimals));
+}
+
+function legendEntry({ label, colour, dash }) {
+  const swatch = html("b");
+  swatch.style.borderTop = `2px ${dash ? "dashed" : "solid"} ${colour}`;
+  return html("span", {}, swatch, label);
+}

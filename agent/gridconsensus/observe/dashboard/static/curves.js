@@ -1,0 +1,92 @@
+// The six charts: which curves each holds, and when they are drawn again.
+
+import { Chart } from "./chart.js";
+import { byId, html } from "./dom.js";
+import { Timeline } from "./timeline.js";
+
+const PALETTE = ["#2f6fdb", "#e8820c", "#1f9e89", "#c2457d", "#7a58c9", "#8a6a3b", "#35a6d8", "#8a9a1b"];
+const [BLUE, ORANGE, GREEN, PINK, VIOLET] = PALETTE;
+const INK = "#1c2733";
+const MOST_MARKS_LISTED = 8;
+const CHARTS = [
+  { id: "price", title: "Price λ at each bus", unit: "per MWh", leastRange: 0.01 },
+  { id: "mismatch", title: "Mismatch", unit: "MW", leastRange: 0.2 },
+  { id: "outputs", title: "Unit outputs", unit: "MW", leastRange: 1 },
+  { id: "balance", title: "Balance", unit: "MW", leastRange: 1 },
+  { id: "cost", title: "Cost", unit: "per h", leastRange: 0.1 },
+  { id: "losses", title: "Losses", unit: "MW", leastRange: 0.1 },
+];
+
+export class Curves {
+  timeline = new Timeline();
+  #charts = Object.fromEntries(CHARTS.map((chart) => [chart.id, new Chart(chart, (span) => this.#pause(span))]));
+  #window = byId("window");
+  #span = [0, 1];
+  #drawn = "";
+  #listed = "";
+
+  constructor() {
+    byId("charts").append(...Object.values(this.#charts).map((chart) => chart.element));
+    byId("charts").ondblclick = () => (this.#window.value = "activity");
+    const { mismatch, balance, cost, losses } = this.#charts;
+    const total = (label, key, colour, dash) => ({ label, colour, dash, read: (sample) => sample[key] });
+    mismatch.setCurves([total("mismatch", "mismatch", PINK)]);
+    losses.setCurves([total("losses", "losses", VIOLET)]);
+    cost.setCurves([total("agents", "cost", BLUE), total("central optimum", "optimum", INK, [5, 4])]);
+    balance.setCurves([
+      total("demand", "demand", ORANGE),
+      total("generation", "generation", GREEN),
+      { label: "demand + losses", colour: INK, dash: [5, 4], width: 1, read: (sample) => sample.demand + sample.losses },
+    ]);
+  }
+
+  name({ buses, units }, topology, selectedBus) {
+    const ownUnits = topology.units.filter((unit) => unit.bus === selectedBus).map((unit) => unit.id);
+    this.#charts.price.setCurves(family("bus", buses, "prices", [selectedBus]), counted(buses, topology.buses, "buses"));
+    this.#charts.outputs.setCurves(family("unit", units, "outputs", ownUnits), counted(units, topology.units, "units"));
+    this.#drawn = "";
+  }
+
+  draw(allMarks) {
+    const { timeline } = this;
+    const mode = this.#window.value;
+    if (mode === "activity") this.#span = timeline.activity();
+    else if (mode !== "paused") this.#span = [timeline.now - Number(mode), timeline.now];
+    const { times, samples } = timeline.within(this.#span);
+    const marks = allMarks
+      .filter(({ t }) => t >= this.#span[0] && t <= this.#span[1])
+      .map((mark, index) => ({ ...mark, number: index + 1 }));
+    const picture = [this.#span, times.length, times.at(-1), marks.length].join();
+    if (picture === this.#drawn) return;
+    this.#drawn = picture;
+    for (const chart of Object.values(this.#charts)) chart.draw(times, samples, this.#span, marks);
+    this.#list(marks.slice(-MOST_MARKS_LISTED));
+  }
+
+  #list(marks) {
+    if (JSON.stringify(marks) === this.#listed) return;
+    this.#listed = JSON.stringify(marks);
+    byId("marks").replaceChildren(...marks.map(({ number, label }) => html("li", {}, html("b", {}, String(number)), label)));
+  }
+
+  #pause(span) {
+    this.#span = span;
+    this.#window.value = "paused";
+  }
+}
+
+// One curve for each id. The selected ones come last, so that they are drawn on top.
+function family(noun, ids, key, selectedIds) {
+  const crowded = ids.length > PALETTE.length;
+  const curves = ids.map((id, index) => {
+    const selected = selectedIds.includes(id);
+    const colour = selected && crowded ? INK : PALETTE[index % PALETTE.length];
+    const width = selected ? 2.5 : crowded ? 1 : 1.5;
+    return { label: `${noun} ${id}`, selected, colour, width, read: (sample) => sample[key][index] };
+  });
+  return curves.sort((a, b) => a.selected - b.selected);
+}
+
+function counted(drawn, all, noun) {
+  return drawn.length < all.length ? `${drawn.length} of ${all.length} ${noun}` : `${all.length} ${noun}`;
+}

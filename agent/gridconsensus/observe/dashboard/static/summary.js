@@ -1,0 +1,59 @@
+// The header, the tiles of figures and the warnings.
+
+import { byId, html, setText } from "./dom.js";
+import { figure } from "./format.js";
+
+const STATUS_WORDS = {
+  converged: "Converged",
+  infeasible: "Infeasible",
+  "not-converged": "Not converged",
+  "at-rest": "At rest",
+  moving: "Converging",
+};
+
+// Each is an id, a heading, a unit, and the figure with a remark below it.
+const TILES = [
+  ["price", "Price λ", "per MWh", (t) => [figure(t.price, 3), `spread ${figure(t.spread, 3)}`]],
+  ["mismatch", "Mismatch", "MW", (t) => [figure(t.mismatch, 3), `frequency ${figure(t.frequency, 3)} Hz`]],
+  ["demand", "Demand", "MW", (t) => [figure(t.demand, 1), `losses ${figure(t.losses)} MW`]],
+  ["generation", "Generation", "MW", (t) => [figure(t.generation, 1), `${t.unitsRunning} of ${t.units} units running`]],
+  ["cost", "Cost", "per h", (t) => [figure(t.cost), againstOptimum(t)]],
+  ["agents", "Agents", "online", (t) => [`${t.online} of ${t.buses}`, t.algorithm]],
+];
+
+const tiles = TILES.map(([id, heading, unit, read]) => {
+  const value = html("strong", { id: `${id}-value` }, "–");
+  const remark = html("dd", { id: `${id}-remark`, class: "remark" });
+  byId("tiles").append(html("div", { class: "card" }, html("dt", {}, heading), html("dd", {}, value, unit), remark));
+  return { value, remark, read };
+});
+
+export function showSummary({ session, totals }) {
+  setText(byId("subject"), session.grid ? `grid “${session.grid}”` : "");
+  setText(byId("outage"), session.outage ?? "");
+  byId("outage").hidden = !session.outage;
+  byId("read-only").hidden = !session.readOnly;
+  document.body.classList.toggle("stale", Boolean(session.outage));
+  document.body.classList.toggle("commanding", !session.readOnly && !session.outage);
+  const live = totals && !session.outage;
+  const rounds = live && totals.status === "converged" ? ` in ${totals.rounds} round${totals.rounds === 1 ? "" : "s"}` : "";
+  setText(byId("status"), live ? STATUS_WORDS[totals.status] + rounds : "Not live");
+  byId("status").dataset.status = live ? totals.status : "";
+  for (const { value, remark, read } of totals ? tiles : []) {
+    const [number, words] = read(totals);
+    setText(value, number);
+    setText(remark, words);
+  }
+}
+
+export function showAlerts(alerts) {
+  const items = alerts.map(({ level, text }) => html("li", { class: level }, text));
+  byId("alerts").replaceChildren(...(items.length ? items : [html("li", { class: "none" }, "None.")]));
+}
+
+function againstOptimum({ cost, optimum, feasible }) {
+  if (feasible === null) return "solving for the optimum";
+  if (optimum === null) return feasible ? "no optimum was found" : "no feasible dispatch";
+  const gap = optimum ? ` (${figure((100 * (cost - optimum)) / Math.abs(optimum), 3, true)}%)` : "";
+  return `optimum ${figure(optimum)}${gap}`;
+}

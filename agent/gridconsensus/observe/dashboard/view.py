@@ -1,0 +1,130 @@
+"""What the dashboard knows of a grid: the latest message on each topic, and what has happened."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from gridconsensus.grid.outcome import Dispatch
+from gridconsensus.observe.dashboard.history import History
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import Report, Status
+from gridconsensus.protocol.plant_messages import Conditions, EventResult, Phase, PhaseEnd, PlantState, PlantStatus
+from gridconsensus.protocol.wire import Message
+
+Liveness = Literal["online", "offline", "waiting"]
+_MOST_MARKS = 100
+
+
+class Mark(NamedTuple):
+    at: float
+    label: str
+
+
+class GridView:
+    """A watcher with a clock of its own: a grid at rest does not tell its time, and a restart sets it back."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.subscriptions: dict[str, type[Message]] = {
+            topics.PLANT_CONDITIONS: Conditions,
+            topics.PLANT_STATE: PlantState,
+            topics.PLANT_STATUS: PlantStatus,
+            topics.PLANT_EVENT: EventResult,
+            topics.PLANT_PHASE: PhaseEnd,
+            topics.of_bus("+", "report"): Report,
+            topics.of_bus("+", "status"): Status,
+        }
+        self.conditions: Conditions | None = None
+        self.state: PlantState | None = None
+        self.optimum: Dispatch | None = None
+        """None until it has been solved for the present conditions."""
+        self.last_phase: Phase | None = None
+        self.plant_online = False
+        self.reports: dict[str, Report] = {}
+        self.history = History()
+        self.marks: deque[Mark] = deque(maxlen=_MOST_MARKS)
+        self.revision = 0
+        """Rises with everything but heartbeats."""
+        self._clock, self._born = clock, clock()
+        self._offline: frozenset[str] = frozenset()
+        self._said_offline: set[str] = set()
+        self._changed_at: float | None = None
+        self._urgent = False
+
+    @property
+    def now(self) -> float:
+        return self._clock() - self._born
+
+    def see(self, now: float, topic: str, message: Message) -> None:
+        if isinstance(message, PlantStatus):
+            self.plant_online = message.online
+            return
+        self.sample()
+        if isinstance(message, Report):
+            self.reports[topics.bus_of(topic)] = message
+        elif isinstance(message, Status):
+            (self._said_offline.discard if message.online else self._said_offline.add)(topics.bus_of(topic))
+        elif isinstance(message, PlantState):
+            self.state = message
+        elif isinstance(message, Conditions):
+            self._take_conditions(message)
+        elif isinstance(message, PhaseEnd):
+            self.last_phase = message.phase
+        elif isinstance(message, EventResult) and message.event and not message.error:
+            self.marks.append(Mark(self.now, str(message.event)))
+        self._note_change()
+        if self._urgent and isinstance(message, PlantState):  # the peak that follows an event may last one round
+            self._urgent = False
+            self._take_sample(self.now)
+
+    def take_optimum(self, conditions: Conditions, best: Dispatch) -> None:
+        if conditions is self.conditions:
+            self.sample()
+            self.optimum = best
+            self._note_change()
+
+    def sample(self) -> None:
+        """Put the latest change into the history, unless the last sample is too recent."""
+        if self._changed_at is not None and self.now >= self.history.last_at + self.history.interval_s:
+            self._take_sample(self._changed_at)
+
+    def liveness(self, bus: str) -> Liveness:
+        if bus in self._offline or bus in self._said_offline:
+            return "offline"
+        return "online" if bus in self.reports else "waiting"
+
+    def live_reports(self) -> dict[str, Report]:
+        """A dead agent's report stays retained, so it is left out here."""
+        buses = self.conditions.grid.buses if self.conditions else ()
+        return {bus.id: self.reports[bus.id] for bus in buses if self.liveness(bus.id) == "online"}
+
+    def links(self) -> set[tuple[str, str]]:
+        """Pairs of live agents that each say they hear the other."""
+        live = self.live_reports()
+        said = {(bus, other) for bus, report in live.items() for other in report.links}
+        return {(bus, other) for bus, other in said if bus < other and (other, bus) in said}
+
+    @property
+    def optimum_cost(self) -> float | None:
+        return self.optimum.cost if self.optimum and self.optimum.status == "converged" else None
+
+    def _note_change(self) -> None:
+        self.revision += 1
+        self._changed_at = self.now
+
+    def _take_sample(self, at: float) -> None:
+        if self.state and self.conditions:
+            prices = {bus: report.price for bus, report in self.live_reports().items() if report.price is not None}
+            self.history.add(at, self.state, prices, self.optimum_cost)
+            self._changed_at = None
+
+    def _take_conditions(self, conditions: Conditions) -> None:
+        before, offline = self.conditions, frozenset(conditions.offline)
+        if before and before.scenario != conditions.scenario:
+            self.history, self.state, self.last_phase = History(), None, None
+            self.marks.clear()
+        elif before:
+            unasked = sorted(offline - self._offline - set(conditions.stopped))
+            self.marks.extend(Mark(self.now, f"agent {bus} lost") for bus in unasked)
+        self.conditions, self.optimum, self._offline, self._urgent = conditions, None, offline, True
+        self.history.follow(conditions.grid)
