@@ -112,7 +112,7 @@ def _words(heading: str) -> str:
     return " ".join(re.findall(r"[^\s_()\[\]#]+", heading[:_LONGEST_CELL].lower()))
 
 
-def _readings(cell: str) -> dict[str, float]:
+def number_readings(cell: str) -> dict[str, float]:
     """What a cell means with each decimal mark that it can be read with."""
     digits = cell.removesuffix("%").rstrip().replace("\N{MINUS SIGN}", "-")
     return {
@@ -185,7 +185,7 @@ class _Sheet:
                 if bus in buses:
                     return _Column(index, bus, _MW_IN[(named[2] or "mw").lower()])
         # A spreadsheet formats a bus number like the numbers below it, as in 2.00.
-        numbered = {f"{number:.15g}" for number in _readings(heading).values()}
+        numbered = {f"{number:.15g}" for number in number_readings(heading).values()}
         if len(numbered) == 1 and numbered <= buses and not heading.endswith("%"):
             return _Column(index, numbered.pop(), 1)
         raise self._error(self._header_line, index, "this heading is neither 'factor' nor a bus of the grid")
@@ -208,7 +208,7 @@ class _Sheet:
         cell = self._cell(row, self._time)
         if len(cell) <= _LONGEST_CELL and (clock := _CLOCK.fullmatch(cell)):
             seconds = self._clock_seconds(row[0], clock)
-        elif not _readings(cell) or cell.endswith("%"):
+        elif not number_readings(cell) or cell.endswith("%"):
             raise self._error(row[0], self._time, f"{cell[:40]!r} is not a time: write a number, h:mm or h:mm:ss")
         else:
             seconds = self._number(row, self._time) * (self._time_unit_s or 1)
@@ -246,7 +246,7 @@ class _Sheet:
         cell = self._cell(row, index)
         if _PLAIN_NUMBER.fullmatch(cell):
             return float(cell.replace(",", "."))
-        readings = _readings(cell)
+        readings = number_readings(cell)
         if not readings:
             raise self._error(row[0], index, f"{cell[:40]!r} is not a number")
         value = min(readings.values(), key=abs)
@@ -265,7 +265,7 @@ class _Sheet:
         """The mark that the file's unambiguous numbers agree on, which settles the likes of 1,234."""
         indexes = [self._time, *(column.index for column in self._columns)]
         numbers = {cells[index] for _, cells in self._body for index in indexes if index < len(cells)}
-        marks = {mark for readings in map(_readings, numbers) if len(readings) == 1 for mark in readings}
+        marks = {mark for readings in map(number_readings, numbers) if len(readings) == 1 for mark in readings}
         if not marks and self._separator == "," and not any("," in number for number in numbers):
             return "."
         return marks.pop() if len(marks) == 1 else None
