@@ -1,10 +1,15 @@
-"""The three jobs, from Python. `source` is what the command line takes, or a `Scenario`."""
+"""The three jobs, from Python. `source` is what the command line takes, or a `Scenario`.
+
+`out` is a folder for a recording.
+"""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from gridconsensus.observe.playing import play_in_virtual_time, play_live, solve_centrally
+from gridconsensus.observe.recording.playing import recorded
 from gridconsensus.observe.results import Result
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.host import run_loop
@@ -29,12 +34,13 @@ def simulate(
     drop: float | None = None,
     seed: int = 0,
     timeout: float | None = None,
+    out: str | Path | None = None,
 ) -> Result:
     """Play a scenario in virtual time, in which `timeout` is counted too. The same seed gives the same result."""
     scenario = load_scenario(source).with_changes(
         algorithm=algorithm, options=options, load_scale=load_scale, drop=drop
     )
-    return play_in_virtual_time(scenario, seed, timeout)
+    return recorded(partial(play_in_virtual_time, scenario, seed, timeout), out, "simulate", scenario, seed)
 
 
 def run(
@@ -46,6 +52,7 @@ def run(
     drop: float | None = None,
     seed: int = 0,
     timeout: float | None = None,
+    out: str | Path | None = None,
     broker: str | Sequence[str] = (),
     grid: str = DEFAULT_GRID,
     workers: int | None = None,
@@ -55,4 +62,4 @@ def run(
         algorithm=algorithm, options=options, load_scale=load_scale, drop=drop
     )
     launch = Launch([broker] if isinstance(broker, str) else broker, grid, seed, timeout, workers)
-    return run_loop(play_live(scenario, launch))
+    return recorded(lambda watchers: run_loop(play_live(scenario, launch, watchers)), out, "run", scenario, seed)

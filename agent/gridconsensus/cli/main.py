@@ -26,7 +26,7 @@ def build_app() -> typer.Typer:
     for process in (processes.agent, processes.plant, processes.broker):
         app.command(rich_help_panel="Deploy a grid")(process)
     app.command(rich_help_panel="Watch and operate")(operate.inject)
-    for watcher in (watch.dashboard,):
+    for watcher in (watch.dashboard, watch.record, watch.report):
         app.command(rich_help_panel="Watch and operate")(watcher)
     return app
 

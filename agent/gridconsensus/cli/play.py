@@ -2,17 +2,23 @@
 
 import signal
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, nullcontext
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 from gridconsensus.cli import options as shared
+from gridconsensus.cli.watch import DASHBOARD_PORT
 from gridconsensus.protocol.topics import DEFAULT_GRID
+from gridconsensus.runtime.brokers import LOOPBACK
+from gridconsensus.runtime.watching import Watcher
 
 if TYPE_CHECKING:
     from gridconsensus.observe.results import Result
     from gridconsensus.scenario.model import Scenario
+
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write a recording into this folder, for `report`.")]
 
 
 def run(
@@ -23,30 +29,45 @@ def run(
     drop: shared.Drop = None,
     seed: shared.Seed = 0,
     timeout: shared.Timeout = None,
+    out: Out = None,
     as_json: shared.AsJson = False,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
     hold: Annotated[bool, typer.Option("--hold", help="Go on until interrupted.")] = False,
     workers: Annotated[int | None, typer.Option(help="Share the agents among this many processes.")] = None,
+    dashboard: Annotated[bool, typer.Option("--dashboard", help="Serve a live page too. Implies --hold.")] = False,
+    dashboard_port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = DASHBOARD_PORT,
 ) -> None:
     """Run a grid: a broker, the plant and one process for each bus, over MQTT."""
     from gridconsensus.cli.terminal import progress
     from gridconsensus.observe.playing import play_live
+    from gridconsensus.observe.recording.playing import recorded
     from gridconsensus.runtime.host import run_loop
     from gridconsensus.runtime.supervisor import Launch, LiveGrid
 
     scenario = scenario_from(source, algorithm, option, load_scale, drop)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    with progress() as shown:
+    with ExitStack() as stack:
+        page = None
+        if dashboard:
+            from gridconsensus.observe.dashboard.server import Dashboard
+
+            page = stack.enter_context(Dashboard(LOOPBACK, dashboard_port))
+        shown = stack.enter_context(progress())
+        watchers: list[Watcher] = [shown, page.view] if page else [shown]
 
         @asynccontextmanager
         async def companion(live: LiveGrid) -> AsyncIterator[None]:
             brokers = " and ".join(map(str, live.access.brokers))
             shown.say(f"{len(scenario.grid.buses)} buses on {brokers}, under grid/{grid}/")
-            yield
+            async with page.serving(live.observer, live.access) if page else nullcontext():
+                yield
+
+        def play(recorders: list[Watcher]) -> "Result":
+            return run_loop(play_live(scenario, launch, watchers + recorders, hold or dashboard, companion))
 
         launch = Launch(broker or (), grid, seed, timeout, workers)
-        result = run_loop(play_live(scenario, launch, [shown], hold, companion))
+        result = recorded(play, out, "run", scenario, seed)
     _finish(result, scenario, as_json)
 
 
@@ -58,15 +79,21 @@ def simulate(
     drop: shared.Drop = None,
     seed: shared.Seed = 0,
     timeout: shared.Timeout = None,
+    out: Out = None,
     as_json: shared.AsJson = False,
 ) -> None:
     """Run the same agents and plant in seeded virtual time."""
     from gridconsensus.cli.terminal import progress
     from gridconsensus.observe.playing import play_in_virtual_time
+    from gridconsensus.observe.recording.playing import recorded
 
     scenario = scenario_from(source, algorithm, option, load_scale, drop)
     with progress() as shown:
-        result = play_in_virtual_time(scenario, seed, timeout, [shown])
+
+        def play(recorders: list[Watcher]) -> "Result":
+            return play_in_virtual_time(scenario, seed, timeout, [shown, *recorders])
+
+        result = recorded(play, out, "simulate", scenario, seed)
     _finish(result, scenario, as_json)
 
 

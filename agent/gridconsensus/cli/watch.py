@@ -2,16 +2,20 @@
 
 import asyncio
 import sys
+from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from gridconsensus.cli import options as shared
+from gridconsensus.errors import InputError, RunError
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.brokers import LOOPBACK
 from gridconsensus.runtime.host import serve
 from gridconsensus.runtime.observer import observe
+from gridconsensus.runtime.watching import Watcher
 
 DASHBOARD_PORT = 8080
 
@@ -24,16 +28,58 @@ def dashboard(
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
     """Serve a live page of a grid, which need not be up yet."""
-    from gridconsensus.observe.dashboard.server import serving
-    from gridconsensus.observe.dashboard.site import Site
-    from gridconsensus.observe.dashboard.view import GridView
+    from gridconsensus.observe.dashboard.server import Dashboard
 
-    access, view = Access.from_environment(broker or (), grid), GridView()
+    access = Access.from_environment(broker or (), grid)
 
-    async def watch(site: Site) -> None:
-        async with observe("the dashboard", access, [view]) as observer, serving(site, view, observer, access):
-            print(site.announcement, file=sys.stderr, flush=True)
+    async def watch(page: Dashboard) -> None:
+        async with observe("the dashboard", access, [page.view]) as observer, page.serving(observer, access):
             await asyncio.Event().wait()
 
-    with Site(host, port, read_only) as site:
-        serve(watch(site))
+    with Dashboard(host, port, read_only) as page:
+        serve(watch(page))
+
+
+def record(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the recording.")],
+    seconds: Annotated[float | None, typer.Option(help="Stop after this long; else when interrupted.")] = None,
+    broker: shared.Brokers = None,
+    grid: shared.GridName = DEFAULT_GRID,
+) -> None:
+    """Record a grid that is already up."""
+    from gridconsensus.observe.recording.recorder import recording
+    from gridconsensus.observe.results import ResultCollector
+
+    if seconds is not None and not 0 < seconds < 1e9:
+        raise InputError(f"--seconds must be a positive number, not {seconds:g}")
+    access, collector = Access.from_environment(broker or (), grid), ResultCollector()
+
+    async def watch(recorder: Watcher) -> None:
+        async with observe("the recorder", access, [collector, recorder]) as observer:
+            await observer.host.wait_until_connected()
+            print(f"recording grid/{grid}/ into {out}", file=sys.stderr, flush=True)
+            await (asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds))
+
+    with recording(out, "record", grid) as recorder:
+        serve(watch(recorder))
+        if not recorder.has_begun:
+            raise RunError(f"no plant ran the grid {grid!r}, so nothing was recorded")
+        with suppress(RunError):  # no phase has ended, so there is no summary
+            recorder.summarise(collector.result())
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A recording.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write; by default the recording.")] = None,
+    formats: Annotated[
+        list[str] | None, typer.Option("--format", help="Of the figures: png (the default), svg or pdf. Repeatable.")
+    ] = None,
+    start: Annotated[float | None, typer.Option(metavar="SECONDS", help="Draw from this time on.")] = None,
+    end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Draw up to this time.")] = None,
+) -> None:
+    """Write a self-contained HTML page, and figures for a publication, from a recording."""
+    from gridconsensus.observe.report.writer import FIGURES, PAGE, write_report
+
+    out = out or folder
+    write_report(folder, out, formats or ["png"], start, end)
+    print(out / PAGE, out / FIGURES, sep="\n")

@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
+import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import Self
 
 from aiohttp import web
 
@@ -21,20 +23,35 @@ _LOOK_INTERVAL_S = 0.02
 log = logging.getLogger("gridconsensus")
 
 
-@asynccontextmanager
-async def serving(site: Site, view: GridView, observer: Observer, access: Access) -> AsyncIterator[None]:
-    """`view` must be one of the observer's watchers."""
-    frames = Frames(view, access, lambda: observer.host.is_connected, site.read_only)
-    runner = web.AppRunner(Routes(site, frames, observer).application(), access_log=None, shutdown_timeout=1.0)
-    await runner.setup()
-    upkeep = asyncio.create_task(_keep_up(view, frames, observer))
-    try:
-        await web.SockSite(runner, site.socket).start()
-        yield
-    finally:
-        upkeep.cancel()
-        await asyncio.wait([upkeep])
-        await runner.cleanup()
+class Dashboard:
+    """It takes its port at once, so that a port in use is found before a grid has been started."""
+
+    def __init__(self, host: str, port: int, read_only: bool = False) -> None:
+        self.view = GridView()
+        self._site = Site(host, port, read_only)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._site.socket.close()
+
+    @asynccontextmanager
+    async def serving(self, observer: Observer, access: Access) -> AsyncIterator[None]:
+        """`view` must be one of the observer's watchers. The URL goes to standard error."""
+        frames = Frames(self.view, access, lambda: observer.host.is_connected, self._site.read_only)
+        application = Routes(self._site, frames, observer).application()
+        runner = web.AppRunner(application, access_log=None, shutdown_timeout=1.0)
+        await runner.setup()
+        upkeep = asyncio.create_task(_keep_up(self.view, frames, observer))
+        try:
+            await web.SockSite(runner, self._site.socket).start()
+            print(self._site.announcement, file=sys.stderr, flush=True)
+            yield
+        finally:
+            upkeep.cancel()
+            await asyncio.wait([upkeep])
+            await runner.cleanup()
 
 
 async def _keep_up(view: GridView, frames: Frames, observer: Observer) -> None:

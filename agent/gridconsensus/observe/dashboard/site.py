@@ -4,7 +4,6 @@ import ipaddress
 import os
 import secrets
 import socket
-from typing import Self
 from urllib.parse import urlsplit
 
 from aiohttp import web
@@ -15,8 +14,6 @@ TOKEN_VARIABLE = "GRIDCONSENSUS_DASHBOARD_TOKEN"
 
 
 class Site:
-    """A bound socket. It is bound first, so that a port in use is found before a grid has been started."""
-
     def __init__(self, host: str, port: int, read_only: bool = False) -> None:
         self.read_only, self._host = read_only, host.strip("[]").lower()
         try:
@@ -30,12 +27,6 @@ class Site:
         self._address = ipaddress.ip_address(self.socket.getsockname()[0])
         self._given_token = os.environ.get(TOKEN_VARIABLE, "").strip()
         self._token = self._given_token or ("" if self._address.is_loopback else secrets.token_urlsafe(24))
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.socket.close()
 
     @property
     def announcement(self) -> str:

@@ -10,7 +10,7 @@ const FULL_TINT_SHARE = 0.05;
 const SHAPES = {
   generator: "M-10 0a10 10 0 1 0 20 0a10 10 0 1 0-20 0z",
   load: "M-6-9h12q3 0 3 3v12q0 3-3 3h-12q-3 0-3-3v-12q0-3 3-3z",
-  junction: "M0-10.5 10.5 0 0 10.5-10.5 0z",
+  junction: "M0-12 12 0 0 12-12 0z",
 };
 
 export class BusSymbol {

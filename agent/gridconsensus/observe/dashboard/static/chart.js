@@ -3,7 +3,7 @@
 import { html, setText } from "./dom.js";
 import { figure } from "./format.js";
 
-const MOST_IN_LEGEND = 6;
+export const MOST_IN_LEGEND = 6;
 const FONT = "11px system-ui, sans-serif";
 const AXIS = { font: FONT, stroke: "#5d6b79", grid: { stroke: "#edf0f3", width: 1 }, ticks: { show: false }, gap: 3 };
 
@@ -26,9 +26,9 @@ export class Chart {
 
   // Each curve has a label, a colour and `read`, which takes its value from a sample.
   setCurves(curves, remark) {
-    this.#curves = curves;
     const named = curves.length > MOST_IN_LEGEND ? curves.filter((curve) => curve.selected).slice(0, 2) : curves;
-    this.#legend.replaceChildren(...(curves.length > 1 ? named.map(legendEntry) : []), curves.length > MOST_IN_LEGEND ? remark : "");
+    this.#curves = curves.toSorted((a, b) => Boolean(a.selected) - Boolean(b.selected)); // the selected ones on top
+    this.#legend.replaceChildren(...(curves.length > 1 ? named.map(legendEntry) : []), curves.length > MOST_IN_LEGEND ? (named.length ? `of ${remark}` : remark) : "");
     this.#plot?.destroy();
     this.#plot = new uPlot(this.#options(), [[], ...curves.map(() => [])], this.#area);
   }
@@ -43,7 +43,7 @@ export class Chart {
   }
 
   #options() {
-    const paths = uPlot.paths.stepped({ align: 1 });
+    const paths = uPlot.paths.stepped({ align: 1, alignGaps: 1 });
     const series = this.#curves.map(({ colour, width = 1.5, dash }) => ({ stroke: colour, width, dash, paths, points: { show: false } }));
     return {
       ...this.#size(),

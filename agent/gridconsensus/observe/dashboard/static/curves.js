@@ -1,6 +1,6 @@
 // The six charts: which curves each holds, and when they are drawn again.
 
-import { Chart } from "./chart.js";
+import { Chart, MOST_IN_LEGEND } from "./chart.js";
 import { byId, html } from "./dom.js";
 import { Timeline } from "./timeline.js";
 
@@ -75,16 +75,14 @@ export class Curves {
   }
 }
 
-// One curve for each id. The selected ones come last, so that they are drawn on top.
 function family(noun, ids, key, selectedIds) {
-  const crowded = ids.length > PALETTE.length;
-  const curves = ids.map((id, index) => {
+  const crowded = ids.length > MOST_IN_LEGEND;
+  return ids.map((id, index) => {
     const selected = selectedIds.includes(id);
     const colour = selected && crowded ? INK : PALETTE[index % PALETTE.length];
     const width = selected ? 2.5 : crowded ? 1 : 1.5;
     return { label: `${noun} ${id}`, selected, colour, width, read: (sample) => sample[key][index] };
   });
-  return curves.sort((a, b) => a.selected - b.selected);
 }
 
 function counted(drawn, all, noun) {

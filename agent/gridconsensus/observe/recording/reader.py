@@ -1,0 +1,157 @@
+"""Reads a recording into curves."""
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from gridconsensus.errors import InputError, explain
+from gridconsensus.grid.powerflow import Floats
+from gridconsensus.grid.text import read_text
+from gridconsensus.observe.recording import format as files
+from gridconsensus.observe.recording.sheet import Sheet
+from gridconsensus.observe.results import Result
+from gridconsensus.scenario.model import Scenario
+
+_LIMIT_BYTES = 500_000_000
+_TOTALS = ("demand_mw", "losses_mw", "generation_mw", "mismatch_mw", "cost")
+_PHASE_FIGURES = ("start_s", "lambda", "cost", "demand_mw", "losses_mw", "rounds", "seconds", "messages")
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Curve(NamedTuple):
+    """Each value holds until the next. NaN is a gap."""
+
+    time_s: Floats
+    values: Floats
+
+
+class Mark(NamedTuple):
+    time_s: float
+    label: str
+
+
+class PhaseRow(NamedTuple):
+    label: str
+    status: str
+    warnings: str
+    figures: dict[str, float]
+    """By column, with `optimum_cost` from the summary. NaN where there is none."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    manifest: files.Manifest
+    scenario: Scenario
+    totals: dict[str, Curve]
+    outputs: dict[str, Curve]
+    prices: dict[str, Curve]
+    bus_counts: dict[str, Curve]
+    phases: list[PhaseRow]
+    marks: list[Mark]
+    """Events that were applied, and the starts of phases that nobody commanded."""
+
+    @property
+    def span_s(self) -> tuple[float, float]:
+        curves = [self.totals["cost"], *self.prices.values()]
+        return float(curves[0].time_s[0]), max(float(curve.time_s[-1]) for curve in curves)
+
+
+def read_recording(folder: Path) -> Recording:
+    manifest = _manifest(folder)
+
+    def sheet(table: files.Table, numbers: Sequence[str], words: Sequence[str] = ()) -> Sheet:
+        return Sheet(folder / table.file, numbers, words, cut_short=not manifest.complete)
+
+    plant = sheet(files.PLANT, ("time_s", *_TOTALS))
+    if not len(plant):
+        raise InputError(f"{plant.path}: there are no rows, so there is nothing to show")
+    scenario = _document(folder / files.SCENARIO, Scenario)
+    summary = _document(folder / files.SUMMARY, Result) if (folder / files.SUMMARY).exists() else None
+    units = sheet(files.UNITS, ("time_s", "p_mw"), ("unit",))
+    buses = sheet(files.BUSES, ("time_s", "lambda", "bus_count"), ("bus",))
+    phases = _phases(sheet(files.PHASES, _PHASE_FIGURES, ("label", "status", "warnings")), summary)
+    bus_ids, time_s = [bus.id for bus in scenario.grid.buses], plant.numbers("time_s")
+    return Recording(
+        manifest,
+        scenario,
+        totals={name: _in_time_order(time_s, plant.numbers(name)) for name in _TOTALS},
+        outputs=_curves(units, "unit", [unit.id for unit in scenario.grid.units], units.numbers("p_mw")),
+        prices=_curves(buses, "bus", bus_ids, buses.numbers("lambda", may_be_empty=True)),
+        bus_counts=_curves(buses, "bus", bus_ids, buses.numbers("bus_count", may_be_empty=True)),
+        phases=phases,
+        marks=_marks(sheet(files.EVENTS, ("time_s",), ("label", "error")), phases),
+    )
+
+
+def _manifest(folder: Path) -> files.Manifest:
+    path = folder / files.MANIFEST
+    if not path.is_file():
+        cause = f"it holds no {files.MANIFEST}" if folder.is_dir() else "there is no such folder"
+        raise InputError(f"{folder}: not a recording: {cause}; `--out DIR` on run, simulate or record makes one")
+    # The version comes first, since another version may have other keys.
+    version = _document(path, _Versioned).version
+    if version != files.FORMAT_VERSION:
+        raise InputError(f"{path}: version: this release reads format {files.FORMAT_VERSION}, not {version}")
+    return _document(path, files.Manifest)
+
+
+class _Versioned(BaseModel):
+    version: int
+
+
+def _document(path: Path, model: type[Model]) -> Model:
+    try:
+        return model.model_validate(json.loads(read_text(path, _LIMIT_BYTES)))
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error)}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: this is not JSON: {error}") from None
+
+
+def _in_time_order(time_s: Floats, values: Floats) -> Curve:
+    order = np.argsort(time_s, kind="stable")
+    return Curve(time_s[order], values[order])
+
+
+def _curves(sheet: Sheet, key: str, known: list[str], values: Floats) -> dict[str, Curve]:
+    """One for each id that has rows, in the scenario's order."""
+    rows: dict[str, list[int]] = defaultdict(list, {name: [] for name in known})
+    for row, name in enumerate(sheet.ids(key, known)):
+        rows[name].append(row)
+    time_s = sheet.numbers("time_s")
+    return {name: _in_time_order(time_s[own], values[own]) for name, own in rows.items() if own}
+
+
+def _phases(sheet: Sheet, summary: Result | None) -> list[PhaseRow]:
+    columns = {name: sheet.numbers(name, may_be_empty=name == "lambda").tolist() for name in _PHASE_FIGURES}
+    words = zip(sheet.words("label"), sheet.words("status"), sheet.words("warnings"), strict=True)
+    phases = [
+        PhaseRow(*texts, {"optimum_cost": math.nan, **{name: column[row] for name, column in columns.items()}})
+        for row, texts in enumerate(words)
+    ]
+    phases.sort(key=lambda phase: phase.figures["start_s"])
+    if summary and len(summary.phases) == len(phases):
+        for phase, solved in zip(phases, summary.phases, strict=True):
+            phase.figures["optimum_cost"] = math.nan if solved.optimum_cost is None else solved.optimum_cost
+    return phases
+
+
+def _marks(events: Sheet, phases: list[PhaseRow]) -> list[Mark]:
+    labels = defaultdict(list)
+    for time_s, label, error in zip(
+        events.numbers("time_s"), events.words("label"), events.words("error"), strict=True
+    ):
+        if not error:
+            labels[round(float(time_s), 6)].append(label)
+    for phase in phases:
+        if phase.label != "start":
+            labels[round(phase.figures["start_s"], 6)] = [phase.label]
+    return [Mark(time_s, ", ".join(labels[time_s])) for time_s in sorted(labels)]

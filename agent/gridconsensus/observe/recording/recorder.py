@@ -1,0 +1,156 @@
+"""The watcher that turns messages into a recording's rows."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+
+from gridconsensus.observe.recording import format as files
+from gridconsensus.observe.recording.clock import PlantClock
+from gridconsensus.observe.recording.folder import Cell, Folder
+from gridconsensus.observe.results import Result
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import Report
+from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantState, PlantStatus
+from gridconsensus.protocol.wire import Message
+from gridconsensus.scenario.model import Scenario
+
+
+class Recorder:
+    """Rows begin with the plant's first state. They reach the disk whenever the plant speaks, if only a heartbeat."""
+
+    def __init__(self, folder: Folder, unknown_scenario: str | None) -> None:
+        self.subscriptions: dict[str, type[Message]] = {
+            topics.PLANT_CONDITIONS: Conditions,
+            topics.PLANT_STATE: PlantState,
+            topics.PLANT_STATUS: PlantStatus,
+            topics.PLANT_EVENT: EventResult,
+            topics.PLANT_PHASE: PhaseEnd,
+            topics.of_bus("+", "report"): Report,
+        }
+        self.has_begun = False
+        self._folder, self._unknown_scenario = folder, unknown_scenario
+        self._clock = PlantClock()
+        self._conditions: Conditions | None = None
+        self._state: PlantState | None = None
+        self._reports: dict[str, Report] = {}
+        self._offline: frozenset[str] = frozenset()
+        self._outputs: dict[str, float | None] = {}
+        self._bus_rows: dict[str, tuple[Cell, ...]] = {}
+        self._plant_row: tuple[Cell, ...] = ()
+        self._plant_online = False
+        self._now = 0.0
+
+    def see(self, now: float, topic: str, message: Message) -> None:
+        self._now = now
+        if isinstance(message, Report):
+            self._reports[bus := topics.bus_of(topic)] = message
+            if self.has_begun:
+                self._add_bus(self._clock.of_arrival(now), bus)
+            return
+        if isinstance(message, PlantStatus):
+            self._plant_online = message.online
+        elif isinstance(message, Conditions):
+            self._take_conditions(message)
+        elif isinstance(message, PlantState):
+            self._state = message
+        elif isinstance(message, EventResult):
+            event, time_s = message.event, self._clock.follow(now, message.time_s)
+            what = (event.do, str(event)) if event else (None, None)
+            self._folder.add(files.EVENTS, time_s, *what, message.error)
+        elif isinstance(message, PhaseEnd):
+            self._add_phase(message)
+        # Retained messages come in any order, and may be what a dead plant has left.
+        if self._state and self._conditions and (self.has_begun or self._plant_online):
+            if isinstance(message, PlantState) or not self.has_begun:
+                self._add_state(self._clock.follow(now, self._state.time_s), self._state, self._conditions)
+            self._folder.flush()
+
+    def summarise(self, result: Result) -> None:
+        self._folder.put(files.SUMMARY, result)
+
+    def add_last_row(self) -> None:
+        """A grid at rest sends no state, so without this the recording would seem to end when it came to rest."""
+        if self._plant_online and self._state and self._state.settled:
+            end_s = self._clock.of_arrival(self._now)
+            if end_s > self._clock.of_plant(self._state.time_s) + 0.1:
+                self._folder.add(files.PLANT, end_s, *self._plant_row)
+
+    def _take_conditions(self, conditions: Conditions) -> None:
+        changed = self._offline.symmetric_difference(conditions.offline)
+        self._conditions, self._offline = conditions, frozenset(conditions.offline)
+        for bus in sorted(changed) if self.has_begun else ():
+            if bus in self._offline:
+                self._reports.pop(bus, None)
+            self._add_bus(self._clock.of_arrival(self._now), bus)
+
+    def _begin(self, time_s: float, conditions: Conditions) -> None:
+        self.has_begun = True
+        if name := self._unknown_scenario:
+            self._folder.put(files.SCENARIO, Scenario(name=name, grid=conditions.grid, algorithm=conditions.algorithm))
+        for bus in conditions.grid.buses:
+            if bus.id in self._offline:
+                self._reports.pop(bus.id, None)
+            self._add_bus(time_s, bus.id)
+
+    def _add_state(self, time_s: float, state: PlantState, conditions: Conditions) -> None:
+        if not self.has_begun:
+            self._begin(time_s, conditions)
+        totals = (state.demand_mw, state.losses_mw, state.generation_mw, state.mismatch_mw, state.cost)
+        self._plant_row = (state.phase, *totals, state.frequency_hz)
+        self._folder.add(files.PLANT, time_s, *self._plant_row)
+        for unit in conditions.grid.units:
+            p_mw = state.setpoints_mw.get(unit.id)
+            if unit.id not in self._outputs or self._outputs[unit.id] != p_mw:
+                self._outputs[unit.id] = p_mw
+                self._folder.add(files.UNITS, time_s, unit.id, unit.bus, p_mw is not None, p_mw or 0.0)
+
+    def _add_bus(self, time_s: float, bus: str) -> None:
+        row: tuple[Cell, ...]
+        if bus in self._offline:
+            row = (False, *[None] * 6)
+        elif said := self._reports.get(bus):
+            row = (True, said.price, said.mismatch_mw, said.bus_count, said.rounds, said.messages, said.warning)
+        else:
+            return
+        if row != self._bus_rows.get(bus):
+            self._bus_rows[bus] = row
+            self._folder.add(files.BUSES, time_s, bus, *row)
+
+    def _add_phase(self, end: PhaseEnd) -> None:
+        phase = end.phase
+        cells: dict[str, Cell] = phase.model_dump(exclude={"units"}) | {
+            "start_s": self._clock.of_plant(phase.start_s),
+            "phase": end.number,
+            "warnings": " | ".join(phase.warnings),
+        }
+        self._folder.add(files.PHASES, *(cells[column] for column in files.PHASES.columns))
+
+
+@contextmanager
+def recording(path: Path, mode: files.Mode, scenario: Scenario | str, seed: int | None = None) -> Iterator[Recorder]:
+    """Given only a name for the scenario, its grid is taken from the plant. If no grid ever ran, nothing is left."""
+    manifest = files.Manifest(
+        format="gridconsensus-recording",
+        version=files.FORMAT_VERSION,
+        written_by=f"gridconsensus {version('gridconsensus')}",
+        mode=mode,
+        seed=seed,
+        started=datetime.now(UTC).isoformat(timespec="seconds"),
+    )
+    folder = Folder(path, manifest)
+    recorder = Recorder(folder, scenario if isinstance(scenario, str) else None)
+    try:
+        if isinstance(scenario, Scenario):
+            folder.put(files.SCENARIO, scenario)
+        try:
+            yield recorder
+        finally:
+            recorder.add_last_row()
+            folder.flush()
+        folder.put(files.MANIFEST, manifest.model_copy(update={"complete": True}))
+    finally:
+        folder.close()
+        if not recorder.has_begun:
+            folder.discard()

@@ -1,0 +1,1 @@
+"""Figures for a publication, and the HTML report of a recording."""

@@ -1,0 +1,136 @@
+"""The papers' panels, drawn from a recording."""
+
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gridconsensus.observe.recording.reader import Curve, Mark, Recording
+from gridconsensus.observe.report.style import COLOURS, COLUMN_IN, DASHES, PAGE_IN, one_line
+
+_PANEL_HEIGHT_IN = 2.4
+_MOST_IN_LEGEND = 8
+_MOST_MARKS_NUMBERED, _MOST_MARKS_DRAWN = 12, 60
+
+
+class Panel(NamedTuple):
+    name: str
+    axis_label: str
+    caption: str
+    draw: Callable[["Plotter", Axes], None]
+
+
+class Plotter:
+    """Draws one stretch of a recording's time."""
+
+    def __init__(self, recording: Recording, start_s: float, end_s: float) -> None:
+        self._recording, self._start_s, self._end_s = recording, start_s, end_s
+        self.marks: list[Mark] = [mark for mark in recording.marks if start_s <= mark.time_s <= end_s]
+        self._bus_names = {bus.id: bus.name for bus in recording.scenario.grid.buses}
+
+    def single(self, panel: Panel) -> Figure:
+        figure = Figure(figsize=(COLUMN_IN, _PANEL_HEIGHT_IN))
+        self._fill(figure.add_subplot(), panel)
+        return figure
+
+    def overview(self) -> Figure:
+        figure = Figure(figsize=(PAGE_IN, 3 * _PANEL_HEIGHT_IN))
+        for letter, axes, panel in zip("abcdef", figure.subplots(3, 2).flat, PANELS, strict=True):
+            self._fill(axes, panel)
+            axes.set_title(f"({letter})", loc="left", x=-0.16, y=1.0, fontsize=9)
+        figure.align_ylabels()
+        if 0 < len(self.marks) <= _MOST_MARKS_NUMBERED:
+            key = ";  ".join(f"{number}: {one_line(mark.label, 60)}" for number, mark in enumerate(self.marks, 1))
+            figure.supxlabel(textwrap.fill(f"Events  {key}", 140), fontsize=8)
+        return figure
+
+    def prices(self, axes: Axes) -> None:
+        self._family(axes, self._recording.prices, self._bus_label, "buses")
+
+    def mismatch(self, axes: Axes) -> None:
+        axes.axhline(0, color="black", linewidth=0.5)
+        self._step(axes, self._recording.totals["mismatch_mw"], color=COLOURS[0])
+
+    def outputs(self, axes: Axes) -> None:
+        self._family(axes, self._recording.outputs, lambda unit: f"unit {one_line(unit, 12)}", "units")
+
+    def balance(self, axes: Axes) -> None:
+        totals = self._recording.totals
+        demand = totals["demand_mw"]
+        self._step(axes, totals["generation_mw"], color=COLOURS[0], label="generation")
+        self._step(axes, demand, color=COLOURS[1], linestyle="-.", label="demand")
+        if (losses := totals["losses_mw"].values).any():
+            needed = Curve(demand.time_s, demand.values + losses)
+            self._step(axes, needed, color="black", linestyle=":", label="demand + losses")
+        _legend(axes)
+
+    def bus_counts(self, axes: Axes) -> None:
+        self._family(axes, self._recording.bus_counts, self._bus_label, "buses")
+        axes.set_ylim(0, axes.get_ylim()[1] + 0.2)
+        axes.yaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+
+    def cost(self, axes: Axes) -> None:
+        self._step(axes, self._recording.totals["cost"], color=COLOURS[0], label="agents")
+        phases = [(phase.figures["start_s"], phase.figures["optimum_cost"]) for phase in self._recording.phases]
+        # An event after the last phase that ended has no optimum on record.
+        phases += [(mark.time_s, np.nan) for mark in self._recording.marks if phases and mark.time_s > phases[-1][0]]
+        if any(np.isfinite(cost) for _, cost in phases):
+            self._step(axes, Curve(*np.array(phases).T), color="black", linestyle=":", label="central optimum")
+        _legend(axes)
+
+    def _bus_label(self, bus: str) -> str:
+        return one_line(self._bus_names.get(bus) or f"bus {bus}", 16)
+
+    def _fill(self, axes: Axes, panel: Panel) -> None:
+        panel.draw(self, axes)
+        axes.set(xlabel="Time (s)", ylabel=panel.axis_label, xlim=(self._start_s, self._end_s))
+        times = [mark.time_s for mark in self.marks]
+        for time_s in times if len(times) <= _MOST_MARKS_DRAWN else ():
+            axes.axvline(time_s, color="#999999", linewidth=0.5, linestyle=(0, (4, 3)), zorder=1)
+        if 0 < len(times) <= _MOST_MARKS_NUMBERED:
+            top = axes.secondary_xaxis("top")
+            top.set_xticks(times, [str(number) for number in range(1, len(times) + 1)])
+            top.tick_params(length=0, pad=1, labelsize=7, labelcolor="#555555")
+
+    def _family(self, axes: Axes, curves: Mapping[str, Curve], label: Callable[[str], str], plural: str) -> None:
+        few = len(curves) <= _MOST_IN_LEGEND
+        for number, (name, curve) in enumerate(curves.items()):
+            look = {"linestyle": DASHES[number % len(DASHES)]} if few else {"linewidth": 0.5}
+            self._step(axes, curve, color=COLOURS[number % len(COLOURS)], label=label(name), **look)
+        if few:
+            _legend(axes)
+        else:
+            axes.legend([], [], title=f"one curve for each of {len(curves)} {plural}", title_fontsize=8, **_ABOVE)
+
+    def _step(self, axes: Axes, curve: Curve, **look: Any) -> None:
+        """Only what is in view is drawn, so that the vertical scale suits it."""
+        first, last = np.searchsorted(curve.time_s, [self._start_s, self._end_s], side="right")
+        time_s, values = (column[max(first - 1, 0) : last] for column in curve)
+        time_s = np.append(np.maximum(time_s, self._start_s), [self._end_s][: len(values)])
+        axes.step(time_s, np.append(values, values[-1:]), where="post", **look)
+
+
+_ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.08), "borderaxespad": 0, "borderpad": 0}
+
+
+def _legend(axes: Axes) -> None:
+    # Given explicitly, since matplotlib would drop a label that begins with an underscore.
+    if lines := axes.get_lines():
+        labels = [str(line.get_label()) for line in lines]
+        longest = max(map(len, labels))
+        columns = 4 if longest <= 7 and len(lines) not in (5, 6) else 2 if longest > 11 and len(lines) > 3 else 3
+        axes.legend(lines, labels, ncols=columns, labelspacing=0.15, **_ABOVE)
+
+
+PANELS = (
+    Panel("lambda", "Price λ (per MWh)", "The price λ at each bus.", Plotter.prices),
+    Panel("mismatch", "Mismatch (MW)", "Demand and losses less the setpoints, from the plant.", Plotter.mismatch),
+    Panel("outputs", "Output (MW)", "The setpoint of each unit; zero while it is not running.", Plotter.outputs),
+    Panel("balance", "Power (MW)", "Demand and generation.", Plotter.balance),
+    Panel("bus-count", "Buses counted", "The number of buses that each agent sees.", Plotter.bus_counts),
+    Panel("cost", "Cost (per h)", "The cost of the setpoints. In a shortfall it is below the optimum.", Plotter.cost),
+)
