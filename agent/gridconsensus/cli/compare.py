@@ -1,5 +1,6 @@
 """The command that ranks the methods on one scenario."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -21,12 +22,19 @@ def compare(
     seed: shared.Seed = 0,
     timeout: shared.Timeout = None,
     as_json: shared.AsJson = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Plot error against rounds and messages: .png, .svg or .pdf.")
+    ] = None,
 ) -> None:
     """Simulate every method that applies, and rank them. Exits with 0 if any converged in every phase."""
     from gridconsensus.cli.terminal import progress
     from gridconsensus.observe.comparison import compare_methods
 
     scenario = scenario_from(source, load_scale=load_scale, drop=drop)
+    if plot:  # before the simulations, which may take minutes
+        from gridconsensus.observe.report.style import checked_format
+
+        kind = checked_format(plot.suffix, plot)
     with progress() as shown:
         comparison = compare_methods(
             scenario, seed, timeout, algorithm or (), lambda name: shown.say(f"simulating {name}")
@@ -35,6 +43,10 @@ def compare(
         print(comparison.model_dump_json())
     else:
         _print_comparison(comparison, scenario.title or scenario.name)
+    if plot:
+        from gridconsensus.observe.report.convergence import plot_comparison
+
+        plot_comparison(comparison, plot, kind)
     raise typer.Exit(0 if any(method.status == "converged" for method in comparison.methods) else 1)
 
 

@@ -1,0 +1,73 @@
+"""The figure of a comparison: each method's cost error against the rounds and the messages that it has spent."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator, StrMethodFormatter
+
+from gridconsensus.errors import InputError
+from gridconsensus.observe.comparison import Comparison
+from gridconsensus.observe.report.style import COLOURS, DASHES, PAGE_IN, one_line, rendered, save, styled
+from gridconsensus.observe.trace import Trace
+
+_MOST_PHASES = 6
+_ROW_HEIGHT_IN = 2.3
+_LEAST_ERROR = 1e-10
+"""The axis ends here: further down, the error is that of the central optimum itself."""
+_LINEAR_UP_TO_RATIO = 8
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def plot_comparison(comparison: Comparison, path: Path, kind: str) -> None:
+    """One row for each of the first phases that have an optimum."""
+    phases: dict[int, dict[int, Trace]] = {}
+    for rank, method in enumerate(comparison.methods):
+        for number, trace in enumerate(method.traces):
+            if trace.rounds:
+                phases.setdefault(number, {})[rank] = trace
+    if not phases:
+        raise InputError(f"{path}: nothing to plot: no method ran a phase of {comparison.scenario} that has an optimum")
+    shown = [phases[number] for number in sorted(phases)[:_MOST_PHASES]]
+    with styled():
+        figure = Figure(figsize=(PAGE_IN, 0.4 + _ROW_HEIGHT_IN * len(shown)))
+        lines: dict[int, Line2D] = {}
+        for row, traces in zip(figure.subplots(len(shown), 2, sharey="row", squeeze=False), shown, strict=True):
+            for axes, effort in zip(row, ("rounds", "messages"), strict=True):
+                _draw(axes, traces, effort)
+            row[0].set_ylabel("Cost error (share of optimum)")
+            row[0].set_title(one_line(next(iter(traces.values())).label, 60), loc="left", fontsize=9)
+            lines |= dict(zip(traces, row[0].get_lines(), strict=True))
+        names = [one_line(comparison.methods[rank].algorithm, 28) for rank in lines]
+        figure.legend(list(lines.values()), names, loc="outside upper center", ncols=4)
+        save(path, rendered(figure, kind))
+
+
+def _draw(axes: Axes, traces: dict[int, Trace], effort: str) -> None:
+    for rank, trace in traces.items():
+        axes.plot(
+            getattr(trace, effort),
+            np.maximum(trace.cost_error, _LEAST_ERROR / 1000),
+            color=COLOURS[rank % len(COLOURS)],
+            linestyle=DASHES[rank % len(DASHES)],
+            marker="o",
+            markevery=[-1],
+            markersize=2.5,
+        )
+    decades = np.log10(np.maximum(np.concatenate([trace.cost_error for trace in traces.values()]), _LEAST_ERROR))
+    limits = 10 ** np.floor(decades.min()), 10 ** (np.floor(decades.max()) + 1)
+    axes.set(xlabel=effort.capitalize(), yscale="log", ylim=limits)
+    # Matplotlib writes powers of ten as mathematics, which is switched off here.
+    axes.yaxis.set_major_formatter(
+        FuncFormatter(lambda value, _: f"10{f'{np.log10(value):.0f}'.translate(_SUPERSCRIPTS)}")
+    )
+    axes.yaxis.set_minor_formatter("")
+    spent = [max(getattr(trace, effort)[-1], 1) for trace in traces.values()]
+    if max(spent) > _LINEAR_UP_TO_RATIO * min(spent):  # else the fastest method would be one vertical stroke
+        axes.set_xscale("symlog", linthresh=10, linscale=0.5)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    axes.set_xlim(left=0)
