@@ -74,7 +74,7 @@ class Sheet:
         best = max(candidates, key=lambda found: len(set(needed) & set(found[2])), default=(",", 1, []))
         for name in needed:
             if (count := best[2].count(name)) != 1:
-                raise InputError(f"{self.path}, line {best[1]}: the header has {count or 'no'} columns named {name}")
+                raise InputError(f"{self.path}, line {best[1]}: the header needs one column named {name}, not {count}")
         return best
 
     def _read_rows(self, text: str, header_line: int, headings: list[str]) -> None:
@@ -85,7 +85,7 @@ class Sheet:
             for row in reader:
                 line += 1
                 if header_line + reader.line_num != line:  # no cell of a recording holds a line break
-                    raise csv.Error("the cell runs on into the next line")
+                    raise csv.Error("it runs on into the next line")
                 if any(row[width:]):
                     raise InputError(f"{self.path}, line {line}: the row has more cells than the header")
                 if "".join(row).strip():
@@ -93,7 +93,9 @@ class Sheet:
                     for name, index in self._index.items():
                         self._cells[name].append(row[index].strip() if index < len(row) else "")
         except csv.Error as error:
-            raise InputError(f"{self.path}, line {line}: a quote is not closed: {error}") from None
+            raise InputError(
+                f"{self.path}, line {line}: a quote is not closed, or a cell is too long: {error}"
+            ) from None
 
     def _number(self, cell: str, column: str) -> float:
         try:
@@ -106,8 +108,8 @@ class Sheet:
 
     def _reading(self, cell: str, column: str) -> float:
         meanings = {} if cell.endswith("%") else number_readings(cell)
-        if len(set(meanings.values())) == 1:
-            return next(iter(meanings.values()))
+        if meanings and (len(set(meanings.values())) == 1 or "e" in cell.lower()):  # no thousands before an exponent
+            return min(meanings.values(), key=abs)
         if meanings and self._decimal_mark:
             return meanings[self._decimal_mark]
         cause = f"may be {min(meanings.values()):g} or {max(meanings.values()):g}" if meanings else "is not a number"
@@ -119,8 +121,16 @@ class Sheet:
         cells = {cell for column in self._number_columns for cell in self._cells[column]}
         if self._separator == "," and not any("," in cell for cell in cells):
             return "."
-        marks = {mark for meanings in map(number_readings, cells) if len(meanings) == 1 for mark in meanings}
-        return marks.pop() if len(marks) == 1 else None
+        proofs: dict[str, tuple[int, str, str]] = {}
+        for column in self._number_columns:
+            for row, cell in enumerate(self._cells[column]):
+                if len(meanings := number_readings(cell)) == 1:
+                    proofs.setdefault(next(iter(meanings)), (row, column, cell))
+        if len(proofs) > 1:  # a spreadsheet that expects commas turns 11.9634428 into 119.634.428, and leaves 0.5 alone
+            (row, column, cell), (_, _, other) = proofs[","], proofs["."]
+            cause = f"{cell!r} and {other!r} differ in their decimal mark; import the original with '.' as that mark"
+            raise self._error(row, column, cause)
+        return next(iter(proofs), None)
 
     def _error(self, row: int, column: str, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self._lines[row]}, column {column}: {cause}")
