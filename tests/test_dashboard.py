@@ -1,0 +1,180 @@
+"""The dashboard as a process: over HTTP, and in Chromium on a live grid."""
+
+import json
+import re
+import signal
+import socket
+from contextlib import closing
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from gridconsensus.observe.dashboard.site import TOKEN_VARIABLE, Site
+from support import Processes, cli, free_port, require, wait_until
+
+CHROMIUM_FLAGS = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run"),
+    *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
+]
+STEP = {"do": "scale-load", "factor": 1.1}
+NAME = "<img src=x onerror=alert(1)>"
+
+
+def url_of(process):
+    return wait_until(
+        lambda: re.search(r"dashboard: (\S+)\s", process.log.read_text()), describe=process.log.read_text
+    )[1]
+
+
+def ask(url, path="/", event=None, **headers):
+    """The status, and the first line of the answer."""
+    with closing(HTTPConnection(urlsplit(url).netloc, timeout=60)) as connection:
+        headers = {"Content-Type": "application/json"} | {key.replace("_", "-"): text for key, text in headers.items()}
+        connection.request("GET" if event is None else "POST", path, event and json.dumps(event), headers)
+        with connection.getresponse() as response:
+            return response.status, response.readline().decode()
+
+
+def frame_of(url):
+    return json.loads(ask(url, "/api/frames")[1].removeprefix("data: "))
+
+
+@pytest.fixture
+def page():
+    chromium, problems = require("chromium"), []
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as driver, driver.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS) as browser:
+        page = browser.new_page(viewport={"width": 1440, "height": 900})
+        page.on("pageerror", problems.append)
+        page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or problems.append(request))
+        yield page
+    assert problems == []
+
+
+@pytest.fixture(scope="module")
+def live(tmp_path_factory):
+    """The URL of `run --dashboard` on a grid that has converged."""
+    processes = Processes(tmp_path_factory.mktemp("live"))
+    try:
+        url = url_of(processes.gridconsensus("run", "case6ww", "--dashboard", "--dashboard-port", 0, "--workers", 1))
+        wait_until(lambda: frame_of(url).get("totals", {}).get("status") == "converged")
+        yield url
+    finally:
+        processes.close()
+
+
+def test_dropping_a_generator_by_clicking_darkens_its_bus_and_the_mismatch_returns_to_zero(processes, page, write):
+    def figure(name):
+        return float(page.locator(f"#{name}-value").inner_text().replace("−", "-").replace(",", ""))
+
+    scenario = write(f'case = "case6ww"\nbuses = [{{ id = 2, name = "{NAME}" }}]')
+    run = processes.gridconsensus("run", scenario, "--dashboard", "--dashboard-port", 0)
+    page.goto(url := url_of(run))
+    status, bus, inspector = page.locator("#status"), page.locator('[data-bus="2"]'), page.locator("#inspector")
+    expect(status).to_contain_text("Converged")
+    expect(page.locator('.line[data-state="linked"]')).to_have_count(11)
+    price = figure("price")
+
+    bus.click()
+    expect(inspector.locator("h2")).to_have_text(f"Bus 2, {NAME}")
+    page.get_by_role("button", name="Drop agent").click()
+    expect(bus.locator(".body")).to_have_css("fill", "rgb(28, 39, 51)")
+    expect(page.locator("#marks")).to_contain_text("stop agent 2")
+    expect(page.locator("#generation-remark")).to_have_text("2 of 3 units running")
+    expect(status).to_contain_text("Converged")
+    expect(page.locator("#alerts")).to_contain_text("No agent at bus 2")
+    expect(page.locator("#cost-remark")).to_contain_text(re.compile(r"optimum .* \(.?0\.00\d%\)"))
+    assert abs(figure("mismatch")) < 0.21
+    assert figure("price") > price + 0.1
+    assert max(sample["mismatch"] for sample in frame_of(url)["samples"]) > 80
+    assert page.locator("#charts canvas").count() == 6
+    assert page.locator("img").count() == 1  # the logo
+
+    page.get_by_role("button", name="Restore agent").click()
+    expect(bus).to_have_attribute("data-state", "online")
+    page.get_by_role("button", name="Trip unit").click()
+    expect(bus).to_have_attribute("data-tripped", "true")
+    page.get_by_role("button", name="+10%").click()
+    expect(page.locator("#demand-value")).to_have_text("231.0")
+    inspector.get_by_role("button", name="5", exact=True).click()
+    page.get_by_role("button", name="Cut link").click()
+    expect(page.locator('[data-line="2 5"]')).to_have_attribute("data-state", "cut")
+
+    run.send_signal(signal.SIGINT)
+    expect(page.locator("#outage")).to_contain_text("server does not answer")
+    run.wait(60)
+    assert "Traceback" not in run.log.read_text()
+
+
+def test_a_read_only_dashboard_with_a_token_starts_first_and_follows_the_grid_up_and_down(processes, page):
+    port, token = free_port(), "a secret & more"
+    settings = {"GRIDCONSENSUS_BROKER": f"mqtt://127.0.0.1:{port}", TOKEN_VARIABLE: token}
+    dashboard = processes.gridconsensus("dashboard", "--port", 0, "--read-only", env=settings)
+    url = url_of(dashboard)
+    assert "secret" not in dashboard.log.read_text()
+    assert [ask(url, path)[0] for path in ("/", "/?token=wrong", "/?token=%C3%A9", "/api/frames")] == [401] * 4
+    assert ask(url, "/api/events", STEP)[0] == 401
+    refusal = ask(url, "/api/events", STEP, Authorization=f"Bearer {token}")
+    assert refusal == (403, '{"error": "this dashboard is read-only"}')
+
+    page.goto(url)
+    page.get_by_label("Token").fill(token)
+    page.get_by_role("button", name="Open").click()
+    outage = page.locator("#outage")
+    expect(outage).to_contain_text(f"No broker: mqtt://127.0.0.1:{port}")
+    broker = processes.broker(port=port)
+    expect(outage).to_contain_text("Waiting for the plant")
+    run = processes.gridconsensus("run", "case6ww", "--hold", "--workers", 1, "--broker", broker.url)
+    expect(page.locator("#status")).to_contain_text("Converged")
+    expect(outage).to_be_hidden()
+    page.locator('[data-bus="1"]').click()
+    expect(page.locator("#inspector")).to_contain_text("Unit 1")
+    expect(page.locator(".command:visible")).to_have_count(0)
+    run.send_signal(signal.SIGINT)
+    expect(outage).to_contain_text("Waiting for the plant")
+    dashboard.send_signal(signal.SIGTERM)
+    assert dashboard.wait(60) == 0
+
+
+def test_commands_from_other_origins_and_hosts_change_nothing(live):
+    assert ask(live, "/api/events", STEP, Origin="http://elsewhere.example")[0] == 403
+    assert ask(live, "/api/events", STEP, Origin="null")[0] == 403
+    assert ask(live, "/api/events", STEP, Origin="http://127.0.0.1:1")[0] == 403
+    assert ask(live, "/api/events", STEP, Host="elsewhere.example", Origin="http://elsewhere.example")[0] == 403
+    assert ask(live, "/api/frames", Host="elsewhere.example")[0] == 403
+    assert ask(live, "/api/events", STEP, Content_Type="text/plain")[0] == 415
+    tunnel = {"Host": "localhost:9", "Origin": "http://localhost:9"}
+    assert ask(live, "/api/events", STEP, **tunnel) == (200, '{"applied": "load \\u00d71.1"}')
+    wait_until(lambda: frame_of(live)["totals"]["demand"] == pytest.approx(231))
+    assert len(frame_of(live)["marks"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("event", "cause"),
+    [({"do": "stop-agent", "bus": 99}, "there is no bus 99"), ({"do": "trip-unit"}, "trip-unit needs unit")],
+)
+def test_a_bad_command_is_answered_with_its_cause(live, event, cause):
+    status, answer = ask(live, "/api/events", event)
+    assert status == 400 and cause in answer
+
+
+def test_beyond_loopback_a_token_is_made_up(monkeypatch):
+    def bound_but_deaf(address, family):
+        made = socket.socket(family)
+        made.bind(address)
+        return made
+
+    monkeypatch.delenv(TOKEN_VARIABLE, raising=False)
+    monkeypatch.setattr(socket, "create_server", bound_but_deaf)  # tests listen on loopback only
+    site = Site("0.0.0.0", 0)
+    with site.socket:
+        assert re.fullmatch(r"dashboard: http://127\.0\.0\.1:\d+/\?token=[\w-]{32}", site.announcement)
+
+
+def test_a_port_in_use_is_named_before_a_grid_starts(live):
+    port = urlsplit(live).port
+    done = cli("run", "case6ww", "--dashboard", "--dashboard-port", port)
+    assert done.returncode == 2
+    assert done.stderr.startswith(f"error: the dashboard cannot listen on 127.0.0.1 port {port}: ")

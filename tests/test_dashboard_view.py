@@ -1,0 +1,117 @@
+"""What the dashboard makes of a grid, which here runs in virtual time."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+
+import gridconsensus
+from gridconsensus.grid.model import Bus, Grid
+from gridconsensus.grid.optimum import optimum
+from gridconsensus.observe.dashboard.alerts import alerts
+from gridconsensus.observe.dashboard.frames import Frames
+from gridconsensus.observe.dashboard.history import MOST_CURVES, History
+from gridconsensus.observe.dashboard.layout import lay_out
+from gridconsensus.observe.dashboard.view import GridView
+from gridconsensus.protocol.events import Event
+from gridconsensus.runtime.access import Access
+from gridconsensus.runtime.virtual import VirtualGrid
+
+
+class Watched:
+    def __init__(self, source, view=None):
+        self.grid = None
+        self.view = view or GridView(lambda: self.grid.now if self.grid else 0.0)
+        self.grid = VirtualGrid(gridconsensus.load_scenario(source), watchers=[self.view])
+        self.play()
+
+    def play(self, *events):
+        for event in events:
+            self.grid.inject(Event(**event))
+        phase = self.grid.settle().phase
+        self.view.take_optimum(self.view.conditions, optimum(self.view.conditions.running_grid()))
+        return phase
+
+    def frames(self):
+        frames, grid = Frames(self.view, Access.from_environment(), lambda: True, False), self.view.conditions.grid
+        frames.place(grid, lay_out(grid))
+        return frames.stream()
+
+    def said(self, level):
+        return " ".join(alert["text"] for alert in alerts(self.view) if alert["level"] == level)
+
+
+def test_a_page_that_opens_late_gets_the_past_and_then_only_changes():
+    watched = Watched("case6ww")
+    phase = watched.play({"do": "stop-agent", "bus": 2})
+    frames = watched.frames()
+    first, second = next(frames), next(frames)
+    assert max(sample["mismatch"] for sample in first["samples"]) == pytest.approx(phase.peak_mismatch_mw, abs=1e-3)
+    assert first["samples"][-1]["outputs"] == pytest.approx([unit.p_mw for unit in phase.units], abs=1e-3)
+    assert first["samples"][-1]["prices"][1] is None
+    assert [mark["label"] for mark in first["marks"]] == ["stop agent 2"]
+    assert first["live"]["buses"]["2"]["state"] == "offline"
+    assert not any("2" in link.split() for link in first["live"]["links"])
+    assert first["totals"]["optimum"] == pytest.approx(phase.cost, rel=1e-4)
+    assert (second.keys(), second["samples"]) == ({"now", "samples"}, [])
+
+
+def test_a_partition_is_told_until_it_heals():
+    watched = Watched("case9")
+    assert "partition" not in watched.said("warning")
+    watched.play({"do": "cut-link", "between": [1, 4]})
+    watched.grid.advance(10)
+    assert "partitioned into 2 groups" in watched.said("warning")
+    assert "the smallest is bus 1." in watched.said("warning")
+    watched.play({"do": "heal-link", "between": [1, 4]})
+    assert "partition" not in watched.said("warning")
+
+
+def test_a_shortfall_is_an_error_and_an_overload_a_warning():
+    watched = Watched("case6ww")
+    assert watched.said("error") == ""
+    assert "Overloaded line 2-4" in watched.said("warning")
+    phase = watched.play({"do": "trip-unit", "unit": 1}, {"do": "trip-unit", "unit": 3})
+    assert f"{phase.mismatch_mw:.2f} MW short" in watched.said("error")
+
+
+def test_an_agent_that_dies_unasked_is_marked():
+    watched = Watched("case6ww")
+    watched.grid.kill("3")
+    watched.play()
+    assert [mark.label for mark in watched.view.marks] == ["agent 3 lost"]
+    assert "No agent at bus 3" in watched.said("warning")
+
+
+def test_another_grid_under_the_same_name_starts_afresh():
+    watched = Watched("case9")
+    frames = watched.frames()
+    next(frames)
+    Watched("case6ww", watched.view)
+    frame = next(frames)
+    assert frame["reset"]
+    assert (frame["totals"]["online"], frame["curves"]["buses"]) == (6, list("123456"))
+
+
+def test_history_is_bounded_on_a_grid_of_any_size():
+    history, state = History(), Watched("case6ww").view.state
+    history.follow(Grid(buses=tuple(Bus(id=number) for number in range(1000))))
+    assert len(set(history.buses)) == MOST_CURVES
+    for number in range(history.capacity + 10):
+        history.add(number, state, {}, optimum_cost=number)
+    assert [sample["t"] for sample in history.after(0)] == list(range(10, history.capacity + 10))
+
+
+@pytest.mark.parametrize("case", ["case6ww", "case30", "case300"])
+def test_the_layout_keeps_buses_apart_and_lines_short(case):
+    grid = gridconsensus.load_scenario(case).grid
+    points = lay_out(grid)
+    at = {bus.id: point for bus, point in zip(grid.buses, points, strict=True)}
+    assert pdist(points).min() > 0.5
+    assert np.median([np.linalg.norm(at[line.between[0]] - at[line.between[1]]) for line in grid.lines]) < 1.5
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 7])
+def test_buses_without_lines_are_laid_out_too(count):
+    points = lay_out(Grid(buses=tuple(Bus(id=number) for number in range(count))))
+    assert points.shape == (count, 2)
+    assert np.isfinite(points).all() and (pdist(points) > 0.5).all()

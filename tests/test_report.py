@@ -1,0 +1,100 @@
+"""The HTML report and the figures."""
+
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import gridconsensus
+from gridconsensus import InputError
+from gridconsensus.observe.recording.reader import read_recording
+from gridconsensus.observe.report.panels import PANELS, Plotter
+from gridconsensus.observe.report.style import styled
+from gridconsensus.observe.report.writer import write_report
+from support import cli
+
+AWKWARD = r"""
+title = "<script>alert(1)</script> costs $5 or $x"
+case = "case6ww"
+buses = [{ id = 1, name = '$\oops{$ <b>' }, { id = 3, name = "_north" }]
+events = [{ do = "scale-load", factor = 1.1 }, { do = "stop-agent", bus = 2 }]
+"""
+
+
+@pytest.fixture(scope="module")
+def played(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    (folder / "awkward.toml").write_text(AWKWARD)
+    return folder, gridconsensus.simulate(folder / "awkward.toml", out=folder)
+
+
+def texts_in(svg):
+    """Matplotlib draws text as paths, and keeps what it says in comments."""
+    ElementTree.parse(svg)
+    return set(re.findall(r"<!-- (.*?) -->", svg.read_text(encoding="utf-8")))
+
+
+def test_the_report_is_one_page_with_figures_beside_it(played):
+    folder, result = played
+    done = cli("report", folder, "--format", "svg")
+    assert (done.returncode, done.stdout.splitlines()[0]) == (0, str(folder / "report.html")), done.stderr
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert [link[:26] for link in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image/png;base64,iVBO"] * 6
+    assert all(f"{phase.cost:,.2f}" in page and phase.label in page for phase in result.phases)
+    assert "&lt;script&gt;alert(1)&lt;/script&gt; costs $5 or $x" in page
+    assert "<script" not in page and "<b>" not in page
+    names = {path.stem for path in (folder / "figures").glob("*.svg")}
+    assert names == {"lambda", "mismatch", "outputs", "balance", "bus-count", "cost", "overview"}
+    assert {"Time (s)", "Price λ (per MWh)", r"$\oops{$ &lt;b&gt;", "_north"} <= texts_in(folder / "figures/lambda.svg")
+
+
+def test_each_panel_ends_on_the_result(played):
+    folder, result = played
+    recording = read_recording(folder)
+    plotter = Plotter(recording, *recording.span_s)
+    with styled():
+        lines = {panel.name: plotter.single(panel).axes[0].get_lines() for panel in PANELS}
+    ends = {name: {line.get_label(): line.get_ydata()[-1] for line in drawn} for name, drawn in lines.items()}
+    assert ends["lambda"]["_north"] == pytest.approx(result.price, rel=1e-4)
+    assert np.isnan(ends["lambda"]["bus 2"])
+    assert [ends["outputs"][f"unit {unit.id}"] for unit in result.units] == pytest.approx(
+        [u.p_mw for u in result.units]
+    )
+    assert ends["balance"]["generation"] == pytest.approx(result.demand_mw + result.losses_mw - result.mismatch_mw)
+    assert ends["bus-count"]["bus 4"] == 5
+    assert ends["cost"]["central optimum"] == pytest.approx(result.optimum_cost)
+
+
+def test_a_stretch_of_time_holds_only_its_own_values_and_events(played):
+    folder, result = played
+    step_s = result.phases[1].start_s
+    plotter = Plotter(read_recording(folder), step_s - 0.1, step_s + 0.1)
+    with styled():
+        generation, demand, *_ = plotter.single(PANELS[3]).axes[0].get_lines()
+    assert [mark.label for mark in plotter.marks] == ["load ×1.1"]
+    assert demand.get_ydata()[[0, -1]] == pytest.approx([210, 231])
+    assert min(generation.get_ydata()) > 210
+
+
+def test_bad_requests_are_refused(played, tmp_path):
+    with pytest.raises(InputError, match=r"not a recording: it holds no recording\.json"):
+        write_report(tmp_path, tmp_path, ["png"])
+    with pytest.raises(InputError, match="png, svg or pdf, not 'gif'"):
+        write_report(played[0], tmp_path, ["gif"])
+    with pytest.raises(InputError, match="leave nothing of it; it runs from 0 s to"):
+        write_report(played[0], tmp_path, ["png"], start_s=500)
+    assert not list(tmp_path.iterdir())
+
+
+def test_compare_plots_every_method(tmp_path):
+    methods = ["--algorithm", "offer-consensus", "--algorithm", "lambda-consensus"]
+    done = cli("compare", "case6ww", *methods, "--plot", tmp_path / "errors.svg")
+    assert done.returncode == 0, done.stderr
+    assert {"Rounds", "Messages", "offer-consensus", "lambda-consensus"} <= texts_in(tmp_path / "errors.svg")
+
+
+def test_compare_refuses_a_format_before_it_simulates(tmp_path):
+    done = cli("compare", "case6ww", "--plot", tmp_path / "errors.doc")
+    assert done.returncode == 2
+    assert "png, svg or pdf" in done.stderr and "simulating" not in done.stderr
