@@ -22,6 +22,9 @@ ENTRY_POINT_GROUP = "gridconsensus.algorithms"
 _BUILT_IN = {
     "offer-consensus": "gridconsensus.algorithms.offer_consensus:OfferConsensus",
     "lambda-consensus": "gridconsensus.algorithms.lambda_consensus:LambdaConsensus",
+    "event-triggered": "gridconsensus.algorithms.event_triggered:EventTriggered",
+    "projected-gradient": "gridconsensus.algorithms.projected_gradient:ProjectedGradient",
+    "optimal-control": "gridconsensus.algorithms.optimal_control:OptimalControl",
 }
 _REFERENCE = re.compile(r"(\w+(?:\.\w+)*):(\w+)")
 
