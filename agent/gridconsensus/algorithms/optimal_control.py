@@ -43,20 +43,21 @@ class Signals(Part):
 class Extent(NamedTuple):
     """The extremes among all buses in this epoch. They set the gain, the tolerance and the limits of the price."""
 
-    least_price: Number = LARGEST_NUMBER
-    most_price: Number = -LARGEST_NUMBER
-    slope: NonNegative = 0.0
+    least_price: float = LARGEST_NUMBER
+    most_price: float = -LARGEST_NUMBER
+    slope: float = 0.0
     """MW per unit of price."""
-    size_mw: NonNegative = 0.0
+    size_mw: float = 0.0
 
-    def joined(self, other: "Extent") -> "Extent":
+    def joined(self, other: tuple[float, ...]) -> "Extent":
         return Extent(min(self[0], other[0]), *map(max, self[1:], other[1:]))
 
 
 class ControlState(LockstepState[Signals]):
     """The state message of optimal-control."""
 
-    extent: Extent = Extent()
+    extent: tuple[Number, Number, NonNegative, NonNegative] = (LARGEST_NUMBER, -LARGEST_NUMBER, 0.0, 0.0)
+    """The least and most price, the steepest slope and the largest load or output that the sender knows of."""
 
 
 class ControlOptions(Record):
@@ -109,7 +110,7 @@ class OptimalControl(Algorithm[ControlState]):
         return self._lockstep.hear(neighbour, state)
 
     def say(self) -> dict[str, Any]:
-        return {**self._lockstep.say(), "extent": self._extent}
+        return {**self._lockstep.say(), "extent": tuple(self._extent)}
 
     def step(self, view: View) -> Step:
         if not view.whole:
