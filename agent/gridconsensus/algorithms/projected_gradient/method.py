@@ -67,6 +67,7 @@ class ProjectedGradient(Algorithm[GradientState]):
         self._vector = self._contribution = np.zeros(_TOTALS)
         self._iteration, self._bus_count, self._tolerance_mw = 0, 1, 0.0
         self._restless = True
+        self._setpoints_mw: dict[str, float] | None = None
         self._warning: str | None = None
 
     @classmethod
@@ -94,7 +95,6 @@ class ProjectedGradient(Algorithm[GradientState]):
         if epoch != self._lockstep.epoch and not self._restart(view, epoch, movable):
             return Step(warning=self._warning)
         self._restless |= self._has_new_demand(view)
-        setpoints = None
         if (heard := self._lockstep.collect(self._restless)) is not None:
             self._restless = True
             if self._roots:
@@ -102,10 +102,10 @@ class ProjectedGradient(Algorithm[GradientState]):
                 fitting = [values for values in heard if len(values) == len(self._vector)]
                 self._vector = mix(self._vector, fitting, self._roots.pop())
             if not self._roots:
-                setpoints = self._iterate(view)
+                self._setpoints_mw = self._iterate(view)
             self._lockstep.advance(self._outgoing())
         steady = not (self._restless or self._lockstep.waiting)
-        return Step(setpoints, steady, self._lockstep.take_turn_to_speak(), warning=self._warning)
+        return Step(self._setpoints_mw, steady, self._lockstep.take_turn_to_speak(), warning=self._warning)
 
     def _restart(self, view: View, epoch: int, movable: list[Unit]) -> bool:
         """Begin again from the present setpoints; return False if it cannot yet."""
@@ -120,6 +120,7 @@ class ProjectedGradient(Algorithm[GradientState]):
             Estimate(unit, position, count, view.setpoints_mw[unit.id]) for position, unit in enumerate(movable, first)
         ]
         self._bus_count, self._iteration, self._restless = len(topology), 0, True
+        self._setpoints_mw = None
         self._full_pass = averaging_roots(topology.eigenvalues, _FULL_PASS_ERROR)
         # Buses without units dilute the mean, and scaling it back up scales its error too.
         share = min(max(count, 1) / len(topology), 1.0)
