@@ -19,9 +19,11 @@ from gridconsensus.algorithms.base import Algorithm, MismatchState, Step, View, 
 from gridconsensus.grid.fields import Number, Positive, Record
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity, Ledger, Row
+from gridconsensus.protocol.precision import price_precision
 
-_PRICE_TOLERANCE = 2e-8
 _MISMATCH_TOLERANCE_MW = 1e-6
+_NOISE = 1e-5
+"""Swings below this share of all power exchanged are the meters' dead bands at work."""
 _STEPS_BETWEEN_ESTIMATES = 16
 _MISMATCH, _PRICE_RANGE = itemgetter(2), itemgetter(3)
 
@@ -87,6 +89,7 @@ class LambdaConsensus(Algorithm[LambdaState]):
         self._back_off = GainBackOff()
         self._units: tuple[Unit, ...] | None = None
         self._mismatch_mw: float | None = None
+        self._noise_mw = 0.0
         self._steps = 0
 
     @classmethod
@@ -118,7 +121,7 @@ class LambdaConsensus(Algorithm[LambdaState]):
         if rows is None:
             return self._finish(view, before, view.setpoints_mw, None)
         self._mismatch_mw = mismatch_mw = sum(map(_MISMATCH, rows))
-        price = sum(prices) / len(prices) + self._gain(view, mismatch_mw) * self._slope * mismatch_mw
+        price = sum(prices) / len(prices) + self._gain(view, mismatch_mw, rows) * self._slope * mismatch_mw
         self._price = self._within_range(price, rows)
         setpoints = dict(view.setpoints_mw)
         for unit, c2, c1 in self._movable:
@@ -131,7 +134,6 @@ class LambdaConsensus(Algorithm[LambdaState]):
         self._range: tuple[float, float] | None = None
         if self._movable:
             self._slope = 1 / sum(1 / (2 * c2) for _, c2, _ in self._movable)
-            self._size_mw = sum(unit.range_mw for unit, _, _ in self._movable)
             self._range = (
                 min(2 * c2 * unit.p_min_mw + c1 for unit, c2, c1 in self._movable),
                 max(2 * c2 * unit.p_max_mw + c1 for unit, c2, c1 in self._movable),
@@ -140,20 +142,22 @@ class LambdaConsensus(Algorithm[LambdaState]):
                 own = [2 * c2 * view.setpoints_mw[unit.id] + c1 for unit, c2, c1 in self._movable]
                 self._price = sum(own) / len(own)
 
-    def _gain(self, view: View, mismatch_mw: float) -> float:
+    def _gain(self, view: View, mismatch_mw: float, rows: Collection[Row]) -> float:
         if self.options.gain is not None:
             return float(self.options.gain)
         if self.options.back_off:
-            self._back_off.observe(mismatch_mw, 1e-4 * self._size_mw, view.graph.eccentricity)
+            if not self._noise_mw or self._steps % _STEPS_BETWEEN_ESTIMATES == 0:
+                self._noise_mw = _NOISE * sum(map(abs, map(_MISMATCH, rows)))
+            self._back_off.observe(mismatch_mw, self._noise_mw, view.graph.eccentricity)
         return self._back_off.factor / len(view.graph.present)
 
     def _within_range(self, price: float, rows: Collection[Row]) -> float:
         assert self._range is not None
         least, most = self._range
         if price > most:
-            return float(min(price, max(most, *(high for _, high in filter(None, map(_PRICE_RANGE, rows))), most)))
+            return float(min(price, max([most, *(high for _, high in filter(None, map(_PRICE_RANGE, rows)))])))
         if price < least:
-            return float(max(price, min(least, *(low for low, _ in filter(None, map(_PRICE_RANGE, rows))), least)))
+            return float(max(price, min([least, *(low for low, _ in filter(None, map(_PRICE_RANGE, rows)))])))
         return price
 
     def _finish(self, view: View, before: float | None, setpoints: Mapping[str, float], warning: str | None) -> Step:
@@ -161,17 +165,21 @@ class LambdaConsensus(Algorithm[LambdaState]):
         row = self.ledger.own
         if row is None or abs(row[2] - own_mw) > _MISMATCH_TOLERANCE_MW or row[3] != self._range:
             self.ledger.write(round(own_mw, 7), self._range)
-        steady = _is_close(self._price, before, 0.1)
-        if speak := not _is_close(self._price, self._spoken, 1.0):
+        # Averaging closes a gap in about eccentricity² rounds, so a step this small can still hide the whole precision.
+        tolerance = price_precision(len(view.graph.present)) / (12 * (view.graph.eccentricity + 2) ** 2)
+        steady = _is_close(self._price, before, tolerance / 10)
+        if speak := not _is_close(self._price, self._spoken, tolerance):
             self._spoken = self._price
-        if not self._movable and (steady or self._steps % _STEPS_BETWEEN_ESTIMATES == 0):
+        if not self._movable and ((steady and not view.heard_rows) or self._steps % _STEPS_BETWEEN_ESTIMATES == 0):
             rows = self.ledger.of(view.graph.present)
             self._mismatch_mw = sum(map(_MISMATCH, rows)) if rows else None
-        steady = steady and not (self._movable and self.ledger.own is not row)
+        steady = steady and not (self.ledger.own is not row if self._movable else view.heard_rows)
+        if steady:
+            self._back_off.rest()  # the swings of the next load step have nothing to do with these
         return Step(setpoints, steady, speak, price=self._price, mismatch_mw=self._mismatch_mw, warning=warning)
 
 
-def _is_close(price: float | None, other: float | None, share: float) -> bool:
+def _is_close(price: float | None, other: float | None, tolerance: float) -> bool:
     if price is None or other is None:
         return price is other
-    return math.isclose(price, other, rel_tol=share * _PRICE_TOLERANCE, abs_tol=1e-12)
+    return math.isclose(price, other, rel_tol=tolerance, abs_tol=1e-12)

@@ -33,7 +33,7 @@ class OfferState(MismatchState):
     output_mw: tuple[Number, ...] = ()
     """The sum of each bus's setpoints, so that mismatch + output is its demand."""
     offers: tuple[Offer | None, ...] = ()
-    """[price, MW, price, MW, ...]: rising points, joined by straight lines and flat beyond the ends. Null if no units."""
+    """[price, MW, price, MW, ...]: rising points, joined by straight lines and flat beyond the ends; or null."""
 
     @field_validator("offers")
     @classmethod

@@ -1,6 +1,6 @@
 """All that an agent is told."""
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
@@ -21,6 +21,9 @@ class NewBus(Record):
 
 class AgentConfig(Record):
     """Its own bus, units and neighbours, and nothing about the rest of the grid."""
+
+    SHARED: ClassVar = ("algorithm", "options", "timing", "network")
+    """What all agents of a grid have in common."""
 
     version: Literal[1] = 1
     bus: Id

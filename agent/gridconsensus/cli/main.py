@@ -16,14 +16,14 @@ from gridconsensus.errors import InputError, RunError
 
 
 def build_app() -> typer.Typer:
-    from gridconsensus.cli import compare, operate, play, processes, watch
+    from gridconsensus.cli import compare, deploy, operate, play, processes, watch
 
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top_level)
     for command in (play.run, play.simulate, play.solve, compare.compare):
         app.command(rich_help_panel="Play a scenario")(command)
     app.command("list", rich_help_panel="Play a scenario")(operate.list_bundled)
-    for process in (processes.agent, processes.plant, processes.broker):
+    for process in (deploy.compose, processes.agent, processes.plant, processes.broker, deploy.schemas):
         app.command(rich_help_panel="Deploy a grid")(process)
     app.command(rich_help_panel="Watch and operate")(operate.inject)
     for watcher in (watch.dashboard, watch.record, watch.report):

@@ -99,10 +99,10 @@ class Island:
         size = np.array([max(unit.p_max_mw, 0.0) * (unit.range_mw > 0) for unit in self.units])
         if not size.any():
             size = np.array([abs(unit.p_min_mw) + abs(unit.p_max_mw) + 1e-9 for unit in self.units])
-        return np.asarray(size / (size.sum() or 1.0))
+        return size / float(size.sum() or 1.0)
 
     def _grounding(self) -> Floats:
-        return np.eye(1, len(self.buses))[0]
+        return (np.arange(len(self.buses)) == 0).astype(float)
 
     def _matrix(self, *blocks: Floats | Complexes) -> "csc_array[Any]":
         """Assemble from each line's four terms (11, 12, 21, 22) and a diagonal."""
@@ -112,7 +112,7 @@ class Island:
         return coo_array((np.concatenate(blocks), (rows, columns)), shape=(len(each), len(each))).tocsc()
 
     def _dc_angles(self, injection_mw: Floats) -> Floats:
-        return np.asarray(self._dc_factors.solve(injection_mw / self._base), dtype=float)
+        return self._dc_factors.solve(injection_mw / self._base)
 
     def _dc_flow(self, setpoint_mw: Floats, bus_loss_mw: Floats, bus_delivery: Floats) -> Flow:
         """Lossless line flows, which agents still need in order to cover for a silent neighbour."""

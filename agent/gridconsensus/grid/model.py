@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record
+from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record, one_of
 from gridconsensus.grid.units import Unit
 
 
@@ -59,7 +59,9 @@ class BMatrix(Record):
     b00: Number = 0.0
 
 
-Losses = Literal["none", "ac", "b-matrix"] | NonNegative
+Losses = Annotated[
+    Literal["none", "ac", "b-matrix"] | NonNegative, one_of('"ac", "none", "b-matrix" or a number of MW')
+]
 
 
 class Grid(Record):

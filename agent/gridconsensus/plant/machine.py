@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Mapping
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
@@ -56,6 +57,10 @@ class Plant:
         self._solved_at = self._state_at = self._heartbeat_at = -math.inf
         self._heartbeats = 0
         self._take_up(self.conditions)
+
+    @property
+    def reports(self) -> Mapping[str, Report]:
+        return self._phases.reports
 
     @property
     def deadline(self) -> float:

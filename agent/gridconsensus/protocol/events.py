@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AliasChoices, ConfigDict, Field, model_validator
 
-from gridconsensus.grid.fields import Id, NonNegative, Number
+from gridconsensus.grid.fields import Id, NonNegative, Number, one_of
 from gridconsensus.protocol.wire import Message, Text
 
 Kind = Literal[
@@ -36,7 +36,9 @@ class Event(Message):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     do: Kind
-    at: Literal["settled", "same"] | NonNegative = "settled"
+    at: Annotated[Literal["settled", "same"] | NonNegative, one_of('"settled", "same" or a number of seconds')] = (
+        "settled"
+    )
     """When the phase before has ended, together with the event before, or seconds from the start. Ignored live."""
     factor: Annotated[NonNegative, Field(le=1000)] | None = None
     """scale-load: multiplies active and reactive load."""

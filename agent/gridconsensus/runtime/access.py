@@ -59,7 +59,7 @@ class Access:
         listed = [url.strip() for group in urls or [DEFAULT_BROKER] for url in group.split(",")]
         brokers = tuple(dict.fromkeys(map(Broker.parse, listed)))
         username, password = _setting("USERNAME"), _setting("PASSWORD")
-        if password_file := _setting("PASSWORD_FILE"):
+        if not password and (password_file := _setting("PASSWORD_FILE")):
             password = read_text(Path(password_file), 4096).rstrip("\n")
         if password and not username:
             raise InputError("a password is set, but GRIDCONSENSUS_USERNAME is not")

@@ -41,7 +41,12 @@ class VirtualGrid:
     """A whole grid that can be run, and broken, step by step."""
 
     def __init__(
-        self, scenario: Scenario, seed: int = 0, timeout_s: float | None = None, watchers: Iterable[Watcher] = ()
+        self,
+        scenario: Scenario,
+        seed: int = 0,
+        timeout_s: float | None = None,
+        watchers: Iterable[Watcher] = (),
+        killable: bool = True,
     ) -> None:
         # Reports cost no bandwidth here, so every round is reported and the counts are exact.
         timing = scenario.timing.model_copy(update={"report_s": 0.0})
@@ -51,7 +56,7 @@ class VirtualGrid:
         self.configs = scenario.agent_configs()
         self._network = scenario.network
         self._plant_config = scenario.plant_config().model_copy(
-            update={"supervised": True, "timeout_s": timeout_s, "killable": frozenset(self.configs)}
+            update={"supervised": True, "timeout_s": timeout_s, "killable": frozenset(self.configs if killable else ())}
         )
         self._random = Random(seed)
         self._queue: list[tuple[float, int, Callable[[], None]]] = []
@@ -97,6 +102,15 @@ class VirtualGrid:
             raise TimeoutError(f"no phase ended within {limit_s:g} s of virtual time")
         return self.phases[-1]
 
+    def run_until_at_rest(self, limit_s: float = 600.0) -> None:
+        """Run until no setpoint has moved for a whole failure timeout, whether or not a phase is open."""
+        until, before = self.now + limit_s, None
+        while before is not self.plant.totals:
+            if self.now > until:
+                raise TimeoutError(f"still moving after {limit_s:g} s of virtual time")
+            before = self.plant.totals
+            self.advance(self._plant_config.timing.timeout_s + self._plant_config.timing.heartbeat_s)
+
     def inject(self, event: Event) -> None:
         self._route(Publish(topics.PLANT_COMMAND, event))
 
@@ -132,25 +146,27 @@ class VirtualGrid:
             del self._nodes[name]
 
     def disconnect(self, name: str) -> None:
-        node = self._nodes[name]
+        if (node := self._nodes.get(name)) is None:
+            return
         if node.connected and self._broker_is_up and (will := node.machine.will()):
             self._at(self.now + node.latency_s, partial(self._route, will))
         node.connected = False
         self._resubscribe(node, {})
 
     def reconnect(self, name: str) -> None:
-        node = self._nodes[name]
-        if self._broker_is_up and not node.connected:
+        if (node := self._nodes.get(name)) and self._broker_is_up and not node.connected:
             node.connected = True
             node.machine.connect(self.now - node.born)
             self._resubscribe(node, node.machine.subscriptions)
             self._wake(node)
 
     def pause(self, name: str) -> None:
-        self._nodes[name].backlog = self._nodes[name].backlog or []
+        if node := self._nodes.get(name):
+            node.backlog = node.backlog or []
 
     def resume(self, name: str) -> None:
-        node = self._nodes[name]
+        if (node := self._nodes.get(name)) is None:
+            return
         backlog, node.backlog = node.backlog or [], None
         for topic, message in backlog:
             self._deliver(node, topic, message)
@@ -165,11 +181,7 @@ class VirtualGrid:
     def start_broker(self) -> None:
         self._broker_is_up = True
         for name in self._nodes:
-            self._at(self.now + self._random.uniform(0, 0.5), partial(self._reconnect_if_running, name))
-
-    def _reconnect_if_running(self, name: str) -> None:
-        if name in self._nodes:
-            self.reconnect(name)
+            self._at(self.now + self._random.uniform(0, 0.5), partial(self.reconnect, name))
 
     def _run(self, until: float, done: Callable[[], bool]) -> None:
         queue = self._queue
@@ -254,8 +266,8 @@ class VirtualGrid:
     def _supervise(self, message: Message) -> None:
         if isinstance(message, PhaseEnd):
             self.phases.append(message)
-        elif isinstance(message, EventResult) and (event := message.event) and not message.error and event.bus:
+        elif isinstance(message, EventResult) and (event := message.event) and event.bus in self._plant_config.killable:
             if event.do == "stop-agent":
                 self.kill(event.bus)
-            elif event.do == "start-agent" and event.bus in self.configs:
+            elif event.do == "start-agent":
                 self.start(event.bus)

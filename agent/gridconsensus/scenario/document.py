@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import ValidationError, field_validator
+from pydantic import ValidationError
 
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM
 from gridconsensus.errors import InputError, explain
@@ -53,14 +53,6 @@ class Document(Record):
     events: tuple[Event, ...] = ()
     profile: str | None = None
     """A CSV file of loads against time, relative to this one. Each row becomes a timed event."""
-
-    @field_validator("losses", mode="wrap")
-    @classmethod
-    def _one_message_for_all_forms(cls, value: object, validate: Any) -> object:
-        try:
-            return validate(value)
-        except ValidationError:
-            raise ValueError(f'give "ac", "none", "b-matrix" or a number of MW, not {value!r}') from None
 
     def scenario(self, name: str, folder: Path) -> Scenario:
         """Raises InputError or ValidationError, without the file's name."""

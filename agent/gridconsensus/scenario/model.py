@@ -1,7 +1,7 @@
 """A validated scenario, and the share of it that each process is told."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, find_algorithm, parse_options
 from gridconsensus.bus.config import AgentConfig
@@ -21,6 +21,7 @@ from gridconsensus.protocol.wire import MOST_BUSES
 class Scenario(Record):
     """Complete in itself: case and profile files have been read into it."""
 
+    version: Literal[1] = 1
     name: str
     title: str = ""
     grid: Grid
@@ -79,9 +80,9 @@ class Scenario(Record):
         """Raise InputError unless agents can run this scenario."""
         if len(self.grid.buses) > MOST_BUSES:
             raise InputError(f"{self.name}: {len(self.grid.buses)} buses are more than the {MOST_BUSES} agents allowed")
-        algorithm = find_algorithm(self.algorithm)
         restored = {event.unit for event in self.events if event.do == "restore-unit"}
         try:
+            algorithm = find_algorithm(self.algorithm)
             parse_options(algorithm, self.options)
             algorithm.check_grid(self.grid)
             for unit in self.grid.units:
@@ -91,20 +92,15 @@ class Scenario(Record):
             kind = UnsupportedError if isinstance(error, UnsupportedError) else InputError
             raise kind(f"{self.name}: {error}") from None
 
+    def agent_settings(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in AgentConfig.SHARED}
+
     def agent_configs(self) -> dict[str, AgentConfig]:
         units: dict[str, list[Unit]] = {bus.id: [] for bus in self.grid.buses}
         for unit in self.grid.units:
             units[unit.bus].append(unit)
         return {
-            bus: AgentConfig(
-                bus=bus,
-                neighbours=tuple(neighbours),
-                units=tuple(units[bus]),
-                algorithm=self.algorithm,
-                options=self.options,
-                timing=self.timing,
-                network=self.network,
-            )
+            bus: AgentConfig(bus=bus, neighbours=tuple(neighbours), units=tuple(units[bus]), **self.agent_settings())
             for bus, neighbours in self.grid.neighbours().items()
         }
 

@@ -32,6 +32,8 @@ def load_scenario(source: str | Path | Scenario) -> Scenario:
         return _read_document(scenarios[str(source)], str(source))
     if path.suffix.lower() == ".toml":
         return _read_document(path, str(path))
+    if path.suffix.lower() == ".json":
+        return _read_resolved(path)
     if source in pypower_case_names() or path.suffix.lower() in (".m", ".mat"):
         grid = read_case(path if path.suffix else str(source))
         return Scenario(name=str(source), grid=grid, timing=Timing.suited_to(len(grid.buses)))
@@ -40,6 +42,14 @@ def load_scenario(source: str | Path | Scenario) -> Scenario:
         f"{source}: not a bundled scenario, a PYPOWER case, or a .toml, .m or .mat file; "
         + (f"did you mean {near[0]}?" if near else "`gridconsensus list` shows what is bundled")
     )
+
+
+def _read_resolved(path: Path) -> Scenario:
+    """A scenario as `compose` and recordings store it, with its case and profile read in."""
+    try:
+        return Scenario.model_validate_json(read_text(path, _MOST_BYTES))
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error)}") from None
 
 
 def _read_document(path: Path, name: str) -> Scenario:

@@ -1,0 +1,47 @@
+"""Helpers that let a fault test read as a story in virtual time."""
+
+import reference
+from gridconsensus import load_scenario
+from gridconsensus.grid.optimum import optimum
+from gridconsensus.protocol.events import Event
+from gridconsensus.runtime.virtual import VirtualGrid
+
+BOTH = ["offer-consensus", "lambda-consensus"]
+
+
+def scenario_with(source, *events, **changes):
+    return load_scenario(source).model_copy(update={"events": tuple(Event(**event) for event in events), **changes})
+
+
+def settled_grid(source, algorithm="offer-consensus", **options):
+    """A grid at rest. It is lossless for lambda-consensus, whose end state is the optimum only then."""
+    scenario = load_scenario(source).with_changes(algorithm=algorithm)
+    if algorithm == "lambda-consensus":
+        scenario = scenario.model_copy(update={"grid": scenario.grid.model_copy(update={"losses": "none"})})
+    world = VirtualGrid(scenario, **options)
+    assert world.settle().phase.status == "converged"
+    return world
+
+
+def happen(world, do, **keys):
+    world.inject(Event(do=do, **keys))
+    return rest(world)
+
+
+def rest(world):
+    world.advance(4)
+    world.run_until_at_rest()
+    return world.phases[-1].phase
+
+
+def setpoints(world):
+    return dict(world.plant.physics.setpoints_mw)
+
+
+def assert_balanced(world):
+    assert world.plant.totals.imbalance_mw < 1e-4 * world.plant.totals.demand_mw
+
+
+def assert_optimal(world):
+    assert_balanced(world)
+    assert world.plant.totals.cost == reference.cost(optimum(world.plant.conditions.running_grid()).cost)

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from pypower import api as pypower
+from scipy.integrate import quad, solve_ivp
+from scipy.stats import weibull_min
+
+from gridconsensus import load_scenario
+from gridconsensus.grid.islands import islands_of
+from gridconsensus.grid.offers import clear
+from gridconsensus.grid.units import Benefit, Unit, Wind
+from gridconsensus.plant.frequency import Frequency
+
+
+def start_of(island):
+    return np.array([unit.start_mw for unit in island.units])
+
+
+@pytest.mark.parametrize("case", ["case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case118", "case300"])
+@pytest.mark.parametrize("tripped", [False, True])
+def test_the_power_flow_agrees_with_runpf(case, tripped):
+    grid = load_scenario(case).grid
+    data = {
+        key: np.array(value, float) if isinstance(value, np.ndarray) else value
+        for key, value in getattr(pypower, case)().items()
+    }
+    if tripped:
+        grid = grid.model_copy(
+            update={"units": (*grid.units[:-1], grid.units[-1].model_copy(update={"in_service": False}))}
+        )
+        data["gen"][-1, 7] = 0
+    (island,) = islands_of(grid)
+    flow = island.solve(start_of(island))
+    running = data["gen"][:, 7] > 0
+    data["gen"][running, 1] = flow.output_mw  # if ours is right, runpf's single slack has nothing to add
+    oracle, solved = pypower.runpf(data, pypower.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10))
+    assert solved and flow.solved
+    assert flow.output_mw == pytest.approx(oracle["gen"][running, 1], abs=1e-4)
+    assert np.abs(island.voltage) == pytest.approx(oracle["bus"][:, 7], abs=1e-7)
+    assert flow.sent_mw == pytest.approx(oracle["branch"][:, 13], abs=1e-4)
+    assert flow.line_loss_mw == pytest.approx(oracle["branch"][:, 13] + oracle["branch"][:, 15], abs=1e-4)
+    assert flow.losses_mw == pytest.approx(oracle["gen"][running, 1].sum() - grid.demand_mw, abs=1e-4)
+
+
+@pytest.mark.parametrize("source", ["case14", "binetti-table-2"])
+def test_a_delivery_factor_is_what_one_more_megawatt_does_to_the_mismatch(source):
+    (island,) = islands_of(load_scenario(source).grid)
+    setpoints = start_of(island)
+    nudges = np.eye(len(setpoints)) * 0.1
+    slopes = [(island.solve(setpoints - d).mismatch_mw - island.solve(setpoints + d).mismatch_mw) / 0.2 for d in nudges]
+    assert island.solve(setpoints).unit_delivery == pytest.approx(slopes, abs=1e-5)
+
+
+def test_wind_cost_is_the_expectation_over_the_weibull_distribution():
+    wind = Wind(
+        scale_m_s=8, shape=2, cut_in_m_s=5, rated_m_s=15, cut_out_m_s=20, overestimate_cost=4, underestimate_cost=3
+    )
+    unit = Unit(id="w", bus="1", p_max_mw=160, c1=6, wind=wind)
+
+    def penalty(speed):
+        available = 0 if speed > 20 else np.interp(speed, [5, 15], [0, 160])
+        return (4 * max(90 - available, 0) + 3 * max(available - 90, 0)) * weibull_min.pdf(speed, 2, scale=8)
+
+    assert unit.cost(90) == pytest.approx(6 * 90 + quad(penalty, 0, 60, points=[5, 10.625, 15, 20])[0], rel=1e-6)
+    assert unit.marginal(90) == pytest.approx((unit.cost(90.5) - unit.cost(89.5)), rel=1e-4)
+
+
+def test_a_responsive_load_gains_nothing_past_its_peak():
+    load = Unit(id="l", bus="1", p_min_mw=-100, p_max_mw=0, benefit=Benefit(omega=8, sigma=0.1))
+    assert [load.cost(-10), load.cost(-40), load.cost(-90)] == pytest.approx([-70, -160, -160])
+    assert load.marginal_curve(0) == [(0, -100), (0, -40), (8, 0)]
+
+
+@pytest.mark.parametrize(("demand_mw", "expected"), [(30, (12, 0)), (65, (18, 0)), (200, (20, 115)), (0, (10, -15))])
+def test_clearing(demand_mw, expected):
+    offers = [(10, 10, 14, 40), (16, 5, 20, 45), (13, 0)]
+    assert clear(offers, demand_mw) == pytest.approx(expected)
+
+
+def test_frequency_follows_its_differential_equation():
+    frequency = Frequency(50)
+    frequency.imbalance = 0.1
+    exact = solve_ivp(
+        lambda _, x: [(x[1] - 0.1 - x[0]) / 7, (-20 * x[0] - x[1]) / 0.5], (0, 1.3), [0, 0], rtol=1e-9, atol=1e-12
+    )
+    for time_s in (0.01, 0.5, 1.3):
+        frequency.advance(time_s)
+    assert frequency.hz == pytest.approx(50 * (1 + exact.y[0, -1]), abs=1e-6)
+    frequency.advance(60)
+    assert frequency.error_hz == pytest.approx(-50 * 0.1 / 21)
+    assert not frequency.is_moving

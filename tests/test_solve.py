@@ -1,0 +1,70 @@
+from random import Random
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import reference
+from chaos import random_grid
+from gridconsensus import solve
+from gridconsensus.grid.islands import islands_of
+from gridconsensus.grid.optimum import optimum
+from support import cli, cli_json, outputs
+
+
+@pytest.mark.parametrize(("case", "scale"), reference.AC, ids=reference.short_name)
+def test_ac_optimum(case, scale):
+    reference.check_ac(solve(case, load_scale=scale), case, scale, optimal=True)
+
+
+@pytest.mark.parametrize("name", reference.TABLES_OPTIMUM)
+def test_b_matrix_optimum(name):
+    reference.check_table(solve(name), reference.TABLES_OPTIMUM[name])
+
+
+@pytest.mark.parametrize("name", reference.STUDIES)
+def test_constant_losses(name):
+    result = solve(name)
+    assert outputs(result) == reference.mw(reference.STUDIES[name][0])
+    assert result.price == pytest.approx(reference.STUDIES[name][1], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_general_optimiser_finds_nothing_cheaper(seed):
+    grid = random_grid(Random(seed))
+    (island,) = islands_of(grid)
+    found = minimize(
+        lambda p: sum(unit.cost(p_mw) for unit, p_mw in zip(grid.units, p, strict=True)),
+        np.array([(unit.p_min_mw + unit.p_max_mw) / 2 for unit in grid.units]),
+        bounds=[(unit.p_min_mw, unit.p_max_mw) for unit in grid.units],
+        constraints={"type": "eq", "fun": lambda p: island.solve(p).mismatch_mw},
+        method="SLSQP",
+        options={"eps": 1e-4, "ftol": 1e-9, "maxiter": 300},
+    )
+    best = optimum(grid)
+    assert best.status == "converged"
+    assert abs(best.mismatch_mw) < 1e-6
+    assert abs(island.solve(found.x).mismatch_mw) < 1e-4
+    assert best.cost <= found.fun + 0.01
+    assert best.cost == pytest.approx(found.fun, rel=1e-3)
+
+
+def test_short_of_capacity_it_runs_everything_at_its_limit():
+    result = cli_json("solve", "case6ww", "--load-scale", 2.4, status=1)
+    assert result["status"] == "infeasible"
+    assert [unit["p_mw"] for unit in result["units"]] == [200, 150, 180]
+    assert f"{result['mismatch_mw']:.2f} MW short" in result["warnings"][0]
+
+
+def test_below_all_minimums_it_reports_the_surplus():
+    result = solve("case6ww", load_scale=0.5)
+    assert result.status == "infeasible"
+    assert outputs(result) == [50, 37.5, 45]
+    assert f"{-result.mismatch_mw:.2f} MW over" in result.warnings[0]
+
+
+def test_a_power_flow_without_a_solution_is_put_in_words():
+    done = cli("solve", "case6ww", "--load-scale", 20)
+    assert done.returncode == 1
+    assert "no power-flow solution" in done.stdout
+    assert "nan" not in done.stdout.lower()
