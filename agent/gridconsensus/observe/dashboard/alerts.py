@@ -36,8 +36,8 @@ def alerts(view: GridView) -> list[Alert]:
         # The plant lists its gravest warning first, with the size of the shortfall.
         grave = [": ".join(["no feasible dispatch", *of_the_plant[:1]])]
         of_the_plant = of_the_plant[1:]
-    elif view.state.settled and view.last_phase and view.last_phase.status == "not-converged":
-        grave += view.last_phase.warnings[:1]
+    elif view.outcome and view.outcome.status == "not-converged":
+        grave += view.outcome.warnings[:1]
     mild = [*_partition(view), *_outages(view), *of_the_plant, *_agents_warnings(view)]
     return [
         *(Alert(level="error", text=_sentence(text)) for text in grave),

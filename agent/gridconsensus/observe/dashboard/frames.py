@@ -100,8 +100,7 @@ class Frames:
         assert view.conditions and view.state
         state, reports = view.state, view.live_reports()
         prices = [report.price for report in reports.values() if report.price is not None]
-        phase = view.last_phase if state.settled else None
-        # Phases are not retained, so a dashboard that joins a grid at rest does not know how the last one ended.
+        phase = view.outcome
         status = phase.status if phase else "at-rest" if state.settled else "moving"
         return {
             "algorithm": view.conditions.algorithm,

@@ -38,7 +38,6 @@ class GridView:
         self.state: PlantState | None = None
         self.optimum: Dispatch | None = None
         """None until it has been solved for the present conditions."""
-        self.last_phase: Phase | None = None
         self.plant_online = False
         self.reports: dict[str, Report] = {}
         self.history = History()
@@ -50,6 +49,7 @@ class GridView:
         self._said_offline: set[str] = set()
         self._changed_at: float | None = None
         self._urgent = False
+        self._phase_end: PhaseEnd | None = None
 
     @property
     def now(self) -> float:
@@ -69,7 +69,7 @@ class GridView:
         elif isinstance(message, Conditions):
             self._take_conditions(message)
         elif isinstance(message, PhaseEnd):
-            self.last_phase = message.phase
+            self._phase_end = message
         elif isinstance(message, EventResult) and message.event and not message.error:
             self.marks.append(Mark(self.now, str(message.event)))
         self._note_change()
@@ -105,6 +105,12 @@ class GridView:
         return {(bus, other) for bus, other in said if bus < other and (other, bus) in said}
 
     @property
+    def outcome(self) -> Phase | None:
+        """Of the present phase, once it has ended. It is not retained, so one that ended unseen has none."""
+        end, state = self._phase_end, self.state
+        return end.phase if end and state and state.settled and end.number == state.phase else None
+
+    @property
     def optimum_cost(self) -> float | None:
         return self.optimum.cost if self.optimum and self.optimum.status == "converged" else None
 
@@ -121,7 +127,7 @@ class GridView:
     def _take_conditions(self, conditions: Conditions) -> None:
         before, offline = self.conditions, frozenset(conditions.offline)
         if before and before.scenario != conditions.scenario:
-            self.history, self.state, self.last_phase = History(), None, None
+            self.history, self.state, self._phase_end = History(), None, None
             self.marks.clear()
         elif before:
             unasked = sorted(offline - self._offline - set(conditions.stopped))

@@ -29,7 +29,7 @@ def page(recording: Recording, marks: Sequence[Mark], images: Mapping[str, bytes
     """`images` holds a PNG for each panel."""
     sections = {
         "Phases": _phases(recording),
-        "Events, as numbered in the figures": _events(marks),
+        "Events": _events(marks),
         "Figures": _figures(images),
         "Warnings": _warnings(recording),
         "Units at the end": _units(recording),

@@ -14,6 +14,8 @@ from gridconsensus.observe.report.style import COLOURS, COLUMN_IN, DASHES, PAGE_
 
 _PANEL_HEIGHT_IN = 2.4
 _MOST_IN_LEGEND = 8
+_MOST_IN_COLOUR = 80
+"""More curves than this read better as one translucent sheaf."""
 _MOST_MARKS_NUMBERED, _MOST_MARKS_DRAWN = 12, 60
 
 
@@ -70,7 +72,8 @@ class Plotter:
 
     def bus_counts(self, axes: Axes) -> None:
         self._family(axes, self._recording.bus_counts, self._bus_label, "buses")
-        axes.set_ylim(0, axes.get_ylim()[1] + 0.2)
+        least, most = axes.get_ylim()
+        axes.set_ylim(max(least - 1, 0), most + 0.3)
         axes.yaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
 
     def cost(self, axes: Axes) -> None:
@@ -99,8 +102,11 @@ class Plotter:
     def _family(self, axes: Axes, curves: Mapping[str, Curve], label: Callable[[str], str], plural: str) -> None:
         few = len(curves) <= _MOST_IN_LEGEND
         for number, (name, curve) in enumerate(curves.items()):
-            look = {"linestyle": DASHES[number % len(DASHES)]} if few else {"linewidth": 0.5}
-            self._step(axes, curve, color=COLOURS[number % len(COLOURS)], label=label(name), **look)
+            look: dict[str, Any] = {"color": COLOURS[number % len(COLOURS)]}
+            look |= {"linestyle": DASHES[number % len(DASHES)]} if few else {"linewidth": 0.5}
+            if len(curves) > _MOST_IN_COLOUR:
+                look |= {"color": COLOURS[0], "alpha": 0.3}
+            self._step(axes, curve, label=label(name), **look)
         if few:
             _legend(axes)
         else:
@@ -132,5 +138,5 @@ PANELS = (
     Panel("outputs", "Output (MW)", "The setpoint of each unit; zero while it is not running.", Plotter.outputs),
     Panel("balance", "Power (MW)", "Demand and generation.", Plotter.balance),
     Panel("bus-count", "Buses counted", "The number of buses that each agent sees.", Plotter.bus_counts),
-    Panel("cost", "Cost (per h)", "The cost of the setpoints. In a shortfall it is below the optimum.", Plotter.cost),
+    Panel("cost", "Cost (per h)", "The cost of the setpoints. It leaves out unserved load.", Plotter.cost),
 )

@@ -6,6 +6,7 @@ import { busTitle, figure } from "./format.js";
 const AGREED = [94, 201, 176];
 const LOW = [86, 140, 240];
 const HIGH = [250, 160, 60];
+const NO_PRICE = "#d5dbe1";
 const FULL_TINT_SHARE = 0.05;
 const SHAPES = {
   generator: "M-10 0a10 10 0 1 0 20 0a10 10 0 1 0-20 0z",
@@ -60,7 +61,7 @@ export class BusSymbol {
 }
 
 function tint(price, median) {
-  if (price === null || price === undefined || median === null) return "#ffffff";
+  if (price === null || price === undefined || median === null) return NO_PRICE;
   const offset = (price - median) / (FULL_TINT_SHARE * Math.max(Math.abs(median), 1e-6));
   const [far, share] = [offset < 0 ? LOW : HIGH, Math.min(Math.abs(offset), 1)];
   return `rgb(${AGREED.map((near, channel) => Math.round(near + (far[channel] - near) * share)).join(" ")})`;

@@ -28,14 +28,16 @@ export class Chart {
   setCurves(curves, remark) {
     const named = curves.length > MOST_IN_LEGEND ? curves.filter((curve) => curve.selected).slice(0, 2) : curves;
     this.#curves = curves.toSorted((a, b) => Boolean(a.selected) - Boolean(b.selected)); // the selected ones on top
-    this.#legend.replaceChildren(...(curves.length > 1 ? named.map(legendEntry) : []), curves.length > MOST_IN_LEGEND ? (named.length ? `of ${remark}` : remark) : "");
+    this.#legend.replaceChildren(...(curves.length > 1 ? named.map(legendEntry) : []), curves.length > MOST_IN_LEGEND ? (named.length ? `among ${remark}` : remark) : "");
     this.#plot?.destroy();
     this.#plot = new uPlot(this.#options(), [[], ...curves.map(() => [])], this.#area);
   }
 
   draw(times, samples, span, marks) {
     [this.#span, this.#marks] = [span, marks];
-    this.#plot?.setData([times, ...this.#curves.map(({ read }) => samples.map((sample) => read(sample) ?? null))]);
+    // A value holds up to the first sample that lacks it, and only there does the gap begin.
+    const column = ({ read }) => samples.map((sample, index) => read(sample) ?? (index ? read(samples[index - 1]) : null) ?? null);
+    this.#plot?.setData([times, ...this.#curves.map(column)]);
   }
 
   #size() {
@@ -43,7 +45,7 @@ export class Chart {
   }
 
   #options() {
-    const paths = uPlot.paths.stepped({ align: 1, alignGaps: 1 });
+    const paths = uPlot.paths.stepped({ align: 1 });
     const series = this.#curves.map(({ colour, width = 1.5, dash }) => ({ stroke: colour, width, dash, paths, points: { show: false } }));
     return {
       ...this.#size(),
@@ -115,8 +117,8 @@ function tickLabels(_plot, ticks, _axis, _space, step) {
   return ticks.map((tick) => figure(tick, decimals));
 }
 
-function legendEntry({ label, colour, dash }) {
+function legendEntry({ label, shortLabel = label, colour, dash }) {
   const swatch = html("b");
   swatch.style.borderTop = `2px ${dash ? "dashed" : "solid"} ${colour}`;
-  return html("span", {}, swatch, label);
+  return html("span", {}, swatch, shortLabel);
 }

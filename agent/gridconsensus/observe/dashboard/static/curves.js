@@ -7,6 +7,7 @@ import { Timeline } from "./timeline.js";
 const PALETTE = ["#2f6fdb", "#e8820c", "#1f9e89", "#c2457d", "#7a58c9", "#8a6a3b", "#35a6d8", "#8a9a1b"];
 const [BLUE, ORANGE, GREEN, PINK, VIOLET] = PALETTE;
 const INK = "#1c2733";
+const MOST_IN_COLOUR = 40; // more curves than this read better as one translucent sheaf
 const MOST_MARKS_LISTED = 8;
 const CHARTS = [
   { id: "price", title: "Price λ at each bus", unit: "per MWh", leastRange: 0.01 },
@@ -49,6 +50,7 @@ export class Curves {
 
   draw(allMarks) {
     const { timeline } = this;
+    byId("charts").classList.toggle("empty", !timeline.samples.length);
     const mode = this.#window.value;
     if (mode === "activity") this.#span = timeline.activity();
     else if (mode !== "paused") this.#span = [timeline.now - Number(mode), timeline.now];
@@ -79,9 +81,11 @@ function family(noun, ids, key, selectedIds) {
   const crowded = ids.length > MOST_IN_LEGEND;
   return ids.map((id, index) => {
     const selected = selectedIds.includes(id);
-    const colour = selected && crowded ? INK : PALETTE[index % PALETTE.length];
+    const ownColour = ids.length > MOST_IN_COLOUR ? `${BLUE}59` : PALETTE[index % PALETTE.length];
+    const colour = selected && crowded ? INK : ownColour;
     const width = selected ? 2.5 : crowded ? 1 : 1.5;
-    return { label: `${noun} ${id}`, selected, colour, width, read: (sample) => sample[key][index] };
+    const shortLabel = index && !crowded ? id : undefined;
+    return { label: `${noun} ${id}`, shortLabel, selected, colour, width, read: (sample) => sample[key][index] };
   });
 }
 

@@ -5,7 +5,7 @@ import { Camera } from "./camera.js";
 import { byId, setAttributes, svg } from "./dom.js";
 
 // Pixels in a typical line, from which there is room for ids, for outputs, and for every figure.
-const SPACING_FOR = { ids: 32, outputs: 48, all: 88 };
+const SPACING_FOR = { ids: 32, outputs: 48, all: 120 };
 
 export class Graph {
   #root = byId("graph");

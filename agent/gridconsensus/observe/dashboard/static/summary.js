@@ -48,6 +48,7 @@ export function showSummary({ session, totals }) {
 
 export function showAlerts(alerts) {
   const items = alerts.map(({ level, text }) => html("li", { class: level }, text));
+  setText(byId("alert-count"), alerts.length ? String(alerts.length) : "");
   byId("alerts").replaceChildren(...(items.length ? items : [html("li", { class: "none" }, "None.")]));
 }
 
