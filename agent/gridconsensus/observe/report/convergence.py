@@ -41,7 +41,7 @@ def plot_comparison(comparison: Comparison, path: Path, kind: str) -> None:
             row[0].set_title(one_line(next(iter(traces.values())).label, 60), loc="left", fontsize=9)
             lines |= dict(zip(traces, row[0].get_lines(), strict=True))
         names = [one_line(comparison.methods[rank].algorithm, 28) for rank in lines]
-        figure.legend(list(lines.values()), names, loc="outside upper center", ncols=4)
+        figure.legend(list(lines.values()), names, loc="outside upper center", ncols=4 if len(names) == 4 else 3)
         save(path, rendered(figure, kind))
 
 
@@ -52,6 +52,7 @@ def _draw(axes: Axes, traces: dict[int, Trace], effort: str) -> None:
             np.maximum(trace.cost_error, _LEAST_ERROR / 1000),
             color=COLOURS[rank % len(COLOURS)],
             linestyle=DASHES[rank % len(DASHES)],
+            drawstyle="steps-post",
             marker="o",
             markevery=[-1],
             markersize=2.5,

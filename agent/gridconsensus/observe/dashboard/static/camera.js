@@ -43,7 +43,9 @@ export class Camera {
 
   zoomBy(factor, about = [0, 0]) {
     const zoom = Math.min(Math.max(this.#zoom * factor, 1), MOST_ZOOM);
-    this.#pan = this.#pan.map((pan, axis) => (zoom === 1 ? 0 : about[axis] + ((pan - about[axis]) * zoom) / this.#zoom));
+    this.#pan = this.#pan.map((pan, axis) =>
+      zoom === 1 ? 0 : about[axis] + ((pan - about[axis]) * zoom) / this.#zoom,
+    );
     this.#zoom = zoom;
     this.#moved();
   }
@@ -92,6 +94,7 @@ export class Camera {
     };
     this.dragged = false;
     addEventListener("pointermove", move, { signal: done.signal });
-    for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => done.abort(), { signal: done.signal });
+    for (const end of ["pointerup", "pointercancel"])
+      addEventListener(end, () => done.abort(), { signal: done.signal });
   }
 }

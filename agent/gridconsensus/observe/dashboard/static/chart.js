@@ -20,7 +20,12 @@ export class Chart {
   constructor({ id, title, unit, leastRange }, onZoom) {
     Object.assign(this, { leastRange, onZoom });
     const heading = html("h3", {}, title, html("small", {}, unit));
-    this.element = html("figure", { id: `${id}-chart` }, html("figcaption", {}, heading, this.#legend, this.#readout), this.#area);
+    this.element = html(
+      "figure",
+      { id: `${id}-chart` },
+      html("figcaption", {}, heading, this.#legend, this.#readout),
+      this.#area,
+    );
     new ResizeObserver(() => this.#plot?.setSize(this.#size())).observe(this.#area);
   }
 
@@ -28,7 +33,10 @@ export class Chart {
   setCurves(curves, remark) {
     const named = curves.length > MOST_IN_LEGEND ? curves.filter((curve) => curve.selected).slice(0, 2) : curves;
     this.#curves = curves.toSorted((a, b) => Boolean(a.selected) - Boolean(b.selected)); // the selected ones on top
-    this.#legend.replaceChildren(...(curves.length > 1 ? named.map(legendEntry) : []), curves.length > MOST_IN_LEGEND ? (named.length ? `among ${remark}` : remark) : "");
+    this.#legend.replaceChildren(
+      ...(curves.length > 1 ? named.map(legendEntry) : []),
+      curves.length > MOST_IN_LEGEND ? (named.length ? `among ${remark}` : remark) : "",
+    );
     this.#plot?.destroy();
     this.#plot = new uPlot(this.#options(), [[], ...curves.map(() => [])], this.#area);
   }
@@ -36,7 +44,8 @@ export class Chart {
   draw(times, samples, span, marks) {
     [this.#span, this.#marks] = [span, marks];
     // A value holds up to the first sample that lacks it, and only there does the gap begin.
-    const column = ({ read }) => samples.map((sample, index) => read(sample) ?? (index ? read(samples[index - 1]) : null) ?? null);
+    const column = ({ read }) =>
+      samples.map((sample, index) => read(sample) ?? (index ? read(samples[index - 1]) : null) ?? null);
     this.#plot?.setData([times, ...this.#curves.map(column)]);
   }
 
@@ -46,14 +55,23 @@ export class Chart {
 
   #options() {
     const paths = uPlot.paths.stepped({ align: 1 });
-    const series = this.#curves.map(({ colour, width = 1.5, dash }) => ({ stroke: colour, width, dash, paths, points: { show: false } }));
+    const series = this.#curves.map(({ colour, width = 1.5, dash }) => ({
+      stroke: colour,
+      width,
+      dash,
+      paths,
+      points: { show: false },
+    }));
     return {
       ...this.#size(),
       padding: [14, 12, 0, 0],
       legend: { show: false },
       focus: { alpha: 1 },
       cursor: { y: false, points: { show: false }, focus: { prox: 1e4 }, drag: { x: true, y: false, setScale: false } },
-      scales: { x: { time: false, range: () => this.#span }, y: { range: (_, low, high) => this.#valueRange(low, high) } },
+      scales: {
+        x: { time: false, range: () => this.#span },
+        y: { range: (_, low, high) => this.#valueRange(low, high) },
+      },
       axes: [
         { ...AXIS, size: 22, space: 60, values: tickLabels },
         { ...AXIS, size: 58, space: 26, values: tickLabels },
@@ -79,7 +97,13 @@ export class Chart {
     const ratio = uPlot.pxRatio;
     let labelledAt = -Infinity;
     ctx.save();
-    Object.assign(ctx, { strokeStyle: "#8794a1", fillStyle: "#5d6b79", lineWidth: ratio, textAlign: "center", textBaseline: "bottom" });
+    Object.assign(ctx, {
+      strokeStyle: "#8794a1",
+      fillStyle: "#5d6b79",
+      lineWidth: ratio,
+      textAlign: "center",
+      textBaseline: "bottom",
+    });
     ctx.font = `600 ${10 * ratio}px system-ui, sans-serif`;
     ctx.setLineDash([3 * ratio, 3 * ratio]);
     for (const { t, number } of this.#marks) {

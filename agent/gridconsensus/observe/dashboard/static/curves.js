@@ -37,13 +37,22 @@ export class Curves {
     balance.setCurves([
       total("demand", "demand", ORANGE),
       total("generation", "generation", GREEN),
-      { label: "demand + losses", colour: INK, dash: [5, 4], width: 1, read: (sample) => sample.demand + sample.losses },
+      {
+        label: "demand + losses",
+        colour: INK,
+        dash: [5, 4],
+        width: 1,
+        read: (sample) => sample.demand + sample.losses,
+      },
     ]);
   }
 
   name({ buses, units }, topology, selectedBus) {
     const ownUnits = topology.units.filter((unit) => unit.bus === selectedBus).map((unit) => unit.id);
-    this.#charts.price.setCurves(family("bus", buses, "prices", [selectedBus]), counted(buses, topology.buses, "buses"));
+    this.#charts.price.setCurves(
+      family("bus", buses, "prices", [selectedBus]),
+      counted(buses, topology.buses, "buses"),
+    );
     this.#charts.outputs.setCurves(family("unit", units, "outputs", ownUnits), counted(units, topology.units, "units"));
     this.#drawn = "";
   }
@@ -68,7 +77,9 @@ export class Curves {
   #list(marks) {
     if (JSON.stringify(marks) === this.#listed) return;
     this.#listed = JSON.stringify(marks);
-    byId("marks").replaceChildren(...marks.map(({ number, label }) => html("li", {}, html("b", {}, String(number)), label)));
+    byId("marks").replaceChildren(
+      ...marks.map(({ number, label }) => html("li", {}, html("b", {}, String(number)), label)),
+    );
   }
 
   #pause(span) {

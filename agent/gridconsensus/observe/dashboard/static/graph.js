@@ -28,7 +28,15 @@ export class Graph {
 
   build({ buses, units, lines }) {
     this.#latest = null;
-    this.#symbols = new Map(buses.map((bus) => [bus.id, new BusSymbol(bus, units.filter((u) => u.bus === bus.id))]));
+    this.#symbols = new Map(
+      buses.map((bus) => [
+        bus.id,
+        new BusSymbol(
+          bus,
+          units.filter((u) => u.bus === bus.id),
+        ),
+      ]),
+    );
     this.#lines = new Map(lines.map((key) => [key, lineElement(key)]));
     const symbols = [...this.#symbols.values()].sort((a, b) => a.units.length - b.units.length);
     this.#layers.buses.replaceChildren(...symbols.map((symbol) => symbol.element));
@@ -40,13 +48,16 @@ export class Graph {
   update(live, medianPrice) {
     this.#latest = [live, medianPrice];
     const [links, cut, closed] = [live.links, live.cut, live.closed].map((keys) => new Set(keys));
-    for (const symbol of this.#symbols.values()) symbol.update(live, medianPrice, this.#camera.spacing >= SPACING_FOR.all);
+    for (const symbol of this.#symbols.values())
+      symbol.update(live, medianPrice, this.#camera.spacing >= SPACING_FOR.all);
     for (const [key, element] of this.#lines) {
       const state = !closed.has(key) ? "open" : cut.has(key) ? "cut" : links.has(key) ? "linked" : "idle";
       setAttributes(element, { "data-state": state });
     }
     const bypasses = live.links.filter((key) => !closed.has(key));
-    this.#layers.bypasses.replaceChildren(...bypasses.map((key) => svg("path", { class: "bypass", d: this.#arc(key) })));
+    this.#layers.bypasses.replaceChildren(
+      ...bypasses.map((key) => svg("path", { class: "bypass", d: this.#arc(key) })),
+    );
   }
 
   highlight(selection) {
@@ -84,5 +95,11 @@ export class Graph {
 
 function lineElement(key) {
   const title = svg("title", {}, `Line ${key.replace(" ", "–")}`);
-  return svg("g", { class: "line", "data-line": key }, title, svg("path", { class: "reach" }), svg("path", { class: "wire" }));
+  return svg(
+    "g",
+    { class: "line", "data-line": key },
+    title,
+    svg("path", { class: "reach" }),
+    svg("path", { class: "wire" }),
+  );
 }

@@ -31,9 +31,15 @@ export class Inspector {
     const agent = this.#row(
       "Agent",
       ({ buses: { [id]: bus } }) =>
-        bus.state === "online" ? `λ ${figure(bus.price, 3)}, sees ${bus.sees}` : bus.state === "offline" ? "down" : "not heard",
+        bus.state === "online"
+          ? `λ ${figure(bus.price, 3)}, sees ${bus.sees}`
+          : bus.state === "offline"
+            ? "down"
+            : "not heard",
       this.#button(({ buses: { [id]: bus } }) =>
-        bus.state === "offline" ? ["Restore agent", { do: "start-agent", bus: id }] : ["Drop agent", { do: "stop-agent", bus: id }],
+        bus.state === "offline"
+          ? ["Restore agent", { do: "start-agent", bus: id }]
+          : ["Drop agent", { do: "stop-agent", bus: id }],
       ),
     );
     return [
@@ -53,7 +59,9 @@ export class Inspector {
           ? "off, with its agent"
           : `${figure(unit.output, 1)} MW, optimum ${figure(unit.optimum, 1)}`;
     const trip = this.#button((live) =>
-      live.units[id].tripped ? ["Restore unit", { do: "restore-unit", unit: id }] : ["Trip unit", { do: "trip-unit", unit: id }],
+      live.units[id].tripped
+        ? ["Restore unit", { do: "restore-unit", unit: id }]
+        : ["Trip unit", { do: "trip-unit", unit: id }],
     );
     const row = this.#row(`Unit ${id}`, describe, trip);
     row.title = `Limits: ${figure(min, 1)} to ${figure(max, 1)} MW`;
@@ -64,7 +72,11 @@ export class Inspector {
     const chips = lines
       .filter((key) => key.split(" ").includes(id))
       .map((line) => {
-        const chip = html("button", { class: "chip" }, line.split(" ").find((end) => end !== id));
+        const chip = html(
+          "button",
+          { class: "chip" },
+          line.split(" ").find((end) => end !== id),
+        );
         chip.onclick = () => this.#onSelect({ line });
         return chip;
       });
@@ -80,7 +92,9 @@ export class Inspector {
       this.#row(
         "Link",
         (live) => (isCut(live) ? "cut" : live.links.includes(key) ? "in use" : "not in use"),
-        this.#button((live) => (isCut(live) ? ["Heal link", { do: "heal-link", between }] : ["Cut link", { do: "cut-link", between }])),
+        this.#button((live) =>
+          isCut(live) ? ["Heal link", { do: "heal-link", between }] : ["Cut link", { do: "cut-link", between }],
+        ),
       ),
       this.#row(
         "Line",
@@ -108,7 +122,13 @@ export class Inspector {
 }
 
 function loadForm(bus) {
-  const input = html("input", { type: "number", step: "any", required: "", placeholder: "MW", "aria-label": "New load in MW" });
+  const input = html("input", {
+    type: "number",
+    step: "any",
+    required: "",
+    placeholder: "MW",
+    "aria-label": "New load in MW",
+  });
   const form = html("form", { class: "command" }, input, html("button", {}, "Set"));
   form.onsubmit = (event) => {
     event.preventDefault();

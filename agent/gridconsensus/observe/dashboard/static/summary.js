@@ -36,7 +36,8 @@ export function showSummary({ session, totals }) {
   document.body.classList.toggle("stale", Boolean(session.outage));
   document.body.classList.toggle("commanding", !session.readOnly && !session.outage);
   const live = totals && !session.outage;
-  const rounds = live && totals.status === "converged" ? ` in ${totals.rounds} round${totals.rounds === 1 ? "" : "s"}` : "";
+  const rounds =
+    live && totals.status === "converged" ? ` in ${totals.rounds} round${totals.rounds === 1 ? "" : "s"}` : "";
   setText(byId("status"), live ? STATUS_WORDS[totals.status] + rounds : "Not live");
   byId("status").dataset.status = live ? totals.status : "";
   for (const { value, remark, read } of totals ? tiles : []) {

@@ -27,10 +27,16 @@ export class Timeline {
 
   // A value holds until the next sample, so the one before the span and the last in it are drawn out to its edges.
   within([start, end]) {
-    const first = Math.max(this.samples.findLastIndex((sample) => sample.t <= start), 0);
+    const first = Math.max(
+      this.samples.findLastIndex((sample) => sample.t <= start),
+      0,
+    );
     const samples = this.samples.slice(first).filter((sample) => sample.t <= end);
     const times = samples.map((sample) => Math.max(sample.t, start));
     if (!samples.length) return { times, samples };
-    return { times: [...times, Math.max(Math.min(end, this.now), times.at(-1))], samples: [...samples, samples.at(-1)] };
+    return {
+      times: [...times, Math.max(Math.min(end, this.now), times.at(-1))],
+      samples: [...samples, samples.at(-1)],
+    };
   }
 }
