@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import gridconsensus
+from gridconsensus.bus.config import AgentConfig
 from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.grid.optimum import optimum
 from gridconsensus.observe.dashboard.alerts import alerts
@@ -74,12 +75,28 @@ def test_a_shortfall_is_an_error_and_an_overload_a_warning():
     assert f"{phase.mismatch_mw:.2f} MW short" in watched.said("error")
 
 
-def test_an_agent_that_dies_unasked_is_marked():
+def test_an_agent_that_dies_and_returns_unasked_is_marked():
     watched = Watched("case6ww")
     watched.grid.kill("3")
     watched.play()
     assert [mark.label for mark in watched.view.marks] == ["agent 3 lost"]
     assert "No agent at bus 3" in watched.said("warning")
+    watched.grid.start("3")
+    watched.play()
+    assert [mark.label for mark in watched.view.marks] == ["agent 3 lost", "agent 3 back"]
+    assert "No agent" not in watched.said("warning")
+
+
+def test_a_bus_that_the_case_never_had_is_marked_drawn_and_given_a_curve():
+    watched = Watched("case6ww")
+    new = {"bus": {"id": "farm", "load_mw": 5.0}, "lines": [{"between": ["farm", "4"]}]}
+    watched.grid.add(AgentConfig.model_validate({"bus": "farm", "neighbours": ["4"], "new": new}))
+    phase = watched.play()
+    frame = next(watched.frames())
+    assert [mark["label"] for mark in frame["marks"]] == ["bus farm added"]
+    assert "4 farm" in frame["live"]["links"]
+    assert frame["curves"]["buses"][-1] == "farm"
+    assert frame["samples"][-1]["prices"][-1] == pytest.approx(phase.price, rel=1e-3)
 
 
 def test_another_grid_under_the_same_name_starts_afresh():

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from gridconsensus.grid.outcome import Dispatch
+from gridconsensus.grid.outcome import Dispatch, listed
 from gridconsensus.observe.dashboard.history import History
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report, Status
@@ -47,6 +47,7 @@ class GridView:
         self._clock, self._born = clock, clock()
         self._offline: frozenset[str] = frozenset()
         self._said_offline: set[str] = set()
+        self._lost: set[str] = set()
         self._changed_at: float | None = None
         self._urgent = False
         self._phase_end: PhaseEnd | None = None
@@ -129,8 +130,18 @@ class GridView:
         if before and before.scenario != conditions.scenario:
             self.history, self.state, self._phase_end = History(), None, None
             self.marks.clear()
+            self._lost.clear()
         elif before:
-            unasked = sorted(offline - self._offline - set(conditions.stopped))
-            self.marks.extend(Mark(self.now, f"agent {bus} lost") for bus in unasked)
+            self._mark_the_unasked(before, conditions)
         self.conditions, self.optimum, self._offline, self._urgent = conditions, None, offline, True
         self.history.follow(conditions.grid)
+
+    def _mark_the_unasked(self, before: Conditions, after: Conditions) -> None:
+        """Changes that no event has announced. A new bus counts as offline until its first setpoint."""
+        added = {bus.id for bus in after.grid.buses} - {bus.id for bus in before.grid.buses}
+        lost = set(after.offline) - {*before.offline, *after.stopped, *added}
+        back = self._lost - set(after.offline)
+        self._lost = (self._lost | lost) - back
+        for buses, label in ((added, "bus {} added"), (lost, "agent {} lost"), (back, "agent {} back")):
+            if buses:
+                self.marks.append(Mark(self.now, label.format(listed(sorted(buses), 3))))
