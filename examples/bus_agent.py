@@ -79,12 +79,12 @@ class Agent:
         own, meter, graph, vector = self.own, self.meter, self.rows["graph"], self.rows["vector"]
         self.counter += 1
         hears = sorted(bus for bus, (when, _) in self.heard.items() if time.monotonic() - when < TIMEOUT_S)
-        self.write("graph", [bus for bus in hears if self.heard[bus][1]])
+        self.write("graph", links := [bus for bus in hears if self.heard[bus][1]])
         present = [own.bus]
         for bus in present:
             present += [other for other in graph.get(bus, [0, []])[1] if other not in present]
 
-        shares = (line["loss_mw"] / 2 if line["to"] in present else line["flow_mw"] for line in meter["lines"])
+        shares = (line["loss_mw"] / 2 if line["to"] in links else line["flow_mw"] for line in meter["lines"])
         demand = meter["load_mw"] + meter["loss_mw"] + sum(shares)
         self.delivery += 0.3 * (meter.get("delivery_factor", 1.0) - self.delivery)
         offer = [x for p in (own.p_min, own.p_max) for x in (round((2 * own.c2 * p + own.c1) / self.delivery, 5), p)]

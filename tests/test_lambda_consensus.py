@@ -59,11 +59,10 @@ def test_tables_2_and_3(name):
     reference.check_table(simulate(name), reference.TABLES_EQUAL_LAMBDA[name])
 
 
-def test_a_gain_that_oscillates_is_backed_off_unless_it_is_fixed():
-    late = load_scenario("case14").with_changes(algorithm=NAME, load_scale=1.1)
-    late = late.model_copy(update={"network": late.network.model_copy(update={"delay_s": 0.2})})
-    assert simulate(late, options={"back_off": False}, timeout=60).status == "not-converged"
-    assert simulate(late, timeout=600).status == "converged"
+def test_without_the_back_off_the_gain_oscillates_on_case118():
+    """With it, this row is among the references above."""
+    result = simulate("case118", algorithm=NAME, load_scale=1.2, options={"back_off": False}, timeout=4)
+    assert result.status == "not-converged" and result.cost > 1.02 * reference.AC["case118", 1.2][1][0]
 
 
 def test_a_fixed_gain_sets_the_pace():

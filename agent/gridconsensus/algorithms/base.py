@@ -43,7 +43,7 @@ class View:
     setpoints_mw: Mapping[str, float]
     """As last sent, after limits and ramps."""
     demand_mw: float
-    """Its load and share of losses, and the flow on its lines to buses that it cannot see."""
+    """Its load and share of losses, and the flow on its lines to buses that it is not linked to."""
     blind_flow_mw: float
     """That flow alone."""
     delivery_factors: Mapping[str, float]

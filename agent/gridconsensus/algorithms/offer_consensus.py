@@ -21,7 +21,9 @@ from gridconsensus.grid.offers import clear, combined, flattened
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 
-_STEPS_BETWEEN_ESTIMATES, _STEPS_OF_A_LULL = 24, 3
+_STEPS_OF_A_LULL = 3
+_ROWS_CLEARED_PER_STEP = 15
+"""What a bus without units spends, on average, on keeping its price up to date."""
 _MISMATCH, _OUTPUT, _OFFER = itemgetter(2), itemgetter(3), itemgetter(4)
 
 Offer = Annotated[tuple[Number, ...], Field(min_length=2, max_length=10_000)]
@@ -126,7 +128,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._steps_since_clearing += 1
         self._quiet_steps = 0 if view.heard_rows or self.ledger.unsent else self._quiet_steps + 1
         lull = self._quiet_steps >= _STEPS_OF_A_LULL
-        if view.whole and (lull or self._steps_since_clearing >= _STEPS_BETWEEN_ESTIMATES):
+        if view.whole and (lull or self._steps_since_clearing * _ROWS_CLEARED_PER_STEP >= len(view.graph.present)):
             self._clear(view)
         return Step(None, lull, price=self._price, mismatch_mw=self._mismatch_mw, warning=self._warning)
 

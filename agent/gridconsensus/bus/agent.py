@@ -129,8 +129,8 @@ class BusAgent:
                 self._rounds, self._setpoints = None, Setpoints(self._identity, self._timing)
                 self._identity.outlive(self._identity.incarnation)
                 self.subscriptions = self._subscriptions_for(self.config.neighbours)
-            if local is None:
-                self._presence.repeat(self._timing.timeout_s)  # a plant answers a status with a measurement
+            if local is None and now >= self._presence.sent_at + self._timing.timeout_s:
+                self._presence.due_at = now  # a plant answers a status with a measurement
             return
         if self._rounds is None:
             algorithm = self._method(self._identity, self._options)

@@ -13,12 +13,13 @@ class Membership:
         self.epoch = 0
         self._bus = identity.bus
         self._missing = {identity.bus}
+        self._mutual = False
         self._changed: set[str] = set()
 
     @property
     def complete(self) -> bool:
-        """No known link leads to a bus whose own links are unknown."""
-        return not self._missing
+        """Every link is confirmed by both its ends, so no bus's row dates from before a change that others reflect."""
+        return not self._missing and self._mutual
 
     def links_of(self, bus: str) -> tuple[str, ...]:
         links: tuple[str, ...] = self.ledger.rows[bus][2]
@@ -46,6 +47,10 @@ class Membership:
         self._search([self._bus])
         self.eccentricity = max(self.present.values(), default=0)
         self.epoch = self.ledger.digest(self.present)
+        rows = self.ledger.rows
+        self._mutual = not self._missing and all(
+            bus in rows[other][2] for bus in self.present for other in rows[bus][2]
+        )
 
     def _search(self, frontier: list[str]) -> None:
         rows, present, missing = self.ledger.rows, self.present, self._missing

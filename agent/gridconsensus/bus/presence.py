@@ -19,7 +19,7 @@ class Presence:
         self.due_at = 0.0
         self.stands_by_until = -math.inf
         self._identity, self._timing = identity, config.timing
-        self._sent_at = -math.inf
+        self.sent_at = -math.inf
         self._contests: Stamp | None = None
         units = tuple(Unit(**unit.model_dump(exclude=_COST_FIELDS)) if private else unit for unit in config.units)
         self._status = Status(
@@ -38,8 +38,8 @@ class Presence:
             self._status = self._status.model_copy(update={"online": online, "neighbours": neighbours})
             self.due_at = 0.0
 
-    def repeat(self, after_s: float) -> None:
-        self.due_at = min(self.due_at, self._sent_at + after_s)
+    def _repeat(self, after_s: float) -> None:
+        self.due_at = min(self.due_at, self.sent_at + after_s)
 
     def hear_own(self, now: float, status: Status, latest_incarnation: int) -> None:
         """Take a message from this bus's own status topic, which another process may have written."""
@@ -48,7 +48,7 @@ class Presence:
             raise PeerError("far-future", f"started {list(status.started)}")
         if not status.online:
             if self._status.online and now >= self.stands_by_until:
-                self.repeat(self._timing.probe_s)
+                self._repeat(self._timing.probe_s)
         elif status.contests == started and status.started < started:
             self.stands_by_until = now + 2 * self._timing.timeout_s
             self.due_at = now + self._timing.timeout_s  # asks again, in case the other has gone by then
@@ -56,10 +56,10 @@ class Presence:
         elif status.started > started and now >= self.stands_by_until:
             self._identity.outlive(status.started[0])
             self._contests = status.started
-            self.repeat(self._timing.probe_s)
+            self._repeat(self._timing.probe_s)
             raise PeerError("duplicate-id", "a later agent claims this bus, and is told to stand by")
 
     def publish(self, now: float) -> Publish:
         status = self._status.model_copy(update={"contests": self._contests})
-        self._sent_at, self.due_at, self._contests = now, math.inf, None
+        self.sent_at, self.due_at, self._contests = now, math.inf, None
         return Publish(self.topic, status, retain=True)

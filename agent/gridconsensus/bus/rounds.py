@@ -131,7 +131,9 @@ class Rounds:
             membership.announce(self.neighbours.links)
         membership.refresh()
         whole = self.whole
-        demand_mw, blind_mw = meters.demand_mw(membership.present if whole else self._expected())
+        demand_mw, blind_mw = meters.demand_mw(
+            announced[2] if (announced := membership.ledger.own) else self._expected()
+        )
         if whole:
             setpoints.ask_for_flows(blind_mw is not None)
         setpoints.follow(meters)
@@ -164,5 +166,5 @@ class Rounds:
         return owed or has_news or step.speak
 
     def _expected(self) -> set[str]:
-        """While the view is incomplete, count on every neighbour that is not known to be gone."""
+        """At start-up, count on every neighbour that is not known to be gone."""
         return {bus for bus, peer in self.neighbours.peers.items() if not peer.lost}

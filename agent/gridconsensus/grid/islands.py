@@ -99,10 +99,10 @@ class Island:
         size = np.array([max(unit.p_max_mw, 0.0) * (unit.range_mw > 0) for unit in self.units])
         if not size.any():
             size = np.array([abs(unit.p_min_mw) + abs(unit.p_max_mw) + 1e-9 for unit in self.units])
-        return size / float(size.sum() or 1.0)
+        return np.array(size / (size.sum() or 1.0), dtype=np.float64)
 
     def _grounding(self) -> Floats:
-        return (np.arange(len(self.buses)) == 0).astype(float)
+        return np.array([1.0] + [0.0] * (len(self.buses) - 1))
 
     def _matrix(self, *blocks: Floats | Complexes) -> "csc_array[Any]":
         """Assemble from each line's four terms (11, 12, 21, 22) and a diagonal."""

@@ -71,7 +71,7 @@ class Setpoint(Message):
     poll: bool = False
     """Asks for a measurement, even if nothing has changed."""
     needs_flows: bool = True
-    """False while the bus sees all its neighbours: a change of line flow alone then needs no measurement."""
+    """False while linked to all its neighbours: a change of line flow alone then needs no measurement."""
 
 
 class Addition(Record):

@@ -1,0 +1,173 @@
+"""`run`: real processes and a real broker."""
+
+import json
+import os
+import re
+import signal
+from collections import defaultdict
+
+import psutil
+import pytest
+import reference
+from live import optimum_of, out_of_service, state_of, wait_for_dispatch
+from support import cli, cli_json, free_port, is_listening, outputs, require, wait_until
+
+import gridconsensus
+from gridconsensus import load_scenario, run
+
+
+def family_of(process):
+    """A run's descendants, by the names that `ps` shows."""
+    found = {}
+    for child in psutil.Process(process.pid).children(recursive=True):
+        try:
+            found[" ".join(child.cmdline()).strip() or str(child.pid)] = child
+        except psutil.NoSuchProcess:
+            continue
+    return found
+
+
+def is_gone(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def held(processes, *arguments, env=None):
+    process = processes.gridconsensus("run", "--hold", *arguments, env=env)
+    wait_until(lambda: "start: converged" in process.log.read_text(), describe=process.log.read_text)
+    process.port = int(re.search(r"mqtt://127.0.0.1:(\d+)", process.log.read_text())[1])
+    return process
+
+
+def test_300_buses_run_as_300_processes(processes):
+    process, most = processes.gridconsensus("run", "case300", "--json"), 0
+    while process.poll() is None and most < 300:
+        most = wait_until(lambda: process.poll() is not None or sum("agent" in name for name in family_of(process)))
+    assert process.wait(400) == 0, process.log.read_text()
+    assert most == 300
+    reference.check_ac(gridconsensus.Result.model_validate_json(process.output.read_text()), "case300", 1, True)
+
+
+@pytest.mark.parametrize(("case", "scale"), [("case6ww", 1), ("case6ww", 2), ("case30", 1)])
+def test_lambda_consensus(case, scale):
+    reference.check_ac(run(case, algorithm="lambda-consensus", load_scale=scale), case, scale, optimal=False)
+
+
+@pytest.mark.parametrize("name", reference.STUDIES)
+def test_binetti_studies(name):
+    assert outputs(run(name)) == reference.mw(reference.STUDIES[name][0])
+
+
+def test_binetti_table_2():
+    reference.check_table(run("binetti-table-2"), reference.TABLES_EQUAL_LAMBDA["binetti-table-2"])
+
+
+@pytest.mark.parametrize("case", ["case14", "case30", "case118"])
+def test_offer_consensus(case):
+    result = run(case)
+    reference.check_ac(result, case, 1, optimal=True)
+    assert 0 < result.rounds < result.messages < result.bytes
+
+
+def test_lost_messages():
+    reference.check_ac(run("case14", drop=0.3), "case14", 1, optimal=True)
+
+
+def test_workers_share_processes_and_play_dead():
+    for phase in run(workers=2).phases:
+        assert phase.status == "converged" and phase.cost == reference.cost(phase.optimum_cost)
+
+
+@pytest.mark.parametrize("kind", ["mosquitto", "embedded"])
+def test_the_default_scenario_ends_in_a_table_on_either_broker(processes, tmp_path, kind):
+    path = os.path.dirname(require("mosquitto")) if kind == "mosquitto" else str(tmp_path)
+    process = processes.gridconsensus("run", env={"PATH": path})
+    marker = "mosquitto -c" if kind == "mosquitto" else "gridconsensus broker"
+    wait_until(lambda: any(name.startswith(marker) for name in family_of(process)))
+    assert process.wait(120) == 0, process.log.read_text()
+    table = process.output.read_text()
+    assert re.search(r"start +converged +210.00 .* 3126.3\d +3126.36 ", table)
+    assert re.search(r"stop agent 2 +converged +252.00 .* 3665.\d\d +3665.90 ", table)
+    assert "start agent 2: converged" in process.log.read_text()
+
+
+def test_injected_events_really_kill_and_start_a_process(processes, tap_on, write):
+    process = held(processes, "case6ww", "--json")
+    tap, url = tap_on(process.port), f"mqtt://127.0.0.1:{process.port}"
+    first = family_of(process)["gridconsensus agent 2"]
+    assert cli("inject", "stop-agent", "--bus", 2, "--broker", url).returncode == 0
+    wait_until(lambda: is_gone(first))
+    wait_for_dispatch(tap, optimum_of(write, out_of_service(2)))
+    tap.publish("grid/main/plant/command", {"do": "start-agent", "bus": 2})
+    wait_for_dispatch(tap, optimum_of(write))
+    assert family_of(process)["gridconsensus agent 2"].pid != first.pid
+    refused = cli("inject", '{"do": "trip-unit", "unit": 9}', "--broker", url)
+    assert refused.returncode == 2 and "there is no unit 9" in refused.stderr
+    process.send_signal(signal.SIGINT)
+    assert process.wait(30) == 0
+    labels = [phase["label"] for phase in json.loads(process.output.read_text())["phases"]]
+    assert labels == ["start", "stop agent 2", "start agent 2"]
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name)
+def test_no_process_is_left_behind(processes, how):
+    process = held(processes, "case6ww")
+    family = family_of(process)
+    assert len(family) == 9  # six agents, the plant, the broker and the process that forks them
+    process.send_signal(how)
+    process.wait(30)
+    wait_until(lambda: all(map(is_gone, family.values())), 20)
+    assert "Traceback" not in process.log.read_text()
+
+
+def test_an_agent_subscribes_only_to_its_neighbours_and_its_own_bus(processes, write):
+    port = free_port()
+    config = write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type all\nlog_dest stderr\n", "m.conf")
+    mosquitto = processes.start(require("mosquitto"), "-c", config)
+    wait_until(lambda: is_listening(port))
+    cli_json("run", "case14", "--broker", f"mqtt://127.0.0.1:{port}")
+    log = mosquitto.log.read_text()
+    subscriptions = defaultdict(set)
+    for client, topic in re.findall(r"^\d+: (gridconsensus-\w+) 0 (\S+)$", log, re.MULTILINE):
+        subscriptions[client].add(topic)
+    agents = set(re.findall(r"PUBLISH from (\S+) .*'grid/main/bus/(\w+)/state'", log))
+    neighbours = load_scenario("case14").grid.neighbours()
+    assert sorted(bus for _, bus in agents) == sorted(neighbours)
+    for client, bus in agents:
+        own = {f"grid/main/bus/{bus}/{kind}" for kind in ("measurement", "lines", "status")}
+        theirs = {f"grid/main/bus/{other}/{kind}" for other in neighbours[bus] for kind in ("state", "status")}
+        assert subscriptions[client] == own | theirs
+
+
+def test_runs_on_a_shared_broker_keep_apart_and_leave_nothing(processes, broker, tap_on):
+    first = held(processes, "case6ww", "--broker", broker.url)
+    clash = cli("run", "case9", "--broker", broker.url)
+    assert clash.returncode == 2 and "--grid" in clash.stderr
+    assert cli_json("run", "case9", "--broker", broker.url, "--grid", "other")["cost"] == reference.cost(5316.04)
+    first.send_signal(signal.SIGINT)
+    assert first.wait(30) == 0
+    tap = tap_on(broker.port)
+    tap.publish("grid/end", 1)
+    wait_until(lambda: tap.messages)
+    assert tap.messages == [("grid/end", 1)]
+
+
+def test_a_settled_grid_sends_only_heartbeats(processes, tap_on):
+    tap = tap_on(held(processes, "case6ww").port)
+    wait_until(lambda: state_of(tap).get("settled") and len(tap.on("bus/1/state")) >= 4)
+    for state in tap.on("bus/1/state"):
+        assert state["buses"] == [] and not state["busy"] and "lambda" in state, json.dumps(state)
+    assert tap.on("measurement") == []
+
+
+def test_an_infeasible_grid_ends_with_status_1():
+    result = cli_json("run", "case6ww", "--load-scale", 2.4, status=1)
+    assert result["status"] == "infeasible" and "MW short" in result["warnings"][0]
+
+
+def test_a_broker_that_is_not_there_is_named():
+    url = f"mqtt://127.0.0.1:{free_port()}"
+    done = cli("run", "--broker", url)
+    assert done.returncode == 2 and f"cannot connect to {url}" in done.stderr
