@@ -53,7 +53,7 @@ def test_table_1_graph_discovery():
         membership.announce(PATH[bus])
     known, whole = [], []
     for _ in range(3):
-        tables = {bus: tuple(membership.ledger.columns_since(0).values()) for bus, membership in buses.items()}
+        tables = {bus: list(membership.ledger.rows.values()) for bus, membership in buses.items()}
         for bus, membership in buses.items():
             for neighbour in PATH[bus]:
                 rows = membership.ledger.newer(tables[neighbour])

@@ -101,7 +101,8 @@ class EventTriggered(Algorithm[EventState]):
             waves.begin(order, self._tally(view, order.wave, allocated_mw))
         triggered = moving = False
         if waves.order:  # until the first allocation, outputs hold
-            neighbours = [state for bus in view.links if (state := self._heard.get(bus)) and state.price is not None]
+            heard = filter(None, map(self._heard.get, view.links))
+            neighbours = [state for state in heard if state.epoch == waves.epoch and state.price is not None]
             triggered = self._descend(waves.order, neighbours, allocated_mw)
             if len(neighbours) == len(view.links):
                 triggered |= self._tighten_barrier(neighbours)
@@ -134,7 +135,7 @@ class EventTriggered(Algorithm[EventState]):
         needed = 2 * len(topology) / options.accuracy / options.theta
         self._last_stage = max(math.ceil(math.log(needed, options.mu)), 0)
         self._heard = {bus: state for bus, state in self._heard.items() if bus in topology.links[self.bus]}
-        self._change_mw = 0.0
+        self._change_mw, self._price, self._sent_price = 0.0, None, None
         gains = partial(_gains, topology, options.momentum)
         return Waves(view.graph.epoch, place_of(self.bus, topology), self._tally(view, 0, 0.0), gains)
 
