@@ -138,7 +138,10 @@ class OfferConsensus(Algorithm[OfferState]):
             return False
         self._steps_since_clearing = 0
         self._mismatch_mw = mismatch_mw = sum(map(_MISMATCH, rows))
-        self._total_demand_mw = demand_mw = mismatch_mw + sum(map(_OUTPUT, rows))
+        outputs_mw = list(map(_OUTPUT, rows))
+        demand_mw = mismatch_mw + sum(outputs_mw)
+        # Where every load is responsive the demand is zero, and no measure of the grid's size.
+        self._total_demand_mw = max(abs(demand_mw), sum(map(abs, outputs_mw)) / 2)
         offers = list(filter(None, map(_OFFER, rows)))
         self._price, unmet_mw = clear(offers, demand_mw) if offers else (None, demand_mw)
         self._warning = balance_warning(unmet_mw) if abs(unmet_mw) > 1e-5 * abs(demand_mw) + 1e-3 else None
