@@ -3,6 +3,7 @@
 import ast
 import json
 import signal
+import socket
 import subprocess
 import sys
 
@@ -68,6 +69,17 @@ def test_the_dispatch_survives_the_loss_of_one_of_two_brokers(processes, tap_on,
     wait_for_dispatch(tap, optimum_of(write, "load_scale = 1.3"))
     assert trips(tap) == []
     assert "dropped a message" not in running["1"].log.read_text()
+
+
+def test_a_port_that_accepts_and_hangs_up_is_tried_again_at_once(processes):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = f"mqtt://127.0.0.1:{server.getsockname()[1]}"
+        agent = processes.gridconsensus("agent", "case6ww", "--bus", 1, "--broker", url)
+        server.settimeout(60)
+        for _ in range(2):
+            with server.accept()[0] as connection:
+                connection.recv(4096)
+    assert "hung up before the login" in agent.log.read_text()
 
 
 def test_a_new_bus_joins_a_running_grid_with_one_command(processes, broker, tap_on, write):

@@ -102,6 +102,7 @@ class Connection:
         inner.disable_logger()
         inner.on_message = self._on_message
         inner.on_publish = inner.on_subscribe = inner.on_unsubscribe = None
+        _fail_fast_on_hang_up(client)
         try:
             async with client:
                 await self._listen(client, inner)
@@ -135,3 +136,15 @@ class Connection:
         ordered = sorted(topics)
         for start in range(0, len(ordered), _TOPICS_PER_REQUEST):
             send(ordered[start : start + _TOPICS_PER_REQUEST])
+
+
+def _fail_fast_on_hang_up(client: aiomqtt.Client) -> None:
+    """A stopping broker, or a port proxy, accepts and then hangs up. aiomqtt alone would wait out its timeout."""
+    notify: Callable[..., None] = client._on_disconnect
+
+    def on_disconnect(*arguments: object) -> None:
+        if not client._connected.done():
+            client._connected.set_exception(aiomqtt.MqttError("it hung up before the login"))
+        notify(*arguments)
+
+    client._client.on_disconnect = on_disconnect
