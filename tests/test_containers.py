@@ -40,6 +40,7 @@ def project(folder):
     try:
         yield compose
     finally:
+        print(compose("logs", "--tail", "15"))  # pytest shows it if the test has failed
         if ids := run("docker", "ps", "-aq", "--filter", f"label=com.docker.compose.project={name}").split():
             run("docker", "rm", "-f", *ids)
         compose("down")

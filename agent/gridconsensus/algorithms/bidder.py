@@ -9,7 +9,7 @@ off when it flips.
   eccentricity. The stiffness ρ that holds the unit near it relaxes while the unit keeps drifting one way.
 """
 
-from gridconsensus.grid.offers import LEAST_DELIVERY, offer_of
+from gridconsensus.grid.offers import LEAST_DELIVERY, LEAST_PRICE, offer_of
 from gridconsensus.grid.units import Curve, Unit, output_at
 
 _PRICE_SPREAD = 0.2
@@ -29,12 +29,12 @@ class Bidder:
         self.target_mw = self._anchor_mw = setpoint_mw
         self._metered = self._delivery = _plausible(delivery_factor)
         self._share, self._firmness = _FIRST_SHARE, 1.0
-        self._last_error = self._last_drift_mw = self._drifting_for = 0.0
+        self._price = self._last_error = self._last_drift_mw = self._drifting_for = 0.0
         self._moving = False
         self._rebid(0.0)
 
     def respond(self, price: float) -> float:
-        self.target_mw = output_at(self.offer, price)
+        self._price, self.target_mw = price, output_at(self.offer, price)
         return self.target_mw
 
     def read_meter(self, delivery_factor: float) -> None:
@@ -71,7 +71,7 @@ class Bidder:
 
     def _would_move(self, price: float, tolerance: float) -> bool:
         unit, p_mw = self._unit, self.target_mw
-        worth, allowed = price * self._metered, tolerance * max(abs(price), 1.0)
+        worth, allowed = price * self._metered, tolerance * max(abs(price), LEAST_PRICE)
         return (p_mw < unit.p_max_mw and worth - unit.marginal(p_mw, 1) > allowed) or (
             p_mw > unit.p_min_mw and unit.marginal(p_mw, -1) - worth > allowed
         )
@@ -79,11 +79,11 @@ class Bidder:
     def _rebid(self, demand_mw: float) -> None:
         unit = self._unit
         span_mw = min(unit.range_mw, abs(demand_mw) or unit.range_mw) or 1.0  # an unlimited range is no measure of size
-        scale = max(abs(unit.marginal(self._anchor_mw)), 1.0)
+        scale = max(abs(unit.marginal(self._anchor_mw)), abs(self._price), LEAST_PRICE)
         least = _PRICE_SPREAD * self._firmness * scale / span_mw
         stiffness = max(least - 2 * unit.c2, 0.0)
         offer = offer_of(unit, self._anchor_mw, stiffness, self._delivery)
-        self.offer: Curve = [(round(price, 10), p_mw) for price, p_mw in offer]
+        self.offer: Curve = [(round(price, 12), p_mw) for price, p_mw in offer]
 
 
 def _plausible(delivery_factor: float) -> float:

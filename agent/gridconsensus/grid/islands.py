@@ -11,6 +11,8 @@ from scipy.sparse.linalg import splu
 from gridconsensus.grid.model import Bus, Grid, Line
 from gridconsensus.grid.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
 
+_BISECTIONS = 3
+
 
 @dataclass(frozen=True, slots=True)
 class Flow:
@@ -57,6 +59,7 @@ class Island:
         constant_mw = 0.0 if isinstance(grid.losses, str) else grid.losses
         self._known_loss_mw = np.full(len(buses), constant_mw / len(grid.buses))
         self._known_delivery = np.ones(len(buses))
+        self._solved_mw: Floats | None = None
         self._kron: tuple[Floats, Floats, float] | None = None
         if grid.losses == "b-matrix" and grid.b_matrix and self.units:
             linear = np.array(grid.b_matrix.b0 or [0.0] * len(grid.units))[unit_numbers]
@@ -81,7 +84,7 @@ class Island:
             if solution is None:
                 return replace(self._dc_flow(setpoint_mw, self._known_loss_mw, self._known_delivery), solved=False)
             flow = self._ac_flow(setpoint_mw, solution)
-            self.voltage = solution.voltage
+            self.voltage, self._solved_mw = solution.voltage, setpoint_mw
             self._known_loss_mw, self._known_delivery = self.loss_share_mw(flow), flow.bus_delivery
             return flow
         if self._kron is not None:
@@ -93,6 +96,27 @@ class Island:
             bus_delivery[self.unit_bus] = unit_delivery
             return replace(self._dc_flow(setpoint_mw, loss_mw, bus_delivery), unit_delivery=unit_delivery)
         return self._dc_flow(setpoint_mw, self._known_loss_mw * bool(self.units), self._known_delivery)
+
+    def solve_or_approach(self, setpoint_mw: Floats) -> Flow:
+        """If the power flow fails, take losses and delivery factors from the nearest dispatch on the way that solves.
+
+        Those factors are steep near the limit of the lines, and so lead the agents back from it.
+        """
+        if (flow := self.solve(setpoint_mw)).solved:
+            return flow
+        if self._solved_mw is None and not self.solve(self.even_loading_mw()).solved:
+            return flow
+        unsolved_mw = setpoint_mw
+        for _ in range(_BISECTIONS):
+            assert self._solved_mw is not None
+            if not self.solve(midway_mw := (self._solved_mw + unsolved_mw) / 2).solved:
+                unsolved_mw = midway_mw
+        return replace(self._dc_flow(setpoint_mw, self._known_loss_mw, self._known_delivery), solved=False)
+
+    def even_loading_mw(self) -> Floats:
+        """Every unit at the same share of its range, so that together they meet the load."""
+        least, span = np.array([(unit.p_min_mw, unit.range_mw) for unit in self.units]).T
+        return np.array(least + span * np.clip((self.load_mw.sum() - least.sum()) / (span.sum() or 1.0), 0, 1))
 
     def _governor_shares(self) -> Floats:
         """Units answer an imbalance in proportion to their size; fixed units and loads only if nothing else can."""

@@ -9,6 +9,8 @@ from gridconsensus.grid.units import Curve, Unit, output_at
 
 LEAST_DELIVERY = 0.05
 """A lower delivery factor, as near voltage collapse, is taken as this."""
+LEAST_PRICE = 1e-3
+"""Tolerances and slopes scale with the price; a smaller one, as with free wind, is taken as this."""
 
 
 def offer_of(unit: Unit, anchor_mw: float, stiffness: float, delivery_factor: float) -> Curve:

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridconsensus.grid.islands import Flow, Island, islands_of
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.offers import LEAST_DELIVERY, clear, flattened, offer_of
+from gridconsensus.grid.offers import LEAST_DELIVERY, LEAST_PRICE, clear, flattened, offer_of
 from gridconsensus.grid.outcome import Dispatch, Status, UnitOutput
 from gridconsensus.grid.powerflow import Floats
 from gridconsensus.grid.troubles import troubles
@@ -42,9 +42,11 @@ class _Point:
 def optimum(grid: Grid) -> Dispatch:
     """The cheapest dispatch of each island. One that cannot be balanced runs everything at its limit."""
     islands = islands_of(grid)
-    points, proven = zip(*map(_optimise, islands), strict=True)
+    points, doubts = zip(*map(_optimise, islands), strict=True)
     feasible, warnings = troubles(islands, [point.flow for point in points])
-    status: Status = "infeasible" if not feasible else "converged" if all(proven) else "not-converged"
+    status: Status = "infeasible" if not feasible else "not-converged" if any(doubts) else "converged"
+    if status == "not-converged":
+        warnings.insert(0, next(filter(None, doubts)))
     outputs = {
         unit.id: p_mw
         for island, point in zip(islands, points, strict=True)
@@ -62,17 +64,20 @@ def optimum(grid: Grid) -> Dispatch:
     )
 
 
-def _optimise(island: Island) -> tuple[_Point, bool]:
+def _optimise(island: Island) -> tuple[_Point, str | None]:
+    """The best point found, and why it may not be the optimum."""
     point = _starting_point(island)
     if not island.units:
-        return point, True
+        return point, None
     spans = np.array([unit.range_mw or 1.0 for unit in island.units])
-    penalty, gap = 0.05, np.inf
+    penalty, gap, doubt = 0.05, np.inf, "the search stopped short of the optimum"
     recent = deque([point], maxlen=8)
     for _ in range(_MOST_ITERATIONS):
-        scale = max(abs(point.price or 0.0), 1.0)
+        scale = max(abs(1.0 if point.price is None else point.price), LEAST_PRICE)
         trial, at_limits = _step(island, point, penalty * scale / spans)
         price = trial.price or 0.0
+        if not trial.flow.solved:
+            doubt = "no power-flow solution at a cheaper dispatch: this one is near the limit of the lines"
         worst_recent = max(earlier.value(price) for earlier in recent)
         pays = at_limits or trial.value(price) <= worst_recent + 1e-11 * abs(worst_recent)
         if point.flow.solved and not (trial.flow.solved and pays):
@@ -88,17 +93,13 @@ def _optimise(island: Island) -> tuple[_Point, bool]:
         if gap < _GAP_SOUGHT or np.abs(moved).max() < 1e-10 * spans.max():
             break
         penalty = max(curvature / float(moved**2 @ (1 / spans)), penalty / 10, _LEAST_PENALTY)
-    return point, gap < _GAP_ACCEPTED
+    return point, None if gap < _GAP_ACCEPTED else doubt
 
 
 def _starting_point(island: Island) -> _Point:
     """The case's own dispatch, or else an even loading of all units: whichever the power flow can solve."""
     point = _evaluate(island, np.array([unit.start_mw for unit in island.units]), None)
-    if point.flow.solved:
-        return point
-    least, span = np.array([(unit.p_min_mw, unit.range_mw) for unit in island.units]).T
-    loading = np.clip((island.load_mw.sum() - least.sum()) / (span.sum() or 1.0), 0, 1)
-    return _evaluate(island, least + loading * span, None)
+    return point if point.flow.solved else _evaluate(island, island.even_loading_mw(), None)
 
 
 def _evaluate(island: Island, setpoint_mw: Floats, price: float | None) -> _Point:
@@ -118,7 +119,7 @@ def _step(island: Island, point: _Point, stiffness: Floats) -> tuple[_Point, boo
 
 def _relative_gap(island: Island, point: _Point, price: float) -> float:
     """What the units could still gain at this price, and the worth of the mismatch, over the worth of all output."""
-    scale = max(abs(price), 1.0)
+    scale = max(abs(price), LEAST_PRICE)
     gap = scale * abs(point.flow.mismatch_mw)
     for unit, p_mw, delivery in zip(island.units, point.setpoint_mw.tolist(), point.delivery.tolist(), strict=True):
         best_mw = output_at(unit.marginal_curve(p_mw), price * delivery)

@@ -57,7 +57,8 @@ class Physics:
     def solve(self) -> Totals:
         self.stale = False
         self.flows = flows = [
-            island.solve(np.array([self.setpoints_mw[unit.id] for unit in island.units])) for island in self.islands
+            island.solve_or_approach(np.array([self.setpoints_mw[unit.id] for unit in island.units]))
+            for island in self.islands
         ]
         loads = [island.load_mw for island in self.islands]
         return Totals(
