@@ -45,9 +45,9 @@ def binetti() -> Iterator[Row]:
         ("binetti-3", "within the 50 between events"),
         ("binetti-4", "within the 70 between events"),
         ("binetti-ifac", "within the 50 between events"),
-        ("binetti-5", "a few hundred"),
     ):
         yield name, "rounds in each phase", paper, rounds(simulate(name))
+    yield "binetti-5", "rounds to balance within 0.1%", "a few hundred, of 400 between events", rounds_on_300_buses()
     for name, paper, central in (
         ("binetti-table-2", "15452.09; 13.27", "15449.90"),
         ("binetti-table-3", "32568.06; 29.60", "32546.25, but 0.68 MW short"),
@@ -55,6 +55,19 @@ def binetti() -> Iterator[Row]:
         result, best = simulate(name), simulate(name, algorithm="offer-consensus")
         yield name, "cost; losses", paper, f"{result.cost:.2f}; {result.losses_mw:.2f}"
         yield name, "least cost", f"{central} (central)", f"{best.cost:.2f} (offer-consensus)"
+
+
+def rounds_on_300_buses() -> str:
+    """With the events 400 rounds apart, as in the paper. Coming fully to rest takes many times longer."""
+    scenario = load_scenario("binetti-5")
+    span_s = 400 * scenario.timing.period_s
+    events = tuple(event.model_copy(update={"at": span_s * k}) for k, event in enumerate(scenario.events, 1))
+    method = MethodResult.of(scenario.model_copy(update={"events": events}), timeout_s=3 * span_s)
+    counts = []
+    for phase, trace in zip(method.phases, method.traces, strict=True):
+        off = [k for k, mw in zip(trace.rounds, trace.mismatch_mw, strict=True) if abs(mw) > 1e-3 * phase.demand_mw]
+        counts.append("over 400" if abs(phase.mismatch_mw) > 1e-3 * phase.demand_mw else str(max(off, default=-1) + 1))
+    return ", ".join(counts)
 
 
 def li() -> Iterator[Row]:

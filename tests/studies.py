@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from gridconsensus.protocol.bus_messages import Setpoint, State
+from gridconsensus.protocol.bus_messages import Report, Setpoint, State
 from gridconsensus.protocol.wire import encode
 from support import outputs
 
@@ -22,15 +22,17 @@ def assert_reaches_the_optimum(phase):
 
 
 class Wire:
-    """A watcher that keeps each bus's state messages, as JSON, and each unit's setpoints."""
+    """A watcher that keeps each bus's state messages, as JSON, and latest report, and each unit's setpoints."""
 
     def __init__(self):
-        self.subscriptions = {"bus/+/state": State, "bus/+/setpoint": Setpoint}
-        self.states, self.setpoints = {}, {}
+        self.subscriptions = {"bus/+/state": State, "bus/+/setpoint": Setpoint, "bus/+/report": Report}
+        self.states, self.setpoints, self.reports = {}, {}, {}
 
     def see(self, now, topic, message):
         if isinstance(message, State):
             self.states.setdefault(topic.split("/")[1], []).append(json.loads(encode(message)))
+        elif isinstance(message, Report):
+            self.reports[topic.split("/")[1]] = message
         else:
             for unit, p_mw in message.p_mw.items():
                 self.setpoints.setdefault(unit, []).append(p_mw)

@@ -14,7 +14,6 @@ from gridconsensus.algorithms.topology import Topology
 from gridconsensus.grid.units import Unit
 from gridconsensus.observe.comparison import MethodResult
 from gridconsensus.observe.playing import play_in_virtual_time
-from gridconsensus.runtime.virtual import VirtualGrid
 from studies import Wire, assert_reaches, assert_reaches_the_optimum
 from support import cli_json
 
@@ -90,17 +89,11 @@ def test_a_surplus_comes_off_the_top_level_first():
 
 
 def test_the_top_bus_warns_of_an_overload():
-    world = VirtualGrid(load_scenario("li-allocation").with_changes(load_scale=1.5), watchers=[reports := Reports()])
-    assert world.settle().phase.status == "infeasible"
-    assert reports.latest["bus/2/report"].warning == "26.11 MW short with every unit at its most"
-
-
-class Reports:
-    def __init__(self):
-        self.subscriptions, self.latest = {"bus/+/report": object}, {}
-
-    def see(self, now, topic, message):
-        self.latest[topic] = message
+    result = play_in_virtual_time(
+        load_scenario("li-allocation").with_changes(load_scale=1.5), watchers=[wire := Wire()]
+    )
+    assert result.status == "infeasible"
+    assert wire.reports["2"].warning == "26.11 MW short with every unit at its most"
 
 
 def test_the_barrier_tightens_stage_by_stage_until_it_is_accurate_enough():
@@ -118,6 +111,15 @@ def test_triggering_sends_a_smaller_share_of_the_periodic_messages_than_in_the_p
     (_, sent), (rounds, sent_periodically) = (m.traces[0].effort_to_reach(1e-3) for m in (triggered, periodic))
     assert sent_periodically <= 7 * rounds
     assert sent < 0.0654 * sent_periodically
+
+
+def test_a_smaller_rho_lets_the_self_trigger_fire_later():
+    def prices_sent(rho):
+        scenario = load_scenario("li-messages").with_changes(options={"rho": rho})
+        play_in_virtual_time(scenario, timeout_s=4, watchers=[wire := Wire()])
+        return sum(len({state.get("price") for state in states}) for states in wire.states.values())
+
+    assert prices_sent(0.01) < prices_sent(0.85)
 
 
 def test_momentum_takes_fewer_rounds():

@@ -37,7 +37,7 @@ class EventOptions(Record):
     zeta: Moderate = 3e-4
     """The step on ∇φ, which is θ times the price."""
     rho: Annotated[Number, Field(gt=0, lt=1)] = 0.85
-    """Of the self-trigger; nearer to 1 sends more messages."""
+    """The self-trigger fires when the square of the drive has faded to this share."""
     momentum: bool = False
     periodic: bool = False
     """Send the price after every step: the paper's baseline."""
