@@ -11,9 +11,8 @@ from collections import Counter
 from multiprocessing import Pool
 from pathlib import Path
 
-from public_cases import expected_demand_mw, public_cases
-
 from gridconsensus import InputError, load_scenario, simulate, solve
+from public_cases import expected_demand_mw, public_cases
 
 MOST_BUSES_SIMULATED = 600
 COST_TOLERANCE = 1e-4

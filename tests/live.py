@@ -2,9 +2,8 @@
 
 import json
 
-from support import wait_until
-
 from gridconsensus import solve
+from support import wait_until
 
 ROOT = "grid/main/"
 
@@ -14,7 +13,7 @@ def state_of(tap):
 
 
 def wait_for_dispatch(tap, expected, timeout=90):
-    """Until the plant is at rest with this demand and these units, balanced within 0.1% and within 0.01% of this cost."""
+    """Until the plant rests with this demand and these units, balanced within 0.1% and within 0.01% of this cost."""
     running = {unit.id for unit in expected.units if unit.p_mw}
 
     def reached():

@@ -3,9 +3,9 @@ import stat
 
 import pytest
 import yaml
-from support import ROOT, cli
 
 from gridconsensus import load_scenario
+from support import ROOT, cli
 
 
 def compose(folder, *arguments):

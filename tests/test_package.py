@@ -9,6 +9,7 @@ import sys
 import sysconfig
 
 import pytest
+
 import reference
 from support import ROOT, cli, require
 

@@ -1,19 +1,19 @@
 """`run`: real processes and a real broker."""
 
 import json
-import os
 import re
 import signal
 from collections import defaultdict
+from pathlib import Path
 
 import psutil
 import pytest
-import reference
-from live import optimum_of, out_of_service, state_of, wait_for_dispatch
-from support import cli, cli_json, free_port, is_listening, outputs, require, wait_until
 
 import gridconsensus
+import reference
 from gridconsensus import load_scenario, run
+from live import optimum_of, out_of_service, state_of, wait_for_dispatch
+from support import cli, cli_json, free_port, is_listening, outputs, require, wait_until
 
 
 def family_of(process):
@@ -71,7 +71,7 @@ def test_offer_consensus(case):
     assert 0 < result.rounds < result.messages < result.bytes
 
 
-def test_lost_messages():
+async def test_lost_messages_and_a_caller_whose_own_loop_is_running():
     reference.check_ac(run("case14", drop=0.3), "case14", 1, optimal=True)
 
 
@@ -82,7 +82,7 @@ def test_workers_share_processes_and_play_dead():
 
 @pytest.mark.parametrize("kind", ["mosquitto", "embedded"])
 def test_the_default_scenario_ends_in_a_table_on_either_broker(processes, tmp_path, kind):
-    path = os.path.dirname(require("mosquitto")) if kind == "mosquitto" else str(tmp_path)
+    path = str(Path(require("mosquitto")).parent) if kind == "mosquitto" else str(tmp_path)
     process = processes.gridconsensus("run", env={"PATH": path})
     marker = "mosquitto -c" if kind == "mosquitto" else "gridconsensus broker"
     wait_until(lambda: any(name.startswith(marker) for name in family_of(process)))

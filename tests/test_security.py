@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 import trustme
+
 from live import optimum_of, out_of_service, wait_for_dispatch
 from support import cli, free_port, is_listening, require, wait_until
 

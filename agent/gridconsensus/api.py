@@ -12,7 +12,7 @@ from gridconsensus.observe.playing import play_in_virtual_time, play_live, solve
 from gridconsensus.observe.recording.playing import recorded
 from gridconsensus.observe.results import Result
 from gridconsensus.protocol.topics import DEFAULT_GRID
-from gridconsensus.runtime.host import run_loop
+from gridconsensus.runtime.loop import run_loop
 from gridconsensus.runtime.supervisor import Launch
 from gridconsensus.scenario.model import Scenario
 from gridconsensus.scenario.sources import DEFAULT_SOURCE, load_scenario

@@ -9,6 +9,8 @@ off when it flips.
   eccentricity. The stiffness ρ that holds the unit near it relaxes while the unit keeps drifting one way.
 """
 
+import math
+
 from gridconsensus.grid.offers import LEAST_DELIVERY, LEAST_PRICE, offer_of
 from gridconsensus.grid.units import Curve, Unit, output_at
 
@@ -40,23 +42,28 @@ class Bidder:
     def read_meter(self, delivery_factor: float) -> None:
         self._metered = _plausible(delivery_factor)
 
-    def is_settled(self, price: float, tolerance: float) -> bool:
-        """At its optimum for this price, with an offer that is recent enough to answer the next change."""
-        unit = self._unit
-        if self._moving:  # it stops well inside the tolerance, or every ripple would start it again
-            tolerance /= 3
-        stale = abs(self._metered - self._delivery) > _STALE_DELIVERY
+    def is_settled(self, tolerance: float) -> bool:
+        """At its optimum for the last price, with an offer that is recent enough to answer the next change."""
+        unit, gain = self._unit, self._gain_from_moving()
+        self._moving = gain > tolerance / (3 if self._moving else 1)  # or every ripple would start it again
+        stale = abs(self._metered - self._delivery) > max(_STALE_DELIVERY, -gain / 2)
         stale = stale or abs(self.target_mw - self._anchor_mw) > _STALE_ANCHOR * unit.range_mw
-        self._moving = self._would_move(price, tolerance)
         return unit.range_mw == 0 or not (stale or self._moving)
 
     def learn(self, meter_pace: float, grid_pace: float, demand_mw: float) -> None:
-        """Each pace is the share of its loop's delay that has passed since the last call."""
+        """Each pace is the time since the last call, in units of that loop's delay."""
+        if self._moving:
+            self._follow(meter_pace, grid_pace)
+        else:  # catching up cannot move it, so one new offer does what many small steps would
+            self._delivery, self._anchor_mw = self._metered, self.target_mw
+        self._rebid(demand_mw)
+
+    def _follow(self, meter_pace: float, grid_pace: float) -> None:
         error = self._metered - self._delivery
         overshot = error * self._last_error < 0 and abs(error) > abs(self._last_error) / 2
-        self._share *= _SHARE_CUT if overshot else _SHARE_GROWTH**meter_pace
+        self._share *= _SHARE_CUT if overshot else _SHARE_GROWTH ** min(meter_pace, 1)
         self._share = min(max(self._share, _LEAST_SHARE), _MOST_SHARE)
-        self._delivery += self._share * meter_pace * error
+        self._delivery += (1 - (1 - self._share) ** meter_pace) * error
         self._last_error = error
 
         drift_mw = self.target_mw - self._anchor_mw
@@ -67,14 +74,13 @@ class Bidder:
             self._firmness = max(_RELAXING**meter_pace * self._firmness, _LEAST_FIRMNESS)
         self._anchor_mw += min(_ANCHOR_PACE * grid_pace, 1.0) / max(self._firmness, 1.0) * drift_mw
         self._last_drift_mw = drift_mw
-        self._rebid(demand_mw)
 
-    def _would_move(self, price: float, tolerance: float) -> bool:
-        unit, p_mw = self._unit, self.target_mw
-        worth, allowed = price * self._metered, tolerance * max(abs(price), LEAST_PRICE)
-        return (p_mw < unit.p_max_mw and worth - unit.marginal(p_mw, 1) > allowed) or (
-            p_mw > unit.p_min_mw and unit.marginal(p_mw, -1) - worth > allowed
-        )
+    def _gain_from_moving(self) -> float:
+        """Per MW in the better direction, as a share of the price; negative at a limit or a kink that holds it."""
+        unit, p_mw, worth = self._unit, self.target_mw, self._price * self._metered
+        up = worth - unit.marginal(p_mw, 1) if p_mw < unit.p_max_mw else -math.inf
+        down = unit.marginal(p_mw, -1) - worth if p_mw > unit.p_min_mw else -math.inf
+        return max(up, down) / max(abs(self._price), LEAST_PRICE)
 
     def _rebid(self, demand_mw: float) -> None:
         unit = self._unit

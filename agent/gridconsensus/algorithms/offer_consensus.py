@@ -21,6 +21,7 @@ from gridconsensus.grid.offers import clear, combined, flattened
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 
+_BUSES_PER_STEP_OF_SPACING = 400
 _STEPS_OF_A_LULL = 3
 _ROWS_CLEARED_PER_STEP = 15
 """What a bus without units spends, on average, on keeping its price up to date."""
@@ -62,7 +63,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._warning: str | None = None
         self._total_demand_mw = 0.0
         self._steps_since_clearing = self._quiet_steps = 0
-        self._steps_since_measurement = 0
+        self._steps_since_learning = 0
 
     def say(self) -> dict[str, Any]:
         return {"price": self._price}
@@ -84,7 +85,7 @@ class OfferConsensus(Algorithm[OfferState]):
         assert price is not None and row is not None
         setpoints = {unit: bidder.respond(price) for unit, bidder in self._bidders.items()}
         output_mw = sum(setpoints.values())
-        settled = all(bidder.is_settled(price, tolerance) for bidder in self._bidders.values())
+        settled = all(bidder.is_settled(tolerance) for bidder in self._bidders.values())
         # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
         outdated = abs(output_mw - row[3]) > band_mw * count**0.5
         if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
@@ -101,17 +102,22 @@ class OfferConsensus(Algorithm[OfferState]):
                 or Bidder(unit, view.setpoints_mw[unit.id], view.delivery_factors[unit.id])
                 for unit in view.units
             }
-        self._steps_since_measurement += 1
+        self._steps_since_learning += 1
         if not view.measured:
             return rebid
-        # In steps. Learning from a reading that predates the last few offers must be that much slower.
-        interval = min(self._steps_since_measurement, 1 + view.meter_lag)
-        meter_pace = interval / max(view.meter_lag, interval)
-        grid_pace = interval / (view.graph.eccentricity + interval + view.meter_lag)
-        self._steps_since_measurement = 0
         for unit, bidder in self._bidders.items():
             bidder.read_meter(view.delivery_factors[unit])
-            if view.whole and self._price is not None and not bidder.is_settled(self._price, tolerance):
+        # Every new offer has to reach every bus, so a large grid makes fewer and bolder ones.
+        spacing = 1 + len(view.graph.present) // _BUSES_PER_STEP_OF_SPACING
+        if not view.whole or self._price is None or self._steps_since_learning < spacing:
+            return rebid
+        # In steps. Learning from a reading that predates the last few offers must be that much slower.
+        interval = min(self._steps_since_learning, spacing + view.meter_lag)
+        meter_pace = min(interval / max(view.meter_lag, 1), spacing**0.5)
+        grid_pace = interval / (view.graph.eccentricity + interval + view.meter_lag)
+        self._steps_since_learning = 0
+        for bidder in self._bidders.values():
+            if not bidder.is_settled(tolerance):
                 bidder.learn(meter_pace, grid_pace, self._total_demand_mw)
                 rebid = True
         return rebid

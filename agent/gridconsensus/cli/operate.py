@@ -12,7 +12,7 @@ from gridconsensus.errors import InputError, explain
 from gridconsensus.protocol.events import Event, Kind
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.host import run_loop
+from gridconsensus.runtime.loop import run_loop
 from gridconsensus.runtime.observer import observe
 
 

@@ -42,7 +42,7 @@ def run(
     from gridconsensus.cli.terminal import progress
     from gridconsensus.observe.playing import play_live
     from gridconsensus.observe.recording.playing import recorded
-    from gridconsensus.runtime.host import run_loop
+    from gridconsensus.runtime.loop import run_loop
     from gridconsensus.runtime.supervisor import Launch, LiveGrid
 
     scenario = scenario_from(source, algorithm, option, load_scale, drop)

@@ -13,7 +13,7 @@ from gridconsensus.errors import InputError, RunError
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.brokers import LOOPBACK
-from gridconsensus.runtime.host import serve
+from gridconsensus.runtime.loop import serve
 from gridconsensus.runtime.observer import observe
 from gridconsensus.runtime.watching import Watcher
 

@@ -35,7 +35,11 @@ class Field:
 
     @property
     def has_news(self) -> bool:
-        return self._flows_changed or bool(self._asked)
+        return self._flows_changed or bool(self._asked) or self.is_coarse
+
+    @property
+    def is_coarse(self) -> bool:
+        return self._meters.is_coarse
 
     def rebuild(self, conditions: Conditions) -> None:
         self._meters = Meters(self._physics, conditions, self._config.killable)

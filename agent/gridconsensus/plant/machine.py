@@ -272,7 +272,7 @@ class Plant:
             if not (self._script and self._config.timeout_s is not None and self._phases.is_overdue(time_s)):
                 return
             self._phases.begin(time_s, "out of time")
-        if self._phases.has_come_to_rest(time_s, self.totals, self._roll_call.dead):
+        if not self._field.is_coarse and self._phases.has_come_to_rest(time_s, self.totals, self._roll_call.dead):
             self._end_phase(now, time_s, at_rest=True, last=not self._script)
         elif self._config.supervised and self._phases.is_overdue(time_s):
             if self._config.timeout_s is not None:

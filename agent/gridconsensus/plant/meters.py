@@ -11,6 +11,7 @@ from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 
+_BUDGET_DECAY = 0.7  # a mismatch that merely passes through zero should not set off every meter
 _SHARE_OF_MISMATCH = 0.1
 """While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
 
@@ -27,6 +28,9 @@ class IslandMeters:
             self.ends[island.first[number]].append((number, line.between[1], True))
             self.ends[island.second[number]].append((number, line.between[0], False))
         self._has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
+        self.is_coarse = False
+        """The next reading will be finer, and may have more to report even if nothing moves."""
+        self._budget_mw = 0.0
         self._delivery_band = price_precision(size) / 10
         self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
         self._sent_mw = np.zeros((2, len(island.lines)))
@@ -35,7 +39,9 @@ class IslandMeters:
     def due(self, flow: Flow, needs_flows: Set[str], asked: Set[str]) -> list[int]:
         island, place = self.island, self._place
         least_mw = max(POWER_PRECISION * float(np.abs(island.load_mw).sum()), 1e-8)
-        budget_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
+        wanted_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
+        self._budget_mw = budget_mw = max(wanted_mw, _BUDGET_DECAY * self._budget_mw)
+        self.is_coarse = budget_mw > wanted_mw
         loss_mw = island.loss_share_mw(flow)
         unreported_mw = loss_mw - self._loss_mw
         chosen = np.abs(unreported_mw) > budget_mw
@@ -68,6 +74,10 @@ class Meters:
         for a, b in conditions.cut_links:
             self._cut[a].append(b)
             self._cut[b].append(a)
+
+    @property
+    def is_coarse(self) -> bool:
+        return any(meters.is_coarse for meters in self._islands)
 
     def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, object]]:
         """The keys of each measurement that is due."""

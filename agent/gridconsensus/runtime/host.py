@@ -2,16 +2,12 @@
 
 import asyncio
 import math
-import signal
-import sys
 import time
 from collections import OrderedDict
-from collections.abc import Coroutine, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
 from random import Random
-from typing import Any, TypeVar
 
 from gridconsensus.errors import InputError
 from gridconsensus.protocol import topics
@@ -20,8 +16,6 @@ from gridconsensus.protocol.machine import Machine, Publish, Subscriptions, deli
 from gridconsensus.protocol.wire import Message, PeerError, decode, encode
 from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.mqtt import Connection, Packet
-
-T = TypeVar("T")
 
 _READS_BEFORE_A_TICK = 50
 _COPIES_REMEMBERED = 4096
@@ -229,27 +223,3 @@ class Host:
             wanted = frozenset(self._prefix + topic for topic in self._readers)
             for connection in self._connections:
                 connection.follow(wanted)
-
-
-def run_loop(main: Coroutine[Any, Any, T]) -> T:
-    """Run a coroutine on the fastest loop that the MQTT client works with."""
-    if sys.platform == "win32":
-        factory = asyncio.SelectorEventLoop
-    else:
-        from uvloop import new_event_loop as factory
-    with asyncio.Runner(loop_factory=factory) as runner:
-        return runner.run(main)
-
-
-def serve(main: Coroutine[Any, Any, None]) -> None:
-    """Run until it ends, or until Ctrl-C or SIGTERM, which are its normal ends."""
-
-    async def until_stopped() -> None:
-        task = asyncio.ensure_future(main)
-        with suppress(NotImplementedError):
-            for number in (signal.SIGINT, signal.SIGTERM):
-                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with suppress(asyncio.CancelledError):
-            await task
-
-    run_loop(until_stopped())

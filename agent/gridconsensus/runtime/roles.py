@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from gridconsensus.bus.agent import BusAgent
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.host import Host, serve
+from gridconsensus.runtime.host import Host
+from gridconsensus.runtime.loop import serve
 
 if TYPE_CHECKING:
     from gridconsensus.plant.config import PlantConfig
