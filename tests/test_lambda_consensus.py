@@ -61,8 +61,13 @@ def test_tables_2_and_3(name):
 
 def test_without_the_back_off_the_gain_oscillates_on_case118():
     """With it, this row is among the references above."""
-    result = simulate("case118", algorithm=NAME, load_scale=1.2, options={"back_off": False}, timeout=4)
-    assert result.status == "not-converged" and result.cost > 1.02 * reference.AC["case118", 1.2][1][0]
+    scenario = load_scenario("case118").with_changes(algorithm=NAME, load_scale=1.2, options={"back_off": False})
+    world, swing = VirtualGrid(scenario), []
+    world.advance(3)
+    for _ in range(50):
+        world.advance(0.02)
+        swing.append(world.plant.totals.mismatch_mw)
+    assert min(swing) < -200 and max(swing) > 200
 
 
 def test_a_fixed_gain_sets_the_pace():

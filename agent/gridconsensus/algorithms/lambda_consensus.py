@@ -21,7 +21,7 @@ from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity, Ledger, Row
 from gridconsensus.protocol.precision import price_precision
 
-_MISMATCH_TOLERANCE_MW = 1e-6
+_LEAST_BAND_MW = 1e-6
 _NOISE = 1e-5
 """Swings below this share of all power exchanged are the meters' dead bands at work."""
 _STEPS_BETWEEN_ESTIMATES = 16
@@ -161,12 +161,16 @@ class LambdaConsensus(Algorithm[LambdaState]):
         return price
 
     def _finish(self, view: View, before: float | None, setpoints: Mapping[str, float], warning: str | None) -> Step:
+        count = len(view.graph.present)
+        # Averaging closes a gap in about eccentricity² rounds, so a step this small can still hide the whole precision.
+        tolerance = price_precision(count) / (5 * (view.graph.eccentricity + 2) ** 2)
+        band_mw = _LEAST_BAND_MW
+        if self._movable and self._price is not None:  # a change that would move nobody's price noticeably
+            band_mw += tolerance * abs(self._price) / self._slope * count / 40
         own_mw = view.demand_mw - sum(setpoints.values())
         row = self.ledger.own
-        if row is None or abs(row[2] - own_mw) > _MISMATCH_TOLERANCE_MW or row[3] != self._range:
+        if row is None or abs(row[2] - own_mw) > band_mw or row[3] != self._range:
             self.ledger.write(round(own_mw, 7), self._range)
-        # Averaging closes a gap in about eccentricity² rounds, so a step this small can still hide the whole precision.
-        tolerance = price_precision(len(view.graph.present)) / (12 * (view.graph.eccentricity + 2) ** 2)
         steady = _is_close(self._price, before, tolerance / 10)
         if speak := not _is_close(self._price, self._spoken, tolerance):
             self._spoken = self._price

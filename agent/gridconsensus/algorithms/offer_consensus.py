@@ -61,7 +61,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._price: float | None = None
         self._mismatch_mw: float | None = None
         self._warning: str | None = None
-        self._total_demand_mw = 0.0
+        self._grid_size_mw = 0.0
         self._steps_since_clearing = self._quiet_steps = 0
         self._steps_since_learning = 0
 
@@ -71,7 +71,7 @@ class OfferConsensus(Algorithm[OfferState]):
     def step(self, view: View) -> Step:
         count = len(view.graph.present) or 1
         tolerance = price_precision(count)
-        band_mw = POWER_PRECISION * abs(self._total_demand_mw) / count + 1e-8
+        band_mw = POWER_PRECISION * abs(self._grid_size_mw) / count + 1e-8
         rebid = bool(view.units or self._bidders) and self._update_bidders(view, tolerance)
         row = self.ledger.own
         if row is None or rebid or abs(row[2] + row[3] - view.demand_mw) > band_mw:
@@ -118,7 +118,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._steps_since_learning = 0
         for bidder in self._bidders.values():
             if not bidder.is_settled(tolerance):
-                bidder.learn(meter_pace, grid_pace, self._total_demand_mw)
+                bidder.learn(meter_pace, grid_pace, self._grid_size_mw)
                 rebid = True
         return rebid
 
@@ -147,7 +147,7 @@ class OfferConsensus(Algorithm[OfferState]):
         outputs_mw = list(map(_OUTPUT, rows))
         demand_mw = mismatch_mw + sum(outputs_mw)
         # Where every load is responsive the demand is zero, and no measure of the grid's size.
-        self._total_demand_mw = max(abs(demand_mw), sum(map(abs, outputs_mw)) / 2)
+        self._grid_size_mw = max(abs(demand_mw), sum(map(abs, outputs_mw)) / 2)
         offers = list(filter(None, map(_OFFER, rows)))
         self._price, unmet_mw = clear(offers, demand_mw) if offers else (None, demand_mw)
         self._warning = balance_warning(unmet_mw) if abs(unmet_mw) > 1e-5 * abs(demand_mw) + 1e-3 else None

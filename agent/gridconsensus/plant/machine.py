@@ -191,7 +191,7 @@ class Plant:
         self._admit(now, topic, message.stamp)
         if isinstance(message, Setpoint):
             self._roll_call.hear(now, bus)
-            self._phases.hear_from(bus)
+            self._phases.stop_awaiting(bus)
             if bus in self.conditions.offline:
                 self._follow_roll_call(now)
             self._field.take(bus, message)
@@ -257,6 +257,7 @@ class Plant:
             self._phases.begin(time_s, changes.label_of(applied))
         for bus in conditions.stopped:
             self._roll_call.give_up_on(bus)
+            self._phases.stop_awaiting(bus)
         started = [event.bus for event in applied if event.do == "start-agent" and event.bus]
         self._phases.await_agents(time_s, self._roll_call.dead.intersection(started) - set(conditions.stopped))
         self._take_up(conditions.model_copy(update={"events_played": conditions.events_played + played}))

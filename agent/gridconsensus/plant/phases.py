@@ -51,7 +51,7 @@ class Phases:
     def await_agents(self, time_s: float, buses: Iterable[str]) -> None:
         self._awaited.update(dict.fromkeys(buses, time_s + self._config.timing.startup_s))
 
-    def hear_from(self, bus: str) -> None:
+    def stop_awaiting(self, bus: str) -> None:
         self._awaited.pop(bus, None)
 
     def note_report(self, time_s: float, bus: str, report: Report, counts: bool) -> None:

@@ -48,7 +48,7 @@ class PeerError(Exception):
 
 
 def encode(message: Message) -> bytes:
-    return orjson.dumps(message, default=_keys_of, option=orjson.OPT_SERIALIZE_NUMPY)
+    return orjson.dumps(message, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def trusted(model: type[P], keys: dict[str, Any]) -> P:
@@ -81,9 +81,11 @@ def _layout_of(model: type[BaseModel]) -> list[tuple[str, str, bool]]:
     return [(name, f.serialization_alias or name, f.default is None) for name, f in model.model_fields.items()]
 
 
-def _keys_of(model: BaseModel) -> dict[str, Any]:
-    """A null is left out only where leaving it out means null."""
-    values, layout = model.__dict__, _layout_of(type(model))
+def _plain(part: Any) -> object:
+    """A model's keys. A null is left out only where leaving it out means null."""
+    if isinstance(part, tuple | set | frozenset):
+        return list(part)
+    values, layout = part.__dict__, _layout_of(type(part))
     return {key: value for name, key, optional in layout if (value := values[name]) is not None or not optional}
 
 
