@@ -59,7 +59,7 @@ class HeldGrid:
             found["broker" if title.startswith("mosquitto") else title.removeprefix("gridconsensus ")] = child
         return found
 
-    async def until(self, condition: Callable[[], object], limit_s: float = 900.0) -> float:
+    async def until(self, condition: Callable[[], object], limit_s: float = 120.0) -> float:
         """Wait; return the clock."""
         async with asyncio.timeout(limit_s):
             while not condition():

@@ -38,6 +38,9 @@ class Gossip:
     def has_news(self) -> bool:
         return self._repeats_left > 0 or any(ledger.unsent for ledger in self._ledgers)
 
+    def is_lossy(self, now: float) -> bool:
+        return now < self._lossy_until
+
     def send_everything(self) -> None:
         self._asked_since, self.answer_due = 0, True
 
@@ -70,7 +73,7 @@ class Gossip:
 
     def compose(self, now: float, neighbours: Neighbours, probed: list[str]) -> dict[str, Any]:
         """The gossip keys of the next state message."""
-        lossy = now < self._lossy_until
+        lossy = self.is_lossy(now)
         since = max(min(self._asked_since, self.counter - _MESSAGES_REPEATED * lossy), 0)
         self.counter += 1
         self._asked_since, self.answer_due = self.counter, False

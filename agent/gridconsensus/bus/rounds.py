@@ -106,7 +106,11 @@ class Rounds:
         return [Publish(self._topic, state, payload=payload)]
 
     def _step_due(self) -> float:
-        return self._stepped_at + (self._timing.patience_s if self._awaited else self._timing.period_s)
+        if not self._awaited:
+            return self._stepped_at + self._timing.period_s
+        # Where nothing gets lost, a promised message is only late, and stepping without it would just add load.
+        lossy = self._gossip.is_lossy(self._stepped_at)
+        return self._stepped_at + (self._timing.patience_s if lossy else self._timing.heartbeat_s / 2)
 
     def _review_neighbours(self, now: float) -> None:
         neighbours = self.neighbours

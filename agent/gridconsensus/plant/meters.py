@@ -11,6 +11,7 @@ from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 
+_READINGS_BETWEEN_NUDGES = 8
 _BUDGET_DECAY = 0.7  # a mismatch that merely passes through zero should not set off every meter
 _SHARE_OF_MISMATCH = 0.1
 """While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
@@ -29,8 +30,9 @@ class IslandMeters:
             self.ends[island.second[number]].append((number, line.between[0], False))
         self._has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
         self.is_coarse = False
-        """The next reading will be finer, and may have more to report even if nothing moves."""
+        """A later reading may have more to report even if nothing moves."""
         self._budget_mw = 0.0
+        self._readings_since = np.zeros(size)
         self._delivery_band = price_precision(size) / 10
         self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
         self._sent_mw = np.zeros((2, len(island.lines)))
@@ -45,7 +47,10 @@ class IslandMeters:
         loss_mw = island.loss_share_mw(flow)
         unreported_mw = loss_mw - self._loss_mw
         chosen = np.abs(unreported_mw) > budget_mw
-        chosen |= self._has_units & (np.abs(flow.bus_delivery - self._delivery) > self._delivery_band)
+        # A unit that is moving asks for its readings. One that is not needs only an occasional nudge.
+        drifted = self._has_units & (np.abs(flow.bus_delivery - self._delivery) > self._delivery_band)
+        self._readings_since += 1
+        chosen |= drifted & (self._readings_since >= _READINGS_BETWEEN_NUDGES)
         chosen[[place[bus] for bus in asked if bus in place]] = True
         for index in [place[bus] for bus in needs_flows if bus in place]:
             moved_mw = (abs(flow.sent_mw[n] - self._sent_mw[int(first), n]) for n, _, first in self.ends[index])
@@ -56,6 +61,8 @@ class IslandMeters:
             shares_mw = unreported_mw * np.sign(total_mw)
             largest = np.argsort(-shares_mw)
             chosen[largest[: np.argmax(shares_mw[largest].cumsum() > abs(total_mw) - budget_mw / 4) + 1]] = True
+        self.is_coarse |= bool(drifted[~chosen].any())
+        self._readings_since[chosen] = 0
         self._loss_mw[chosen], self._delivery[chosen] = loss_mw[chosen], flow.bus_delivery[chosen]
         for side, at in enumerate((island.second, island.first)):
             self._sent_mw[side, chosen[at]] = flow.sent_mw[chosen[at]]

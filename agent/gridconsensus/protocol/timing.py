@@ -36,8 +36,8 @@ class Timing(Record):
 
     @property
     def patience_s(self) -> float:
-        """How long to wait for a busy neighbour before stepping without it."""
-        return min(8 * self.period_s, self.heartbeat_s)
+        """How long to wait for a message that may have been lost."""
+        return min(8 * self.period_s, self.heartbeat_s / 2)
 
     @property
     def overdue_s(self) -> float:

@@ -43,7 +43,7 @@ class Host:
     ) -> None:
         self._slots = [_Slot(number, machine) for number, machine in enumerate(machines)]
         self._prefix = topics.prefix(access.grid)
-        keepalive_s = math.ceil(5 * max(heartbeat_s, 1.0))
+        keepalive_s = math.ceil(10 * max(heartbeat_s, 1.0))
         self._connections = [Connection(broker, access, name, keepalive_s, self) for broker in access.brokers]
         self._network = None if network is None or network.is_perfect else network
         self._random = Random(seed + name)
@@ -217,7 +217,7 @@ class Host:
             for topic in slot.subscriptions.keys() - before.keys():
                 if topic in self._readers:  # another machine has had its retained message; ask for it again
                     for connection in self._connections:
-                        connection.ask_again(self._prefix + topic)
+                        connection.subscribe({self._prefix + topic})
                 self._readers.setdefault(topic, []).append(slot)
         if changed:
             wanted = frozenset(self._prefix + topic for topic in self._readers)

@@ -6,7 +6,7 @@ import secrets
 import socket
 from collections.abc import Callable, Set
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import aiomqtt
 import paho.mqtt.client as paho
@@ -35,6 +35,49 @@ class Listener(Protocol):
     def on_packet(self, connection: "Connection", topic: str, payload: bytes, retained: bool) -> None: ...
 
 
+class _Client(aiomqtt.Client):
+    """aiomqtt runs the connection, but messages go straight through its paho client.
+
+    With hundreds of processes on a few cores, each wake-up costs more than a round of the algorithm does, and aiomqtt
+    spends several on every message.
+    """
+
+    @property
+    def paho(self) -> paho.Client:
+        return self._client
+
+    def write_eagerly(self) -> None:
+        """Write each packet at once, and ask the loop to watch the socket only if it is full."""
+        self._client.disable_logger()
+        self._client.on_publish = self._client.on_subscribe = self._client.on_unsubscribe = None
+        self._client.on_socket_register_write = None
+
+    def finish_writing(self) -> None:
+        if self._client.want_write() and (stream := self._client.socket()):
+            self._loop.add_writer(stream.fileno(), self._write_more, stream.fileno())
+
+    def release_socket(self) -> None:
+        """A refused or timed-out login leaves it open."""
+        with suppress(OSError, ValueError, RuntimeError):
+            self._client._sock_close()
+
+    def _write_more(self, descriptor: int) -> None:
+        self._loop.remove_writer(descriptor)
+        self._client.loop_write()
+        self.finish_writing()
+
+    async def _misc_loop(self) -> None:
+        while self._client.loop_misc() == paho.MQTT_ERR_SUCCESS:
+            self.finish_writing()
+            await asyncio.sleep(self._keepalive / 4)
+
+    def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
+        # A stopping broker, or a port proxy, accepts and then hangs up. aiomqtt alone would wait out its timeout.
+        if not self._connected.done():
+            self._connected.set_exception(aiomqtt.MqttError("it hung up before the login"))
+        super()._on_disconnect(*arguments, **keywords)
+
+
 class Connection:
     def __init__(self, broker: Broker, access: Access, name: str, keepalive_s: int, listener: Listener) -> None:
         self.broker = broker
@@ -42,28 +85,33 @@ class Connection:
         """Why it is not connected."""
         self._access, self._name, self._keepalive_s, self._listener = access, name, keepalive_s, listener
         self._client_id = f"gridconsensus-{secrets.token_hex(8)}"
-        self._paho: paho.Client | None = None
+        self._client: _Client | None = None
         self._topics: Set[str] = frozenset()
 
     @property
     def is_up(self) -> bool:
-        return self._paho is not None
+        return self._client is not None
 
     def publish(self, packet: Packet) -> None:
-        if self._paho is not None:
-            self._paho.publish(packet.topic, packet.payload, retain=packet.retain)
+        if client := self._client:
+            client.paho.publish(packet.topic, packet.payload, retain=packet.retain)
+            client.finish_writing()
 
     def follow(self, topics: Set[str]) -> None:
         """Be subscribed to exactly these topics, now and after every reconnection."""
         before, self._topics = self._topics, topics
-        if (client := self._paho) is not None:
-            self._request(topics - before, lambda some: client.subscribe([(topic, 0) for topic in some]))
-            self._request(before - topics, client.unsubscribe)
+        self.subscribe(topics - before)
+        if client := self._client:
+            for some in _in_batches(before - topics):
+                client.paho.unsubscribe(some)
+            client.finish_writing()
 
-    def ask_again(self, topic: str) -> None:
-        """Have the broker repeat the retained message of a topic that is already followed."""
-        if self._paho is not None:
-            self._paho.subscribe(topic)
+    def subscribe(self, topics: Set[str]) -> None:
+        """For a topic that is already followed, this makes the broker repeat its retained message."""
+        if client := self._client:
+            for some in _in_batches(topics):
+                client.paho.subscribe([(topic, 0) for topic in some])
+            client.finish_writing()
 
     async def run(self) -> None:
         """Stay connected until cancelled."""
@@ -83,7 +131,7 @@ class Connection:
         self._was_up = False
         will = self._listener.last_will()
         # A client that has once failed cannot be trusted to connect again, so each attempt gets a new one.
-        client = aiomqtt.Client(
+        client = _Client(
             self.broker.host,
             self.broker.port,
             username=self._access.username,
@@ -96,28 +144,19 @@ class Connection:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_silent,
         )
-        # aiomqtt runs the connection. Messages go straight through its paho client, because a task, an event and a
-        # timeout for each one would cost more than the algorithm does.
-        inner = client._client
-        inner.disable_logger()
-        inner.on_message = self._on_message
-        inner.on_publish = inner.on_subscribe = inner.on_unsubscribe = None
-        _fail_fast_on_hang_up(client)
+        client.paho.on_message = self._on_message
         try:
             async with client:
-                await self._listen(client, inner)
+                await self._listen(client)
         finally:
-            if (stream := inner.socket()) is not None:  # left open by a refused or timed-out login
-                with suppress(OSError, ValueError, RuntimeError):
-                    inner._sock_close()
-                stream.close()
+            client.release_socket()
 
-    async def _listen(self, client: aiomqtt.Client, inner: paho.Client) -> None:
+    async def _listen(self, client: _Client) -> None:
         log.info("%s is connected to %s", self._name, self.broker)
-        self._paho, self._was_up, self.problem = inner, True, None
-        topics, self._topics = self._topics, frozenset()
+        self._client, self._was_up, self.problem = client, True, None
+        client.write_eagerly()
         try:
-            self.follow(topics)
+            self.subscribe(self._topics)
             self._listener.on_connect()
             async for _ in client.messages:  # yields nothing; it raises when the connection ends
                 pass
@@ -126,25 +165,12 @@ class Connection:
                 self.publish(will)
             raise
         finally:
-            self._paho = None
+            self._client = None
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
         self._listener.on_packet(self, message.topic, bytes(message.payload), bool(message.retain))
 
-    @staticmethod
-    def _request(topics: Set[str], send: Callable[[list[str]], object]) -> None:
-        ordered = sorted(topics)
-        for start in range(0, len(ordered), _TOPICS_PER_REQUEST):
-            send(ordered[start : start + _TOPICS_PER_REQUEST])
 
-
-def _fail_fast_on_hang_up(client: aiomqtt.Client) -> None:
-    """A stopping broker, or a port proxy, accepts and then hangs up. aiomqtt alone would wait out its timeout."""
-    notify: Callable[..., None] = client._on_disconnect
-
-    def on_disconnect(*arguments: object) -> None:
-        if not client._connected.done():
-            client._connected.set_exception(aiomqtt.MqttError("it hung up before the login"))
-        notify(*arguments)
-
-    client._client.on_disconnect = on_disconnect
+def _in_batches(topics: Set[str]) -> list[list[str]]:
+    ordered = sorted(topics)
+    return [ordered[start : start + _TOPICS_PER_REQUEST] for start in range(0, len(ordered), _TOPICS_PER_REQUEST)]

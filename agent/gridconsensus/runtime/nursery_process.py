@@ -25,6 +25,7 @@ from gridconsensus.errors import InputError
 class Forker:
     def __init__(self) -> None:
         self._children: dict[str, int] = {}
+        self._stopping = False
         self._lifeline, self._lifeline_end = os.pipe()
 
     def serve(self) -> None:
@@ -32,9 +33,9 @@ class Forker:
         os.set_blocking(waker, False)
         signal.set_wakeup_fd(waker)
         signal.signal(signal.SIGCHLD, lambda *_: None)
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+        signal.signal(signal.SIGTERM, self._stop)
         unread = b""
-        while True:
+        while not self._stopping:
             ready = select.select([0, woken], [], [])[0]
             if woken in ready:
                 os.read(woken, 4096)
@@ -44,7 +45,8 @@ class Forker:
                     return
                 *lines, unread = (unread + chunk).split(b"\n")
                 for line in lines:
-                    self._obey(json.loads(line))
+                    if not self._stopping:
+                        self._obey(json.loads(line))
 
     def end_all(self) -> None:
         # Newest first, so that the broker goes last and nobody is left to complain about it.
@@ -52,6 +54,9 @@ class Forker:
             os.kill(pid, signal.SIGKILL)
         for pid in self._children.values():
             os.waitpid(pid, 0)
+
+    def _stop(self, *_: object) -> None:
+        self._stopping = True
 
     def _obey(self, order: dict[str, Any]) -> None:
         if "preload" in order:

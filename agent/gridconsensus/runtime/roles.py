@@ -1,5 +1,6 @@
 """The processes of a grid. Each function runs one until it is stopped."""
 
+import gc
 import secrets
 import time
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 def serve_agents(configs: Sequence[AgentConfig], access: Access, seed: int = 0) -> None:
     agents = [BusAgent(config, _clock_ms(), secrets.randbits(30)) for config in configs]
+    gc.set_threshold(100_000)  # rounds make many tuples and no cycles, so collecting often only costs
     first = configs[0]
     name = f"bus {first.bus}" + f" and {len(configs) - 1} more" * (len(configs) > 1)
     serve(Host(name, agents, access, first.timing.heartbeat_s, first.network, str(seed)).run())
