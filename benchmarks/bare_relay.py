@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import socket
 import statistics
 import time
@@ -12,7 +11,7 @@ import aiomqtt
 
 from gridconsensus.grid.model import Grid
 from gridconsensus.runtime.brokers import LOOPBACK, available_kind
-from gridconsensus.runtime.jobs import AGENT_NICENESS
+from gridconsensus.runtime.jobs import give_way
 from gridconsensus.runtime.loop import run_loop
 from gridconsensus.runtime.nursery import open_nursery
 
@@ -40,7 +39,7 @@ def relay(bus: str, neighbours: list[str], size: int, port: int, start_at: float
                 count += 1
             await client.publish("rounds", count)
 
-    os.nice(AGENT_NICENESS)
+    give_way()
     run_loop(rounds())
 
 

@@ -9,6 +9,7 @@ where the anchor a trails its setpoint and ŷ trails its metered delivery factor
 ρ term is zero and cost′(p) = λ·y: the optimum with losses. It needs convex costs, and it reveals them to every bus.
 """
 
+import math
 from operator import itemgetter
 from typing import Annotated, Any
 
@@ -21,7 +22,8 @@ from gridconsensus.grid.offers import clear, combined, flattened
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 
-_BUSES_PER_STEP_OF_SPACING = 400
+_URGENT_DRIFT = 5000
+"""In dead bands: 2.5% of the mean load of a bus."""
 _STEPS_OF_A_LULL = 3
 _ROWS_CLEARED_PER_STEP = 15
 """What a bus without units spends, on average, on keeping its price up to date."""
@@ -63,7 +65,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._warning: str | None = None
         self._grid_size_mw = 0.0
         self._steps_since_clearing = self._quiet_steps = 0
-        self._steps_since_learning = 0
+        self._steps_since_learning = self._steps_since_writing = 0
 
     def say(self) -> dict[str, Any]:
         return {"price": self._price}
@@ -74,13 +76,19 @@ class OfferConsensus(Algorithm[OfferState]):
         band_mw = POWER_PRECISION * abs(self._grid_size_mw) / count + 1e-8
         rebid = bool(view.units or self._bidders) and self._update_bidders(view, tolerance)
         row = self.ledger.own
-        if row is None or rebid or abs(row[2] + row[3] - view.demand_mw) > band_mw:
+        self._steps_since_writing += 1
+        # A small change of demand waits for the next offer to carry it, or for a few steps if none comes.
+        drift_mw = math.inf if row is None else abs(row[2] + row[3] - view.demand_mw)
+        overdue = self._steps_since_writing >= 2 * _steps_between_offers(view)
+        behind = drift_mw > band_mw
+        if rebid or (behind and (overdue or drift_mw > _URGENT_DRIFT * band_mw)):
+            behind = False
             offer = row[4] if row and not rebid else self._offer()
             self._write(view.demand_mw, sum(bidder.target_mw for bidder in self._bidders.values()), offer)
         if not self._bidders:
-            return self._relay(view)
+            return self._relay(view, behind)
         if not (view.whole and self._clear(view)):
-            return Step()
+            return Step(steady=not behind)
         price, row = self._price, self.ledger.own
         assert price is not None and row is not None
         setpoints = {unit: bidder.respond(price) for unit, bidder in self._bidders.items()}
@@ -91,7 +99,10 @@ class OfferConsensus(Algorithm[OfferState]):
         if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
             self._write(row[2] + row[3], output_mw, row[4])
             outdated = False
-        return Step(setpoints, settled and not outdated, False, not settled, price, self._mismatch_mw, self._warning)
+        poll = not settled and self._steps_since_learning + 1 >= _steps_between_offers(view)
+        return Step(
+            setpoints, settled and not (outdated or behind), False, poll, price, self._mismatch_mw, self._warning
+        )
 
     def _update_bidders(self, view: View, tolerance: float) -> bool:
         """Follow the units and their meters; return whether the bus's offer has changed."""
@@ -107,8 +118,7 @@ class OfferConsensus(Algorithm[OfferState]):
             return rebid
         for unit, bidder in self._bidders.items():
             bidder.read_meter(view.delivery_factors[unit])
-        # Every new offer has to reach every bus, so a large grid makes fewer and bolder ones.
-        spacing = 1 + len(view.graph.present) // _BUSES_PER_STEP_OF_SPACING
+        spacing = _steps_between_offers(view)
         if not view.whole or self._price is None or self._steps_since_learning < spacing:
             return rebid
         # In steps. Learning from a reading that predates the last few offers must be that much slower.
@@ -126,17 +136,17 @@ class OfferConsensus(Algorithm[OfferState]):
         return flattened(combined([bidder.offer for bidder in self._bidders.values()])) if self._bidders else None
 
     def _write(self, demand_mw: float, output_mw: float, offer: object) -> None:
-        output_mw = round(output_mw, 8)
-        self.ledger.write(round(demand_mw - output_mw, 8), output_mw, offer)
+        self._steps_since_writing, output_mw = 0, round(output_mw, 7)
+        self.ledger.write(round(demand_mw - output_mw, 7), output_mw, offer)
 
-    def _relay(self, view: View) -> Step:
+    def _relay(self, view: View, behind: bool) -> Step:
         """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""
         self._steps_since_clearing += 1
         self._quiet_steps = 0 if view.heard_rows or self.ledger.unsent else self._quiet_steps + 1
         lull = self._quiet_steps >= _STEPS_OF_A_LULL
         if view.whole and (lull or self._steps_since_clearing * _ROWS_CLEARED_PER_STEP >= len(view.graph.present)):
             self._clear(view)
-        return Step(None, lull, price=self._price, mismatch_mw=self._mismatch_mw, warning=self._warning)
+        return Step(None, lull and not behind, price=self._price, mismatch_mw=self._mismatch_mw, warning=self._warning)
 
     def _clear(self, view: View) -> bool:
         rows = self.ledger.of(view.graph.present)
@@ -152,3 +162,8 @@ class OfferConsensus(Algorithm[OfferState]):
         self._price, unmet_mw = clear(offers, demand_mw) if offers else (None, demand_mw)
         self._warning = balance_warning(unmet_mw) if abs(unmet_mw) > 1e-5 * abs(demand_mw) + 1e-3 else None
         return True
+
+
+def _steps_between_offers(view: View) -> int:
+    """Every new offer has to reach every bus, so a large grid makes fewer and bolder ones."""
+    return max(round(math.sqrt(len(view.graph.present) / 40)), 1)

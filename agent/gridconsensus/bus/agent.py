@@ -98,7 +98,8 @@ class BusAgent:
             if rounds.neighbours.peers is not self._peers:
                 self._peers = rounds.neighbours.peers
                 self.subscriptions = self._subscriptions_for(tuple(self._peers))
-            if self._setpoints.due or now >= self._setpoints.heartbeat_at:
+            # Its two heartbeats go out together, so that a resting process wakes once.
+            if self._setpoints.due or now >= self._setpoints.heartbeat_at - bool(outbox) * self._timing.heartbeat_s / 2:
                 outbox.append(self._setpoints.publish(now))
             if self._report_due and now >= self._reported_at + self._timing.report_s:
                 outbox.append(self._report(now, rounds))

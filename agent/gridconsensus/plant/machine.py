@@ -70,7 +70,7 @@ class Plant:
         if self._commands or self._outbox:
             return 0.0
         if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
-            return self._solved_at + timing.period_s
+            return self._solved_at + self._timing.period_s
         due = min(self._field.deadline, self._roll_call.deadline, self._heartbeat_at + timing.heartbeat_s)
         if not self._phases.ended or self._frequency.is_moving or self._published is not self.conditions:
             due = min(due, self._state_at + timing.probe_s)

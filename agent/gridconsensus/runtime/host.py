@@ -16,8 +16,8 @@ from gridconsensus.protocol.machine import Machine, Publish, Subscriptions, deli
 from gridconsensus.protocol.wire import Message, PeerError, decode, encode
 from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.mqtt import Connection, Packet
+from gridconsensus.runtime.rhythm import Rhythm, RoundRhythm
 
-_READS_BEFORE_A_TICK = 50
 _COPIES_REMEMBERED = 4096
 _COPY_WINDOW_S = 5.0
 _TIMER_RESOLUTION_S = 0.001
@@ -40,6 +40,7 @@ class Host:
         heartbeat_s: float = 1.0,
         network: Network | None = None,
         seed: str = "",
+        rhythm: Rhythm | None = None,
     ) -> None:
         self._slots = [_Slot(number, machine) for number, machine in enumerate(machines)]
         self._prefix = topics.prefix(access.grid)
@@ -52,7 +53,7 @@ class Host:
         self._due: list[tuple[float, int]] = []
         self._timer: asyncio.Handle | None = None
         self._timer_at = math.inf
-        self._reads = self._reads_at_last_look = self._reads_at_last_tick = 0
+        self._rhythm, self._napping = rhythm or RoundRhythm(heartbeat_s), False
         self._born = time.monotonic()
         self._ever_connected = asyncio.Event()
 
@@ -102,7 +103,6 @@ class Host:
             self._schedule(slot)
 
     def on_packet(self, connection: Connection, topic: str, payload: bytes, retained: bool) -> None:
-        self._reads += 1
         topic = topic.removeprefix(self._prefix)
         if not payload or (retained and topic == topics.PLANT_COMMAND):  # it would act again at every reconnection
             return
@@ -162,6 +162,10 @@ class Host:
             heappush(self._due, (due, slot.number))
             if due < self._timer_at:
                 self._set_timer(due)
+        elif due > slot.wake_at and len(self._slots) == 1:  # moving the timer is far cheaper than waking for nothing
+            slot.wake_at, self._due = due, [(due, slot.number)]
+            if self._timer and not self._napping:
+                self._set_timer(due)
 
     def _set_timer(self, due: float) -> None:
         if self._timer:
@@ -173,22 +177,28 @@ class Host:
             self._timer = self._loop.call_later(wait_s + _TIMER_RESOLUTION_S, self._on_timer)
 
     def _on_timer(self) -> None:
-        # The client reads one packet in each turn of the loop. Let it empty the socket, so one step serves a burst.
-        room = self._reads - self._reads_at_last_tick < _READS_BEFORE_A_TICK * len(self._slots)
-        if self._reads != self._reads_at_last_look and room:
-            self._reads_at_last_look = self._reads
-            self._timer = self._loop.call_soon(self._on_timer)
-            return
-        self._timer, self._timer_at, self._reads_at_last_tick = None, -math.inf, self._reads
+        self._timer, self._timer_at = None, -math.inf
         try:
-            self._tick_those_due()
+            if self._napping:
+                self._nap(False)
+            started = self._now()
+            nap_s = self._tick_those_due() and self._rhythm.nap_s(started, self._now())
         except Exception as error:
-            self._fail(error)
+            return self._fail(error)
         self._timer_at = math.inf
-        if self._due:
+        if nap_s and len(self._slots) == 1:
+            self._nap(True)
+            self._set_timer(self._now() + nap_s)
+        elif self._due:
             self._set_timer(self._due[0][0])
 
-    def _tick_those_due(self) -> None:
+    def _nap(self, napping: bool) -> None:
+        self._napping = napping
+        for connection in self._connections:
+            connection.listen(not napping)
+
+    def _tick_those_due(self) -> bool:
+        """Return whether anything was published."""
         now, slots = self._now(), []
         while self._due and self._due[0][0] <= now:
             due, number = heappop(self._due)
@@ -196,7 +206,7 @@ class Host:
                 slot.wake_at = math.inf
                 slots.append(slot)
         if not self.is_connected:
-            return
+            return False
         outbox = []
         for slot in slots:
             if slot.machine.deadline <= now:
@@ -205,6 +215,7 @@ class Host:
         self._resubscribe(slots)
         for publish in outbox:
             self.publish(publish)
+        return bool(outbox)
 
     def _resubscribe(self, slots: list[_Slot]) -> None:
         changed = [slot for slot in slots if slot.machine.subscriptions is not slot.subscriptions]

@@ -1,10 +1,11 @@
 """One connection to one broker, which mends itself. This is the only module that touches the MQTT client."""
 
 import asyncio
+import io
 import logging
 import secrets
 import socket
-from collections.abc import Callable, Set
+from collections.abc import Set
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +17,7 @@ from gridconsensus.runtime.access import Access, Broker
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
 _ANSWER_TIMEOUT_S = 10.0
 _TOPICS_PER_REQUEST = 200
+_READ_BYTES = 1 << 16  # more than a TLS record, so no decrypted bytes stay behind unannounced
 
 log = logging.getLogger("gridconsensus")
 _silent = logging.Logger("mqtt", logging.CRITICAL)
@@ -46,11 +48,24 @@ class _Client(aiomqtt.Client):
     def paho(self) -> paho.Client:
         return self._client
 
-    def write_eagerly(self) -> None:
-        """Write each packet at once, and ask the loop to watch the socket only if it is full."""
+    def take_short_cuts(self) -> None:
+        """Write each packet at once, and read all that have arrived in one go, so that one step serves a burst."""
+        self._unread = io.BytesIO()
+        self._receive, vars(self._client)["_sock_recv"] = self._client._sock_recv, self._read_buffered
+        if stream := self._client.socket():
+            self._loop.add_reader(stream.fileno(), self._read_all)
         self._client.disable_logger()
         self._client.on_publish = self._client.on_subscribe = self._client.on_unsubscribe = None
         self._client.on_socket_register_write = None
+
+    def pause_reading(self) -> None:
+        if stream := self._client.socket():
+            self._loop.remove_reader(stream.fileno())
+
+    def resume_reading(self) -> None:
+        if stream := self._client.socket():
+            self._loop.add_reader(stream.fileno(), self._read_all)
+            self._read_all()
 
     def finish_writing(self) -> None:
         if self._client.want_write() and (stream := self._client.socket()):
@@ -60,6 +75,21 @@ class _Client(aiomqtt.Client):
         """A refused or timed-out login leaves it open."""
         with suppress(OSError, ValueError, RuntimeError):
             self._client._sock_close()
+
+    def _read_buffered(self, size: int) -> bytes:
+        if not (data := self._unread.read(size)):
+            self._unread = io.BytesIO(self._receive(_READ_BYTES))
+            data = self._unread.read(size)
+        return data
+
+    def _read_all(self) -> None:
+        try:
+            self._client.loop_read()
+            while self._unread.tell() < len(self._unread.getvalue()) and self._client.socket():
+                self._client.loop_read()
+        except Exception as error:  # as aiomqtt does: whatever broke, the connection has ended
+            if not self._disconnected.done():
+                self._disconnected.set_exception(error)
 
     def _write_more(self, descriptor: int) -> None:
         self._loop.remove_writer(descriptor)
@@ -96,6 +126,11 @@ class Connection:
         if client := self._client:
             client.paho.publish(packet.topic, packet.payload, retain=packet.retain)
             client.finish_writing()
+
+    def listen(self, wanted: bool) -> None:
+        """While not listening, messages wait in the socket without waking this process."""
+        if client := self._client:
+            client.resume_reading() if wanted else client.pause_reading()
 
     def follow(self, topics: Set[str]) -> None:
         """Be subscribed to exactly these topics, now and after every reconnection."""
@@ -154,7 +189,7 @@ class Connection:
     async def _listen(self, client: _Client) -> None:
         log.info("%s is connected to %s", self._name, self.broker)
         self._client, self._was_up, self.problem = client, True, None
-        client.write_eagerly()
+        client.take_short_cuts()
         try:
             self.subscribe(self._topics)
             self._listener.on_connect()

@@ -11,6 +11,7 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.host import Host
 from gridconsensus.runtime.loop import serve
+from gridconsensus.runtime.rhythm import WorkRhythm
 
 if TYPE_CHECKING:
     from gridconsensus.plant.config import PlantConfig
@@ -27,7 +28,8 @@ def serve_agents(configs: Sequence[AgentConfig], access: Access, seed: int = 0) 
 def serve_plant(config: "PlantConfig", access: Access) -> None:
     from gridconsensus.plant.machine import Plant  # brings SciPy, which no agent should carry
 
-    serve(Host("the plant", [Plant(config, _clock_ms())], access, config.timing.heartbeat_s).run())
+    heartbeat_s = config.timing.heartbeat_s
+    serve(Host("the plant", [Plant(config, _clock_ms())], access, heartbeat_s, rhythm=WorkRhythm(heartbeat_s)).run())
 
 
 def _clock_ms() -> int:
