@@ -62,7 +62,7 @@ class Agent:
         else:
             self.merged[sender] = message["stamp"]
         for name, table in (("graph", message.get("graph")), ("vector", message)):
-            columns = [table[key] for key in ("buses", "stamps", *TABLES[name])] if table else []
+            columns = [table.get(key, []) for key in ("buses", "stamps", *TABLES[name])] if table else []
             for bus, *row in zip(*columns, strict=True):
                 if bus != self.own.bus and row[0] > self.rows[name].get(bus, [[0, 0]])[0]:
                     self.rows[name][bus] = row

@@ -158,7 +158,7 @@ def test_a_settled_grid_sends_only_heartbeats(processes, tap_on):
     tap = tap_on(held(processes, "case6ww").port)
     wait_until(lambda: state_of(tap).get("settled") and len(tap.on("bus/1/state")) >= 4)
     for state in tap.on("bus/1/state"):
-        assert state["buses"] == [] and not state["busy"] and "lambda" in state, json.dumps(state)
+        assert state["buses"] == [] and "busy" not in state and "lambda" in state, json.dumps(state)
     assert tap.on("measurement") == []
 
 

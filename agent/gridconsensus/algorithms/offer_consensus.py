@@ -21,6 +21,7 @@ from gridconsensus.grid.fields import Number, Record
 from gridconsensus.grid.offers import clear, combined, flattened
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
+from gridconsensus.protocol.wire import SPARSE
 
 _URGENT_DRIFT = 5000
 """In dead bands: 2.5% of the mean load of a bus."""
@@ -35,9 +36,9 @@ Offer = Annotated[tuple[Number, ...], Field(min_length=2, max_length=10_000)]
 class OfferState(MismatchState):
     """The state message of offer-consensus."""
 
-    output_mw: tuple[Number, ...] = ()
+    output_mw: Annotated[tuple[Number, ...], SPARSE] = ()
     """The sum of each bus's setpoints, so that mismatch + output is its demand."""
-    offers: tuple[Offer | None, ...] = ()
+    offers: Annotated[tuple[Offer | None, ...], SPARSE] = ()
     """[price, MW, price, MW, ...]: rising points, joined by straight lines and flat beyond the ends; or null."""
 
     @field_validator("offers")
@@ -68,7 +69,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._steps_since_learning = self._steps_since_writing = 0
 
     def say(self) -> dict[str, Any]:
-        return {"price": self._price}
+        return {"price": self._price and round(self._price, 6)}
 
     def step(self, view: View) -> Step:
         count = len(view.graph.present) or 1

@@ -72,7 +72,7 @@ class Plant:
         if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
             return self._solved_at + self._timing.period_s
         due = min(self._field.deadline, self._roll_call.deadline, self._heartbeat_at + timing.heartbeat_s)
-        if not self._phases.ended or self._frequency.is_moving or self._published is not self.conditions:
+        if self._is_eventful():
             due = min(due, self._state_at + timing.probe_s)
         if self._script and not isinstance(at := self._script[0][0].at, str):
             due = min(due, self._origin + at)
@@ -124,13 +124,17 @@ class Plant:
         if not self.physics.stale:
             self._outbox += self._field.tick(now)
             self._judge(now, time_s)
-        if now >= self._state_at + self._timing.probe_s or now == self._solved_at:
+        interval_s = self._timing.probe_s if self._is_eventful() else self._timing.heartbeat_s
+        if now >= self._state_at + interval_s or now == self._solved_at:
             self._tell_state(now, time_s)
         if now >= self._heartbeat_at + self._timing.heartbeat_s:
             self._heartbeat_at, self._heartbeats = now, self._heartbeats + 1
             self._tell(topics.PLANT_STATUS, PlantStatus(online=True, stamp=(self._started_ms, self._heartbeats)), True)
         outbox, self._outbox = self._outbox, []
         return outbox
+
+    def _is_eventful(self) -> bool:
+        return not self._phases.ended or self._frequency.is_moving or self._published is not self.conditions
 
     def _resume(self, now: float, conditions: Conditions) -> None:
         """Carry on from an earlier plant, once a heartbeat has brought every setpoint in force."""

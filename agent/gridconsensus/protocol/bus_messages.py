@@ -10,7 +10,7 @@ from gridconsensus.grid.fields import Number, Record
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Row
-from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, Count, Message, Name, Names, Part, Stamp, Text
+from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, SPARSE, Count, Message, Name, Names, Part, Stamp, Text
 
 
 class Table(Part):
@@ -51,7 +51,7 @@ class State(Message):
     """The counter rises with every state message."""
     hears: Names = ()
     """The neighbours that the sender hears. Two buses are linked while each hears the other."""
-    busy: bool = False
+    busy: Annotated[bool, SPARSE] = False
     """Another message follows within a round, so neighbours wait for it before they step."""
     since: Count = 0
     """The tables hold every row that changed after the message with this counter; 0 if they are whole."""
@@ -68,7 +68,7 @@ class Setpoint(Message):
     stamp: Stamp
     p_mw: Annotated[dict[Name, Number], Field(max_length=MOST_LINKS)] = {}
     """For each unit; one that is left out keeps its setpoint."""
-    poll: bool = False
+    poll: Annotated[bool, SPARSE] = False
     """Asks for a measurement, even if nothing has changed."""
     needs_flows: bool = True
     """False while linked to all its neighbours: a change of line flow alone then needs no measurement."""
@@ -130,11 +130,11 @@ class Measurement(Message):
     """1 − ∂losses/∂injection."""
     follows: Count | None = None
     """The counter of the last setpoint that took effect, from which the agent learns the meter's lag."""
-    poll: bool = False
+    poll: Annotated[bool, SPARSE] = False
     """Asks for a setpoint, as a sign of life."""
-    cut: Names = ()
+    cut: Annotated[Names, SPARSE] = ()
     """Injected fault: neighbours to which the communication link is down."""
-    stopped: bool = False
+    stopped: Annotated[bool, SPARSE] = False
     """Injected fault: the agent plays dead."""
 
 

@@ -29,7 +29,7 @@ class Timing(Record):
     def suited_to(cls, bus_count: int, delay_s: float = 0.0, **chosen: float) -> Self:
         """Defaults under which the whole grid can share two cores."""
         period_s = chosen.get("period_s", round(max(0.01, bus_count * 1e-4), 4))
-        heartbeat_s = chosen.get("heartbeat_s", round(max(1.0, 50 * period_s, 4 * delay_s), 3))
+        heartbeat_s = chosen.get("heartbeat_s", round(max(1.0, 60 * period_s, 4 * delay_s), 3))
         timeout_s = chosen.get("timeout_s", 3 * heartbeat_s)
         defaults = {"startup_s": 5 * timeout_s, "report_s": 0.0 if bus_count <= 40 else heartbeat_s}
         return cls(**{"period_s": period_s, "heartbeat_s": heartbeat_s, "timeout_s": timeout_s, **defaults, **chosen})

@@ -13,6 +13,10 @@ MOST_PAYLOAD_BYTES = 16_000_000
 MOST_BUSES = 20_000
 MOST_LINKS = 1_000
 
+SPARSE = object()
+"""In a field's annotation: leave it out while it is false or empty, which keeps heartbeats short."""
+_ALWAYS_SENT = object()
+
 Name = Annotated[str, Field(pattern=ID_PATTERN)]
 Names = Annotated[tuple[Name, ...], Field(max_length=MOST_LINKS)]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
@@ -77,16 +81,19 @@ def _defaults_of(model: type[BaseModel]) -> dict[str, Any]:
 
 
 @cache
-def _layout_of(model: type[BaseModel]) -> list[tuple[str, str, bool]]:
-    return [(name, f.serialization_alias or name, f.default is None) for name, f in model.model_fields.items()]
+def _layout_of(model: type[BaseModel]) -> list[tuple[str, str, object]]:
+    """Each field's name, its key, and the value at which it is left out."""
+    return [
+        (name, f.serialization_alias or name, f.default if f.default is None or SPARSE in f.metadata else _ALWAYS_SENT)
+        for name, f in model.model_fields.items()
+    ]
 
 
 def _plain(part: Any) -> object:
-    """A model's keys. A null is left out only where leaving it out means null."""
     if isinstance(part, tuple | set | frozenset):
         return list(part)
-    values, layout = part.__dict__, _layout_of(type(part))
-    return {key: value for name, key, optional in layout if (value := values[name]) is not None or not optional}
+    values = part.__dict__
+    return {key: value for name, key, unsaid in _layout_of(type(part)) if (value := values[name]) is not unsaid}
 
 
 def _cause_of(error: ValidationError) -> str:

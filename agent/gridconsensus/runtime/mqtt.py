@@ -96,6 +96,10 @@ class _Client(aiomqtt.Client):
         self._client.loop_write()
         self.finish_writing()
 
+    def _on_socket_register_write(self, *_: Any, **__: Any) -> None:
+        # aiomqtt's own watcher can lose a race with its connecting thread, stay registered, and spin for good.
+        self._loop.call_soon_threadsafe(self.finish_writing)
+
     async def _misc_loop(self) -> None:
         while self._client.loop_misc() == paho.MQTT_ERR_SUCCESS:
             self.finish_writing()
@@ -130,7 +134,7 @@ class Connection:
     def listen(self, wanted: bool) -> None:
         """While not listening, messages wait in the socket without waking this process."""
         if client := self._client:
-            client.resume_reading() if wanted else client.pause_reading()
+            (client.resume_reading if wanted else client.pause_reading)()
 
     def follow(self, topics: Set[str]) -> None:
         """Be subscribed to exactly these topics, now and after every reconnection."""
