@@ -1,8 +1,7 @@
 from random import Random
 
+import numpy as np
 import pytest
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import shortest_path
 
 import reference
 from chaos import LimitWatcher, play_faults, random_grid, random_network, run_schedule
@@ -13,19 +12,13 @@ from gridconsensus.plant.config import Metering
 from gridconsensus.protocol.faults import Network
 from gridconsensus.runtime.virtual import VirtualGrid
 from gridconsensus.scenario.model import Scenario
+from rounds import diameter
 from stories import scenario_with
 from support import outputs
 
 NAME = "offer-consensus"
 # The load of each later phase, as a multiple of the case's. The RTS and case39 cannot carry 1.2.
 STEPS = {"case6ww": [2], "case24_ieee_rts": [1.1], "case39": [1.1], "case300": [1.2, 1.08]}
-
-
-def diameter(grid):
-    (island,) = islands_of(grid)
-    size = len(island.buses)
-    graph = coo_array(([1.0] * len(island.lines), (island.first, island.second)), shape=(size, size))
-    return shortest_path(graph.tocsr(), directed=False, unweighted=True).max()
 
 
 @pytest.mark.parametrize("drop", [0, 0.3])
@@ -104,6 +97,27 @@ def test_short_of_capacity_everything_runs_at_its_limit_and_then_recovers():
     assert f"{short.mismatch_mw:.2f} MW short" in short.warnings[0]
     reference.check_ac(recovered, "case6ww", 1, optimal=True)
     assert recovered.rounds <= 20
+
+
+def test_prices_far_below_one_still_find_the_least_losses(write):
+    path = write("""
+        buses = [{ id = 1 }, { id = 2, load_mw = 100 }, { id = 3 }]
+        lines = [{ between = [1, 2], r_pu = 0.01 }, { between = [2, 3], r_pu = 0.09 }]
+        units = [{ bus = 1, c1 = 0.001, p_max_mw = 200 }, { bus = 3, c1 = 0.001, p_max_mw = 200, p_mw = 100 }]""")
+    result = simulate(path)
+    assert outputs(result) == reference.mw(outputs(result.optimum))
+    assert result.units[0].p_mw > 85 and result.rounds < 100
+
+
+def test_agents_find_their_way_back_from_a_dispatch_that_the_lines_cannot_carry(write):
+    path = write("""
+        buses = [{ id = 1 }, { id = 2, load_mw = 400 }]
+        lines = [{ between = [1, 2], r_pu = 0.15, x_pu = 0.5 }]
+        units = [{ bus = 1, c1 = 10, p_max_mw = 500, p_mw = 400 }, { bus = 2, c1 = 40, p_max_mw = 500 }]""")
+    scenario = load_scenario(path)
+    assert not islands_of(scenario.grid)[0].solve(np.array([400.0, 0.0])).solved
+    result = simulate(scenario)
+    assert result.status == "converged" and result.cost == reference.cost(result.optimum_cost)
 
 
 @pytest.mark.parametrize("seed", range(2000, 2030))
