@@ -26,7 +26,7 @@ from gridconsensus.protocol.wire import SPARSE
 _URGENT_DRIFT = 5000
 """In dead bands: 2.5% of the mean load of a bus."""
 _STEPS_OF_A_LULL = 3
-_ROWS_CLEARED_PER_STEP = 15
+_ROWS_CLEARED_PER_STEP = 10
 """What a bus without units spends, on average, on keeping its price up to date."""
 _MISMATCH, _OUTPUT, _OFFER = itemgetter(2), itemgetter(3), itemgetter(4)
 
@@ -73,8 +73,8 @@ class OfferConsensus(Algorithm[OfferState]):
 
     def step(self, view: View) -> Step:
         count = len(view.graph.present) or 1
-        tolerance = price_precision(count)
-        band_mw = POWER_PRECISION * abs(self._grid_size_mw) / count + 1e-8
+        tolerance = price_precision(count) if view.units else 0.0
+        band_mw = POWER_PRECISION * self._grid_size_mw / count + 1e-8
         rebid = bool(view.units or self._bidders) and self._update_bidders(view, tolerance)
         row = self.ledger.own
         self._steps_since_writing += 1
@@ -100,9 +100,13 @@ class OfferConsensus(Algorithm[OfferState]):
         if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
             self._write(row[2] + row[3], output_mw, row[4])
             outdated = False
-        poll = not settled and self._steps_since_learning + 1 >= _steps_between_offers(view)
         return Step(
-            setpoints, settled and not (outdated or behind), False, poll, price, self._mismatch_mw, self._warning
+            setpoints,
+            steady=settled and not (outdated or behind),
+            wants_measurement=not settled and self._steps_since_learning + 1 >= _steps_between_offers(view),
+            price=price,
+            mismatch_mw=self._mismatch_mw,
+            warning=self._warning,
         )
 
     def _update_bidders(self, view: View, tolerance: float) -> bool:

@@ -1,12 +1,12 @@
 """The plant's machine. It routes messages to its parts, plays the scenario's events and tells observers the result."""
 
 import math
-from collections import deque
 from collections.abc import Mapping
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
 from gridconsensus.plant import changes
+from gridconsensus.plant.agenda import Agenda
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.field import Field
 from gridconsensus.plant.frequency import Frequency
@@ -44,11 +44,9 @@ class Plant:
         self._roll_call = RollCall(config.timing)
         self._phases = Phases(config)
         self._frequency = Frequency(config.nominal_hz)
-        self._script = deque(changes.groups_of(config.events))
+        self._agenda = Agenda(config.events)
         self._gates: dict[str, StampGate] = {}
         self._additions: dict[str, Addition] = {}
-        self._commands: deque[Event] = deque(maxlen=1000)
-        self._command_ids: deque[str] = deque(maxlen=1000)
         self._outbox: list[Publish] = []
         self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
         self._resumed = self._running = False
@@ -67,15 +65,14 @@ class Plant:
         timing = self._timing
         if not self._running:
             return self._start_at
-        if self._commands or self._outbox:
+        if self._outbox:
             return 0.0
         if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
             return self._solved_at + self._timing.period_s
         due = min(self._field.deadline, self._roll_call.deadline, self._heartbeat_at + timing.heartbeat_s)
+        due = min(due, max(self._origin + self._agenda.due_s, 0.0))
         if self._is_eventful():
             due = min(due, self._state_at + timing.probe_s)
-        if self._script and not isinstance(at := self._script[0][0].at, str):
-            due = min(due, self._origin + at)
         return due
 
     def will(self) -> Publish:
@@ -91,11 +88,7 @@ class Plant:
     def receive(self, now: float, topic: str, message: Message) -> None:
         self._roll_call.hear_anyone(now)
         if isinstance(message, Event):
-            if message.id is not None:
-                if message.id in self._command_ids:
-                    raise PeerError("replayed", f"command {message.id}")
-                self._command_ids.append(message.id)
-            self._commands.append(message)
+            self._agenda.command(message)
         elif isinstance(message, Conditions):
             if not (self._running or self._resumed) and message.scenario == self.conditions.scenario:
                 self._resume(now, message)
@@ -117,7 +110,7 @@ class Plant:
         time_s = now - self._origin
         self._frequency.advance(now)
         self._phases.note_frequency(self._frequency.error_hz)
-        self._call_the_roll(now, time_s)
+        self._call_the_roll(now)
         self._play_events(now, time_s)
         if self.physics.stale and now >= self._solved_at + self._timing.period_s:
             self._solve(now, time_s)
@@ -139,7 +132,7 @@ class Plant:
     def _resume(self, now: float, conditions: Conditions) -> None:
         """Carry on from an earlier plant, once a heartbeat has brought every setpoint in force."""
         self._resumed, self._start_at = True, now + self._timing.overdue_s
-        self._script = deque(changes.groups_of(self._config.events[conditions.events_played :]))
+        self._agenda = Agenda(self._config.events, conditions.events_played)
         for bus in conditions.offline:
             self._roll_call.give_up_on(bus)
         self._take_up(conditions)
@@ -220,7 +213,7 @@ class Plant:
             gate = self._gates[topic] = StampGate(self._timing.timeout_s)
         gate.admit(now, stamp, latest_incarnation(self._started_ms, now))
 
-    def _call_the_roll(self, now: float, time_s: float) -> None:
+    def _call_the_roll(self, now: float) -> None:
         for bus in self._roll_call.review(now):
             self._field.poll(bus)
         self._follow_roll_call(now)
@@ -238,15 +231,8 @@ class Plant:
             self._phases.begin(now - self._origin, label)
 
     def _play_events(self, now: float, time_s: float) -> None:
-        events, played = list(self._commands), 0
-        self._commands.clear()
-        if self._script:
-            at = self._script[0][0].at
-            if self._phases.ended if isinstance(at, str) else now >= self._origin + at:
-                played = len(self._script[0])
-                events = self._script.popleft() + events
         conditions, applied = self.conditions, []
-        for event in events:
+        for event in self._agenda.take_due(time_s, self._phases.ended):
             try:
                 conditions, error = changes.apply(conditions, event, self._config.grid), None
                 applied.append(event)
@@ -264,7 +250,7 @@ class Plant:
             self._phases.stop_awaiting(bus)
         started = [event.bus for event in applied if event.do == "start-agent" and event.bus]
         self._phases.await_agents(time_s, self._roll_call.dead.intersection(started) - set(conditions.stopped))
-        self._take_up(conditions.model_copy(update={"events_played": conditions.events_played + played}))
+        self._take_up(conditions.model_copy(update={"events_played": self._agenda.played}))
 
     def _solve(self, now: float, time_s: float) -> None:
         self._solved_at, self.totals = now, self.physics.solve()
@@ -274,15 +260,15 @@ class Plant:
 
     def _judge(self, now: float, time_s: float) -> None:
         if self._phases.ended:
-            if not (self._script and self._config.timeout_s is not None and self._phases.is_overdue(time_s)):
+            if self._agenda.is_finished or self._config.timeout_s is None or not self._phases.is_overdue(time_s):
                 return
             self._phases.begin(time_s, "out of time")
         if not self._field.is_coarse and self._phases.has_come_to_rest(time_s, self.totals, self._roll_call.dead):
-            self._end_phase(now, time_s, at_rest=True, last=not self._script)
+            self._end_phase(now, time_s, at_rest=True, last=self._agenda.is_finished)
         elif self._config.supervised and self._phases.is_overdue(time_s):
             if self._config.timeout_s is not None:
-                self._script.clear()
-            self._end_phase(now, time_s, at_rest=False, last=not self._script)
+                self._agenda.abandon()
+            self._end_phase(now, time_s, at_rest=False, last=self._agenda.is_finished)
 
     def _end_phase(self, now: float, time_s: float, at_rest: bool, last: bool) -> None:
         if self.physics.stale:
