@@ -93,7 +93,7 @@ def _plain(part: Any) -> object:
     if isinstance(part, tuple | set | frozenset):
         return list(part)
     values = part.__dict__
-    return {key: value for name, key, unsaid in _layout_of(type(part)) if (value := values[name]) is not unsaid}
+    return {key: value for name, key, unsaid in _layout_of(part.__class__) if (value := values[name]) is not unsaid}
 
 
 def _cause_of(error: ValidationError) -> str:
