@@ -6,9 +6,10 @@ from scipy.optimize import minimize
 
 import reference
 from chaos import random_grid
-from gridconsensus import solve
+from gridconsensus import load_scenario, solve
 from gridconsensus.grid.islands import islands_of
 from gridconsensus.grid.optimum import optimum
+from public_cases import public_cases
 from support import cli, cli_json, outputs
 
 
@@ -47,6 +48,14 @@ def test_a_general_optimiser_finds_nothing_cheaper(seed):
     assert abs(island.solve(found.x).mismatch_mw) < 1e-4
     assert best.cost <= found.fun + 0.01
     assert best.cost == pytest.approx(found.fun, rel=1e-3)
+
+
+def test_hundreds_of_units_at_one_price_are_solved_for_the_least_losses():
+    (path,) = [path for path in public_cases() if path.stem == "case1354pegase"]
+    result = solve(path)
+    (island,) = islands_of(load_scenario(path).grid)
+    assert result.status == "converged"
+    assert result.losses_mw < 0.7 * island.solve(np.array([unit.start_mw for unit in island.units])).losses_mw
 
 
 def test_short_of_capacity_it_runs_everything_at_its_limit():

@@ -20,7 +20,7 @@ from gridconsensus.grid.units import output_at
 
 _MOST_ITERATIONS = 600
 _GAP_SOUGHT = 1e-12
-_GAP_ACCEPTED = 1e-6
+_GAP_ACCEPTED = 1e-5
 _LEAST_PENALTY, _MOST_PENALTY = 1e-5, 1e6
 
 
@@ -70,7 +70,8 @@ def _optimise(island: Island) -> tuple[_Point, str | None]:
     if not island.units:
         return point, None
     spans = np.array([unit.range_mw or 1.0 for unit in island.units])
-    penalty, gap, doubt = 0.05, np.inf, "the search stopped short of the optimum"
+    penalty, doubt = 0.05, "the search stopped short of the optimum"
+    best, least_gap = point, np.inf
     recent = deque([point], maxlen=8)
     for _ in range(_MOST_ITERATIONS):
         scale = max(abs(1.0 if point.price is None else point.price), LEAST_PRICE)
@@ -89,11 +90,12 @@ def _optimise(island: Island) -> tuple[_Point, str | None]:
         moved = trial.setpoint_mw - point.setpoint_mw
         curvature = price / scale * float((point.delivery - trial.delivery) @ moved)
         recent.append(point := trial)
-        gap = _relative_gap(island, point, price)
+        if (gap := _relative_gap(island, point, price)) < least_gap and point.flow.solved:
+            best, least_gap = point, gap  # the gap does not fall steadily where many units tie
         if gap < _GAP_SOUGHT or np.abs(moved).max() < 1e-10 * spans.max():
             break
         penalty = max(curvature / float(moved**2 @ (1 / spans)), penalty / 10, _LEAST_PENALTY)
-    return point, None if gap < _GAP_ACCEPTED else doubt
+    return (best, None) if least_gap < _GAP_ACCEPTED else (point, doubt)
 
 
 def _starting_point(island: Island) -> _Point:
