@@ -12,7 +12,7 @@ from gridconsensus.bus.rounds import Rounds
 from gridconsensus.bus.setpoints import Setpoints
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Measurement, Report, State, Status
-from gridconsensus.protocol.guards import Rejections, latest_incarnation
+from gridconsensus.protocol.guards import Rejections, latest_incarnation, log
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish, Subscriptions
 from gridconsensus.protocol.wire import Message, PeerError, trusted
@@ -39,7 +39,7 @@ class BusAgent:
         self._statuses: dict[str, Status] = {}
         self._ticked_at = 0.0
         self._reports, self._reported_at, self._report_due = 0, -math.inf, False
-        self._review_due = True
+        self._review_due, self._said_it_waits = True, False
         self.subscriptions = self._subscriptions_for(config.neighbours)
 
     @property
@@ -132,6 +132,11 @@ class BusAgent:
                 self.subscriptions = self._subscriptions_for(self.config.neighbours)
             if local is None and now >= self._presence.sent_at + self._timing.timeout_s:
                 self._presence.due_at = now  # a plant answers a status with a measurement
+                if not self._said_it_waits and now > self._timing.startup_s:
+                    self._said_it_waits = True
+                    log.warning(
+                        "bus %s has had no measurement: is the plant up, and what does its log say?", self.config.bus
+                    )
             return
         if self._rounds is None:
             algorithm = self._method(self._identity, self._options)

@@ -18,6 +18,7 @@ from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.mqtt import Connection, Packet
 from gridconsensus.runtime.rhythm import Rhythm, RoundRhythm
 
+_LONGEST_TOPIC = 100
 _COPIES_REMEMBERED = 4096
 _COPY_WINDOW_S = 5.0
 _TIMER_RESOLUTION_S = 0.001
@@ -104,7 +105,9 @@ class Host:
 
     def on_packet(self, connection: Connection, topic: str, payload: bytes, retained: bool) -> None:
         topic = topic.removeprefix(self._prefix)
-        if not payload or (retained and topic == topics.PLANT_COMMAND):  # it would act again at every reconnection
+        if not payload or len(topic) > _LONGEST_TOPIC:
+            return
+        if retained and topic == topics.PLANT_COMMAND:  # it would act again at every reconnection
             return
         if len(self._connections) > 1 and self._is_copy(connection, topic, payload):
             return
