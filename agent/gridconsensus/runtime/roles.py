@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def serve_agents(configs: Sequence[AgentConfig], access: Access, seed: int = 0) -> None:
     agents = [BusAgent(config, _clock_ms(), secrets.randbits(30)) for config in configs]
-    gc.set_threshold(100_000)  # rounds make many tuples and no cycles, so collecting often only costs
+    gc.set_threshold(3000)  # rounds make many tuples and few cycles
     first = configs[0]
     name = f"bus {first.bus}" + f" and {len(configs) - 1} more" * (len(configs) > 1)
     serve(Host(name, agents, access, first.timing.heartbeat_s, first.network, str(seed)).run())
