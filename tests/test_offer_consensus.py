@@ -141,6 +141,6 @@ def test_random_graphs_costs_and_faults_end_at_the_optimality_conditions(seed):
     assert dearest_cut <= cheapest_rise * (1 + 1e-4)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", [*range(30), 97, 104])  # the last two lose the message that a new link begins with
 def test_a_slice_of_the_chaos_benchmark(seed):
     assert run_schedule(seed)[1] is None

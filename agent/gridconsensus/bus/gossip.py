@@ -42,7 +42,10 @@ class Gossip:
         return now < self._lossy_until
 
     def send_everything(self) -> None:
+        """As changes, so that they are sent again if the message is lost: a leaf has never passed some rows on."""
         self._asked_since, self.answer_due = 0, True
+        for ledger in self._ledgers:
+            ledger.unsent = dict(ledger.rows)
 
     def hear(self, now: float, peer: Peer, state: State, relay: bool, latest_incarnation: int) -> bool:
         """Merge a message; return whether it held anything new."""
