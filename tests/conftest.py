@@ -36,3 +36,8 @@ def write(tmp_path):
         return tmp_path / name
 
     return write
+
+
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that the others run beside it and not after it."""
+    items.sort(key=lambda item: item.name != "test_study_5_on_300_buses")

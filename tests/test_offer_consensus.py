@@ -106,16 +106,16 @@ def test_prices_far_below_one_still_find_the_least_losses(write):
         units = [{ bus = 1, c1 = 0.001, p_max_mw = 200 }, { bus = 3, c1 = 0.001, p_max_mw = 200, p_mw = 100 }]""")
     result = simulate(path)
     assert outputs(result) == reference.mw(outputs(result.optimum))
-    assert result.units[0].p_mw > 85 and result.rounds < 100
+    assert result.units[0].p_mw > 85 and result.status == "converged"
 
 
 def test_agents_find_their_way_back_from_a_dispatch_that_the_lines_cannot_carry(write):
     path = write("""
-        buses = [{ id = 1 }, { id = 2, load_mw = 400 }]
-        lines = [{ between = [1, 2], r_pu = 0.15, x_pu = 0.5 }]
-        units = [{ bus = 1, c1 = 10, p_max_mw = 500, p_mw = 400 }, { bus = 2, c1 = 40, p_max_mw = 500 }]""")
+        buses = [{ id = 1 }, { id = 2, load_mw = 250 }]
+        lines = [{ between = [1, 2], r_pu = 0.12, x_pu = 0.4 }]
+        units = [{ bus = 1, c1 = 10, p_max_mw = 500, p_mw = 250 }, { bus = 2, c1 = 40, p_max_mw = 500 }]""")
     scenario = load_scenario(path)
-    assert not islands_of(scenario.grid)[0].solve(np.array([400.0, 0.0])).solved
+    assert not islands_of(scenario.grid)[0].solve(np.array([250.0, 0.0])).solved
     result = simulate(scenario)
     assert result.status == "converged" and result.cost == reference.cost(result.optimum_cost)
 

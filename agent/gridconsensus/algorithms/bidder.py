@@ -21,6 +21,7 @@ _FIRST_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.25, 0.005, 0.3
 _SHARE_GROWTH, _SHARE_CUT = 1.04, 0.75
 _LEAST_FIRMNESS, _MOST_FIRMNESS = 0.1, 30.0
 _FIRMING, _RELAXING = 1.25, 0.9
+_SWINGS_WATCHED, _LONG_DRIFT = 6, 10
 _STALE_DELIVERY, _STALE_ANCHOR = 0.003, 0.02
 _MOST_DELIVERY = 2.0
 
@@ -32,7 +33,7 @@ class Bidder:
         self._metered = self._delivery = _plausible(delivery_factor)
         self._share, self._firmness = _FIRST_SHARE, 1.0
         self._price = self._last_error = self._last_drift_mw = self._drifting_for = 0.0
-        self._moving = False
+        self._moving, self._least_firmness, self._swings_mw = False, _LEAST_FIRMNESS, [0.0]
         self._rebid(0.0)
 
     def respond(self, price: float) -> float:
@@ -69,11 +70,24 @@ class Bidder:
         drift_mw = self.target_mw - self._anchor_mw
         self._drifting_for += grid_pace
         if drift_mw * self._last_drift_mw < 0:
-            self._firmness, self._drifting_for = min(_FIRMING * self._firmness, _MOST_FIRMNESS), 0.0
+            self._turn_back()
         elif self._drifting_for > 0.5 and drift_mw:
-            self._firmness = max(_RELAXING**meter_pace * self._firmness, _LEAST_FIRMNESS)
+            self._firmness = max(_RELAXING**meter_pace * self._firmness, self._least_firmness)
+            if self._drifting_for > _LONG_DRIFT:
+                self._least_firmness = max(_RELAXING * self._least_firmness, _LEAST_FIRMNESS)
         self._anchor_mw += min(_ANCHOR_PACE * grid_pace, 1.0) / max(self._firmness, 1.0) * drift_mw
         self._last_drift_mw = drift_mw
+        self._swings_mw[-1] += abs(drift_mw)
+
+    def _turn_back(self) -> None:
+        self._firmness, self._drifting_for = min(_FIRMING * self._firmness, _MOST_FIRMNESS), 0.0
+        swings = self._swings_mw
+        if len(swings) == _SWINGS_WATCHED:
+            if sum(swings[-2:]) > sum(swings[:2]) / 2:  # relaxing between the turns is keeping them alive
+                self._least_firmness = min(2 * self._least_firmness, _MOST_FIRMNESS)
+                self._firmness = max(self._firmness, self._least_firmness)
+            del swings[:2]
+        swings.append(0.0)
 
     def _gain_from_moving(self) -> float:
         """Per MW in the better direction, as a share of the price; negative at a limit or a kink that holds it."""

@@ -15,7 +15,7 @@ import paho.mqtt.client as paho
 from gridconsensus.runtime.access import Access, Broker
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
-_ANSWER_TIMEOUT_S = 10.0
+_ANSWER_TIMEOUT_S, _FAREWELL_S = 10.0, 0.9
 _TOPICS_PER_REQUEST = 200
 _READ_BYTES = 1 << 16  # more than a TLS record, so no decrypted bytes stay behind unannounced
 
@@ -55,7 +55,7 @@ class _Client(aiomqtt.Client):
         if stream := self._client.socket():
             self._loop.add_reader(stream.fileno(), self._read_all)
         self._client.disable_logger()
-        self._client.on_publish = self._client.on_subscribe = self._client.on_unsubscribe = None
+        self._client.on_publish = self._client.on_subscribe = None
         self._client.on_socket_register_write = None
 
     def pause_reading(self) -> None:
@@ -202,6 +202,10 @@ class Connection:
         except asyncio.CancelledError:
             if will := self._listener.last_will():  # a clean disconnection would not send it
                 self.publish(will)
+            # A broker may discard what it has not read when the socket closes. Its answer shows that it has read all.
+            client.resume_reading()
+            with suppress(aiomqtt.MqttError):
+                await client.unsubscribe(self._client_id, timeout=_FAREWELL_S)
             raise
         finally:
             self._client = None
