@@ -44,8 +44,6 @@ class View:
     """As last sent, after limits and ramps."""
     demand_mw: float
     """Its load and share of losses, and the flow on its lines to buses that it is not linked to."""
-    blind_flow_mw: float
-    """That flow alone."""
     delivery_factors: Mapping[str, float]
     """For each unit; 1 if the meter gives none."""
     measured: bool

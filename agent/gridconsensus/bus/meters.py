@@ -48,18 +48,18 @@ class Meters:
             own = network.units[unit.id].delivery_factor if unit.id in network.units else None
             self.delivery_factors[unit.id] = own or network.delivery_factor or 1.0
 
-    def demand_mw(self, linked: Container[str]) -> tuple[float, float | None]:
-        """This bus's part of the demand, and how much of that is flow to unlinked neighbours, if there are any.
+    def demand_mw(self, linked: Container[str]) -> tuple[float, bool]:
+        """This bus's part of the demand, and whether any line's flow is in it.
 
         A line to a linked bus counts with half its loss (Binetti et al. 2014, equation 21), any other with its whole
         flow. The sum over a group of buses that reach each other is then exactly what their units must give.
         """
         network = self.network
         assert self.local is not None and network is not None
-        demand_mw, blind_mw = self.local.load_mw + network.loss_mw, None
+        demand_mw, counts_flows = self.local.load_mw + network.loss_mw, False
         for line in self.lines:
             if line.to in linked:
                 demand_mw += line.loss_mw / 2
             else:
-                blind_mw = (blind_mw or 0.0) + line.flow_mw
-        return demand_mw + (blind_mw or 0.0), blind_mw
+                demand_mw, counts_flows = demand_mw + line.flow_mw, True
+        return demand_mw, counts_flows

@@ -91,8 +91,8 @@ class Neighbours:
                     due = min(due, peer.awaited_until)
         return due
 
-    def review(self, now: float) -> bool:
-        """Give up on silent peers and look beyond them; return whether anything changed."""
+    def review(self, now: float) -> None:
+        """Give up on silent peers and look beyond them."""
         for peer in self.peers.values():
             if peer.vigil.dead_at <= now and not peer.lost:
                 peer.heard, peer.hears_us, peer.lost = False, False, True
@@ -102,7 +102,7 @@ class Neighbours:
                 self.changed = True
         if not self.changed:
             self.quiet_until = min(self.deadline(now), now + self._timing.heartbeat_s)
-            return False
+            return
         self.changed, self.quiet_until = False, now
         self._follow_wiring(now, self._timing.timeout_s)
         peers = self.peers.items()
@@ -110,7 +110,6 @@ class Neighbours:
         self.links = tuple(bus for bus, peer in peers if peer.hears_us)
         self.lost = tuple(bus for bus, peer in peers if peer.lost)
         self.resolved = all(peer.hears_us or peer.lost or peer.awaited_until == math.inf for _, peer in peers)
-        return True
 
     def _follow_wiring(self, now: float, wait_s: float) -> None:
         wanted: dict[str, Peer] = {}

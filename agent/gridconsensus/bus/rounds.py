@@ -6,6 +6,7 @@ one sends only heartbeats, and no neighbour can block another for good.
 """
 
 import math
+from collections.abc import Container
 from typing import Any
 
 from gridconsensus.algorithms.base import Algorithm, Step, View
@@ -115,11 +116,8 @@ class Rounds:
     def _review_neighbours(self, now: float) -> None:
         neighbours = self.neighbours
         links, heard, resolved = neighbours.links, neighbours.heard, neighbours.resolved
-        if not neighbours.review(now) or (links, heard, resolved) == (
-            neighbours.links,
-            neighbours.heard,
-            neighbours.resolved,
-        ):
+        neighbours.review(now)
+        if (links, heard, resolved) == (neighbours.links, neighbours.heard, neighbours.resolved):
             return
         self.has_work = True
         self._busy.intersection_update(neighbours.links)
@@ -135,18 +133,15 @@ class Rounds:
             membership.announce(self.neighbours.links)
         membership.refresh()
         whole = self.whole
-        demand_mw, blind_mw = meters.demand_mw(
-            announced[2] if (announced := membership.ledger.own) else self._expected()
-        )
+        demand_mw, counts_flows = meters.demand_mw(self._linked())
         if whole:
-            setpoints.ask_for_flows(blind_mw is not None)
+            setpoints.ask_for_flows(counts_flows)
         setpoints.follow(meters)
         follows = meters.network.follows if meters.network else None
         view = View(
             units=meters.units,
             setpoints_mw=setpoints.p_mw,
             demand_mw=demand_mw,
-            blind_flow_mw=blind_mw or 0.0,
             delivery_factors=meters.delivery_factors,
             measured=meters.fresh,
             meter_lag=0 if follows is None else max(setpoints.counter - follows, 0),
@@ -169,6 +164,8 @@ class Rounds:
         self.has_work = self._promised or not step.steady or (whole and setpoints.ramping)
         return owed or has_news or step.speak
 
-    def _expected(self) -> set[str]:
-        """At start-up, count on every neighbour that is not known to be gone."""
+    def _linked(self) -> Container[str]:
+        """The links as announced, so that demand and graph change together; at first, all that are not lost."""
+        if self.membership.ledger.own:
+            return self.membership.links_of(self._identity.bus)
         return {bus for bus, peer in self.neighbours.peers.items() if not peer.lost}
