@@ -37,7 +37,8 @@ def measure(arguments: list[str]) -> str:
         output.seek(0)
         result = json.load(output)
     return (
-        f"{arguments[0]} {Path(arguments[1]).stem}: {result['status']}, {elapsed_s:.1f} s ({usage.ru_utime + usage.ru_stime:.1f} s of CPU), "
+        f"{arguments[0]} {Path(arguments[1]).stem}: {result['status']}, {elapsed_s:.1f} s, "
+        f"{usage.ru_utime + usage.ru_stime:.1f} s of CPU, "
         f"largest process {usage.ru_maxrss / 1024:.0f} MiB, {result['rounds']} rounds, {result['messages']} messages, "
         f"{result['bytes'] / 1e6:.1f} MB, {result['cost'] / result['optimum_cost'] - 1:+.5%} from solve's cost"
     )

@@ -76,6 +76,14 @@ def test_linear_piecewise_tied_and_fixed_units_on_shared_buses(write):
     assert result.price == pytest.approx(20, abs=1e-3)
 
 
+def test_a_grid_of_a_few_kilowatts_comes_to_rest(write):
+    path = write("""
+        buses = [{ id = 1 }, { id = 2, load_mw = 0.00123456749 }, { id = 3, load_mw = 0.00212345649 }]
+        lines = [{ between = [1, 2] }, { between = [2, 3] }]
+        units = [{ bus = 1, c2 = 100, c1 = 20, p_max_mw = 0.01 }]""")
+    assert simulate(path, timeout=5).status == "converged"
+
+
 def test_no_setpoint_exceeds_a_ramp(write):
     scenario = load_scenario(
         write("""

@@ -23,6 +23,7 @@ from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 from gridconsensus.protocol.wire import SPARSE
 
+_DECIMALS = 7
 _URGENT_DRIFT = 5000
 """In dead bands: 2.5% of the mean load of a bus."""
 _STEPS_OF_A_LULL = 3
@@ -74,7 +75,7 @@ class OfferConsensus(Algorithm[OfferState]):
     def step(self, view: View) -> Step:
         count = len(view.graph.present) or 1
         tolerance = price_precision(count) if view.units else 0.0
-        band_mw = POWER_PRECISION * self._grid_size_mw / count + 1e-8
+        band_mw = POWER_PRECISION * self._grid_size_mw / count + 2 * 10**-_DECIMALS  # or rounding would count as news
         rebid = bool(view.units or self._bidders) and self._update_bidders(view, tolerance)
         row = self.ledger.own
         self._steps_since_writing += 1
@@ -141,8 +142,8 @@ class OfferConsensus(Algorithm[OfferState]):
         return flattened(combined([bidder.offer for bidder in self._bidders.values()])) if self._bidders else None
 
     def _write(self, demand_mw: float, output_mw: float, offer: object) -> None:
-        self._steps_since_writing, output_mw = 0, round(output_mw, 7)
-        self.ledger.write(round(demand_mw - output_mw, 7), output_mw, offer)
+        self._steps_since_writing, output_mw = 0, round(output_mw, _DECIMALS)
+        self.ledger.write(round(demand_mw - output_mw, _DECIMALS), output_mw, offer)
 
     def _relay(self, view: View, behind: bool) -> Step:
         """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""
