@@ -28,6 +28,8 @@ GRIDS = {"random": 44, "case6ww": 14, "case9": 10, "case14": 12, "case24_ieee_rt
 GRIDS |= {"case57": 2, "case118": 2}
 """How often each grid is drawn, in per cent."""
 
+_MOST_SECONDS = 600
+
 Action = Callable[[], None]
 
 
@@ -144,6 +146,11 @@ def play_faults(random: Random, grid: Grid, world: VirtualGrid) -> list[str]:
         end()
     world.advance(5)
     world.run_until_at_rest()
+    # A price can be crossing a range in which no unit responds, while every setpoint stands still.
+    while not all(report.steady for report in world.plant.reports.values()):
+        if world.now > _MOST_SECONDS:
+            raise TimeoutError(f"agents still have work after {_MOST_SECONDS} s of virtual time")
+        world.run_until_at_rest()
     return [name for name, _, _ in faults]
 
 
