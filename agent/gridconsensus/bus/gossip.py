@@ -60,6 +60,8 @@ class Gossip:
             self._asked_since, self.answer_due = min(self._asked_since, since), True
             if 0 < since < self.counter:
                 self._lossy_until = now + _HEARTBEATS_OF_CAUTION * self._timing.heartbeat_s
+        if self._bus in state.probes:
+            self.answer_due = True
         news = False
         if state.graph is not None and (rows := self._merge(self._ledgers[0], state.graph, relay, latest_incarnation)):
             self._membership.note(rows)
@@ -74,7 +76,7 @@ class Gossip:
         self.heard_rows |= news
         return news
 
-    def compose(self, now: float, neighbours: Neighbours, probed: list[str]) -> dict[str, Any]:
+    def compose(self, now: float, neighbours: Neighbours) -> dict[str, Any]:
         """The gossip keys of the next state message."""
         lossy = self.is_lossy(now)
         since = max(min(self._asked_since, self.counter - _MESSAGES_REPEATED * lossy), 0)
@@ -89,7 +91,7 @@ class Gossip:
             ledger.close_batch(self.counter)
         keys = self._vector.table_since(since) if self._vector else {}
         graph = self._ledgers[0].table_since(since)
-        resend = {bus: peer.merged_up_to for bus, peer in neighbours.peers.items() if peer.has_gap or bus in probed}
+        resend = {bus: peer.merged_up_to for bus, peer in neighbours.peers.items() if peer.has_gap}
         for peer in neighbours.peers.values():
             peer.has_gap = False
         return {

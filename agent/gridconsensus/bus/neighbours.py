@@ -79,8 +79,8 @@ class Neighbours:
             peer.vigil.suspect(now)
             self.quiet_until = now
 
-    def overdue(self, now: float) -> list[str]:
-        return [bus for bus, peer in self.peers.items() if peer.vigil.overdue_at <= now and not peer.lost]
+    def overdue(self, now: float) -> tuple[str, ...]:
+        return tuple(bus for bus, peer in self.peers.items() if peer.vigil.overdue_at <= now and not peer.lost)
 
     def deadline(self, next_probe: float) -> float:
         due = math.inf

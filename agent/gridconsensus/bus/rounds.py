@@ -83,20 +83,21 @@ class Rounds:
         if neighbours.changed or now >= neighbours.quiet_until:
             self._review_neighbours(now)
         speak = self.has_work and now >= self._step_due() and self._step(now)
-        probed = neighbours.overdue(now) if now >= max(self._spoke_at + timing.probe_s, neighbours.quiet_until) else []
+        probed = neighbours.overdue(now) if now >= max(self._spoke_at + timing.probe_s, neighbours.quiet_until) else ()
         # While it is busy, an answer goes out with the next round's message.
         answer = self._gossip.answer_due and not self._promised and now >= self._spoke_at + timing.period_s
         if not (speak or answer or probed or now >= self._spoke_at + timing.heartbeat_s):
             return []
         resting = not (speak or answer or probed or self.has_work)
         self._spoke_at = now
-        keys = self._gossip.compose(now, neighbours, probed)
+        keys = self._gossip.compose(now, neighbours)
         keys.update(
             self._algorithm.say(),
             algorithm=self._algorithm.name,
             stamp=(self._identity.incarnation, self._gossip.counter),
             hears=neighbours.heard,
             busy=self._promised,
+            probes=probed,
             digest=self._gossip.digest() if resting else None,
         )
         state = trusted(self._algorithm.state_model, keys)

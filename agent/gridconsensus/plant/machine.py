@@ -223,7 +223,9 @@ class Plant:
         if dead != before:
             gone, back = sorted(dead - before), sorted(before - dead)
             self._note_change(now, f"agent {listed(gone)} lost" if gone else f"agent {listed(back)} back")
-            self._take_up(self.conditions.model_copy(update={"offline": tuple(sorted(dead))}))
+            self.conditions = self.conditions.model_copy(update={"offline": tuple(sorted(dead))})
+            if (dead ^ before) & self._roll_call.with_units:  # else the physics is as it was, and no meter has news
+                self._take_up(self.conditions)
 
     def _note_change(self, now: float, label: str) -> None:
         """Something that nobody commanded starts a phase only if the grid was at rest."""

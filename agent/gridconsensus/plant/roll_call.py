@@ -16,6 +16,8 @@ class RollCall:
         self.deadline = math.inf
         self._timing = timing
         self._vigils: dict[str, Vigil] = {}
+        self._lapsed: dict[str, Vigil] = {}
+        """Kept on those that went silent, who may only be slow."""
         self._heard_at = self._forgiven_at = 0.0
 
     def expect(self, now: float, buses: Iterable[str]) -> None:
@@ -37,6 +39,8 @@ class RollCall:
 
     def hear(self, now: float, bus: str) -> None:
         self.dead.discard(bus)
+        if vigil := self._lapsed.pop(bus, None):
+            self._vigils[bus] = vigil
         if bus not in self.with_units:
             self._vigils.pop(bus, None)
             return
@@ -59,7 +63,8 @@ class RollCall:
             return []
         if now - self._heard_at <= 1.5 * self._timing.heartbeat_s:
             for bus in [bus for bus, vigil in self._vigils.items() if vigil.dead_at <= now]:
-                self.give_up_on(bus)
+                self.dead.add(bus)
+                self._lapsed[bus] = self._vigils.pop(bus)
         soonest = now + self._timing.probe_s
         self.deadline = max(min((vigil.overdue_at for vigil in self._vigils.values()), default=math.inf), soonest)
         return [bus for bus, vigil in self._vigils.items() if vigil.overdue_at <= now]

@@ -57,6 +57,8 @@ class State(Message):
     """The tables hold every row that changed after the message with this counter; 0 if they are whole."""
     resend: Annotated[dict[Name, Count], Field(max_length=MOST_LINKS)] | None = None
     """Asks each named neighbour to answer now, with all that changed after the given counter."""
+    probes: Annotated[Names, SPARSE] = ()
+    """Neighbours that are overdue, and should answer now. Their messages may only be late, so it asks for no rows."""
     digest: Count | None = None
     """From a resting bus: a checksum of its tables. Resting neighbours that disagree exchange them whole."""
     graph: Graph | None = None

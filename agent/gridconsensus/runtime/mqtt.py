@@ -5,6 +5,7 @@ import io
 import logging
 import secrets
 import socket
+import ssl
 from collections.abc import Set
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
@@ -18,6 +19,7 @@ _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
 _ANSWER_TIMEOUT_S, _FAREWELL_S = 10.0, 0.9
 _TOPICS_PER_REQUEST = 200
 _READ_BYTES = 1 << 16  # more than a TLS record, so no decrypted bytes stay behind unannounced
+_BURST_BYTES = 1 << 18
 
 log = logging.getLogger("gridconsensus")
 _silent = logging.Logger("mqtt", logging.CRITICAL)
@@ -50,7 +52,7 @@ class _Client(aiomqtt.Client):
 
     def take_short_cuts(self) -> None:
         """Write each packet at once, and read all that have arrived in one go, so that one step serves a burst."""
-        self._unread = io.BytesIO()
+        self._unread, self._may_receive = io.BytesIO(), False
         self._receive, vars(self._client)["_sock_recv"] = self._client._sock_recv, self._read_buffered
         if stream := self._client.socket():
             self._loop.add_reader(stream.fileno(), self._read_all)
@@ -77,12 +79,26 @@ class _Client(aiomqtt.Client):
             self._client._sock_close()
 
     def _read_buffered(self, size: int) -> bytes:
-        if not (data := self._unread.read(size)):
-            self._unread = io.BytesIO(self._receive(_READ_BYTES))
-            data = self._unread.read(size)
-        return data
+        if data := self._unread.read(size):
+            return data
+        if not self._may_receive:
+            raise BlockingIOError
+        self._may_receive = False
+        self._unread = io.BytesIO(self._receive_burst())
+        return self._unread.read(size)
+
+    def _receive_burst(self) -> bytes:
+        """TLS gives one record at a time, and a process that took only one between naps would fall ever further back."""
+        burst = chunk = self._receive(_READ_BYTES)
+        in_records = isinstance(self._client.socket(), ssl.SSLSocket)
+        with suppress(BlockingIOError):
+            while chunk and (in_records or len(chunk) == _READ_BYTES) and len(burst) < _BURST_BYTES:
+                burst += (chunk := self._receive(_READ_BYTES))
+        return burst
 
     def _read_all(self) -> None:
+        """Only what is there now: a starved process that read until no more came would never send its heartbeat."""
+        self._may_receive = True
         try:
             self._client.loop_read()
             while self._unread.tell() < len(self._unread.getvalue()) and self._client.socket():
