@@ -88,7 +88,7 @@ class _Client(aiomqtt.Client):
         return self._unread.read(size)
 
     def _receive_burst(self) -> bytes:
-        """TLS gives one record at a time, and a process that took only one between naps would fall ever further back."""
+        """TLS gives one record at a time, and a process that took only one between naps would never catch up."""
         burst = chunk = self._receive(_READ_BYTES)
         in_records = isinstance(self._client.socket(), ssl.SSLSocket)
         with suppress(BlockingIOError):
