@@ -6,7 +6,7 @@ from scipy.stats import weibull_min
 
 from gridconsensus import load_scenario
 from gridconsensus.grid.islands import islands_of
-from gridconsensus.grid.offers import clear
+from gridconsensus.grid.offers import Supply
 from gridconsensus.grid.units import Benefit, Unit, Wind
 from gridconsensus.plant.frequency import Frequency
 
@@ -73,7 +73,7 @@ def test_a_responsive_load_gains_nothing_past_its_peak():
 @pytest.mark.parametrize(("demand_mw", "expected"), [(30, (12, 0)), (65, (18, 0)), (200, (20, 115)), (0, (10, -15))])
 def test_clearing(demand_mw, expected):
     offers = [(10, 10, 14, 40), (16, 5, 20, 45), (13, 0)]
-    assert clear(offers, demand_mw) == pytest.approx(expected)
+    assert Supply(offers).clear(demand_mw) == pytest.approx(expected)
 
 
 def test_frequency_follows_its_differential_equation():

@@ -75,6 +75,8 @@ class Step:
     mismatch_mw: float | None = None
     """For observers: its estimate for the whole grid."""
     warning: str | None = None
+    unhurried: bool = False
+    """Only observers wait for its next step, which may come later unless there are rows to pass on or a measurement."""
 
 
 class Algorithm(ABC, Generic[S]):

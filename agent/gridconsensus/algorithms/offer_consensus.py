@@ -18,7 +18,7 @@ from pydantic import Field, field_validator
 from gridconsensus.algorithms.base import Algorithm, MismatchState, Step, View, balance_warning
 from gridconsensus.algorithms.bidder import Bidder
 from gridconsensus.grid.fields import Number, Record
-from gridconsensus.grid.offers import clear, combined, flattened
+from gridconsensus.grid.offers import Supply, combined, flattened
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
 from gridconsensus.protocol.wire import SPARSE
@@ -26,7 +26,9 @@ from gridconsensus.protocol.wire import SPARSE
 _DECIMALS = 7
 _URGENT_DRIFT = 5000
 """In dead bands: 2.5% of the mean load of a bus."""
-_STEPS_OF_A_LULL = 3
+_STEPS_OF_A_LULL = 2
+_LEAF_STRIDE = 8
+"""A leaf has nothing to pass on, so it steps about once in this many rounds."""
 _ROWS_CLEARED_PER_STEP = 10
 """What a bus without units spends, on average, on keeping its price up to date."""
 _MISMATCH, _OUTPUT, _OFFER = itemgetter(2), itemgetter(3), itemgetter(4)
@@ -62,6 +64,7 @@ class OfferConsensus(Algorithm[OfferState]):
         super().__init__(identity, options)
         self.ledger = Ledger(identity, ("mismatch_mw", "output_mw", "offers"))
         self._bidders: dict[str, Bidder] = {}
+        self._supply: Supply | None = None
         self._price: float | None = None
         self._mismatch_mw: float | None = None
         self._warning: str | None = None
@@ -97,7 +100,7 @@ class OfferConsensus(Algorithm[OfferState]):
         output_mw = sum(setpoints.values())
         settled = all(bidder.is_settled(tolerance) for bidder in self._bidders.values())
         # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
-        outdated = abs(output_mw - row[3]) > band_mw * count**0.5
+        outdated = abs(output_mw - row[3]) > band_mw * count**0.75
         if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
             self._write(row[2] + row[3], output_mw, row[4])
             outdated = False
@@ -147,12 +150,18 @@ class OfferConsensus(Algorithm[OfferState]):
 
     def _relay(self, view: View, behind: bool) -> Step:
         """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""
-        self._steps_since_clearing += 1
+        self._steps_since_clearing += _LEAF_STRIDE if len(view.links) == 1 else 1
         self._quiet_steps = 0 if view.heard_rows or self.ledger.unsent else self._quiet_steps + 1
         lull = self._quiet_steps >= _STEPS_OF_A_LULL
         if view.whole and (lull or self._steps_since_clearing * _ROWS_CLEARED_PER_STEP >= len(view.graph.present)):
             self._clear(view)
-        return Step(None, lull and not behind, price=self._price, mismatch_mw=self._mismatch_mw, warning=self._warning)
+        return Step(
+            steady=lull and not behind,
+            price=self._price,
+            mismatch_mw=self._mismatch_mw,
+            warning=self._warning,
+            unhurried=not behind,
+        )
 
     def _clear(self, view: View) -> bool:
         rows = self.ledger.of(view.graph.present)
@@ -165,7 +174,9 @@ class OfferConsensus(Algorithm[OfferState]):
         # Where every load is responsive the demand is zero, and no measure of the grid's size.
         self._grid_size_mw = max(abs(demand_mw), sum(map(abs, outputs_mw)) / 2)
         offers = list(filter(None, map(_OFFER, rows)))
-        self._price, unmet_mw = clear(offers, demand_mw) if offers else (None, demand_mw)
+        if self._supply is None or offers != self._supply.offers:
+            self._supply = Supply(offers) if offers else None
+        self._price, unmet_mw = self._supply.clear(demand_mw) if self._supply else (None, demand_mw)
         self._warning = balance_warning(unmet_mw) if abs(unmet_mw) > 1e-5 * abs(demand_mw) + 1e-3 else None
         return True
 

@@ -116,7 +116,7 @@ class BusAgent:
         if self._rounds is None or before is None or _wiring(before) != _wiring(measurement):
             self._review_due = True
         if self._rounds:
-            self._rounds.has_work = True
+            self._rounds.step_soon()
 
     def _review_role(self, now: float) -> None:
         """Take part only with a measurement, unless stopped or standing by. Neighbours cover for a silent bus."""

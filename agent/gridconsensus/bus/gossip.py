@@ -36,7 +36,7 @@ class Gossip:
 
     @property
     def has_news(self) -> bool:
-        return self._repeats_left > 0 or any(ledger.unsent for ledger in self._ledgers)
+        return bool(self._ledgers[-1].unsent or self._ledgers[0].unsent or self._repeats_left)
 
     def is_lossy(self, now: float) -> bool:
         return now < self._lossy_until
@@ -82,7 +82,7 @@ class Gossip:
         since = max(min(self._asked_since, self.counter - _MESSAGES_REPEATED * lossy), 0)
         self.counter += 1
         self._asked_since, self.answer_due = self.counter, False
-        if any(ledger.unsent for ledger in self._ledgers):
+        if self._ledgers[-1].unsent or self._ledgers[0].unsent:
             self._repeats_left = _MESSAGES_REPEATED * lossy
             self._digest, self._quiet_messages = None, 0
         else:

@@ -38,7 +38,8 @@ class Rounds:
         self._topic = topics.of_bus(config.bus, "state")
         self._busy: set[str] = set()
         self._awaited: set[str] = set()
-        self._promised = False
+        self._promised, self._hurry = False, True
+        self._period_s, self._patience_s = config.timing.period_s, config.timing.patience_s
         self._stepped_at = self._spoke_at = -math.inf
 
     @property
@@ -54,6 +55,9 @@ class Rounds:
             return self._step_due()
         speak_at = self._spoke_at + (timing.period_s if self._gossip.answer_due else timing.heartbeat_s)
         return min(speak_at, self.neighbours.deadline(self._spoke_at + timing.probe_s))
+
+    def step_soon(self) -> None:
+        self.has_work = self._hurry = True
 
     def speak_soon(self) -> None:
         self._gossip.answer_due = True
@@ -109,10 +113,10 @@ class Rounds:
 
     def _step_due(self) -> float:
         if not self._awaited:
-            return self._stepped_at + self._timing.period_s
+            return self._stepped_at + (self._period_s if self._hurry or self._gossip.has_news else self._patience_s)
         # Where nothing gets lost, a promised message is only late, and stepping without it would just add load.
         lossy = self._gossip.is_lossy(self._stepped_at)
-        return self._stepped_at + (self._timing.patience_s if lossy else self._timing.heartbeat_s / 2)
+        return self._stepped_at + (self._patience_s if lossy else self._timing.heartbeat_s / 2)
 
     def _review_neighbours(self, now: float) -> None:
         neighbours = self.neighbours
@@ -120,7 +124,7 @@ class Rounds:
         neighbours.review(now)
         if (links, heard, resolved) == (neighbours.links, neighbours.heard, neighbours.resolved):
             return
-        self.has_work = True
+        self.step_soon()
         self._busy.intersection_update(neighbours.links)
         self._awaited.intersection_update(neighbours.links)
         self._gossip.answer_due = True
@@ -162,6 +166,7 @@ class Rounds:
         self._awaited = self._busy.copy()
         owed, has_news = self._promised, gossip.has_news
         self._promised = has_news or (step.speak and self._algorithm.paced)
+        self._hurry = self._promised or not step.unhurried
         self.has_work = self._promised or not step.steady or (whole and setpoints.ramping)
         return owed or has_news or step.speak
 

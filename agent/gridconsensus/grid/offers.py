@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate, chain
+from operator import itemgetter
 
 import numpy as np
 
@@ -34,21 +35,29 @@ def flattened(offer: Curve) -> tuple[float, ...]:
     return tuple(chain.from_iterable(offer))
 
 
-def clear(offers: Sequence[Sequence[float]], demand_mw: float) -> tuple[float, float]:
-    """The price at which flattened offers supply the demand, and the MW left unsupplied (negative for a surplus)."""
-    ends = np.fromiter(accumulate(map(len, offers)), np.intp, len(offers))
-    points = np.fromiter(chain.from_iterable(offers), float, ends[-1])
-    prices, outputs = points[0::2], points[1::2]
-    ends //= 2
-    widths = prices[1:] - prices[:-1]
-    # slopes[k] holds left of point k: zero between two offers, and wherever a peer's offer is not rising.
-    slopes = np.zeros(len(prices) + 1)
-    np.divide(np.maximum(outputs[1:] - outputs[:-1], 0), widths, out=slopes[1:-1], where=widths > 1e-12)
-    slopes[ends] = 0
-    order = prices.argsort()
-    prices = prices[order]
-    rising = np.maximum((slopes[1:] - slopes[:-1])[order].cumsum()[:-1], 0)
-    supply = np.zeros(len(prices))
-    (rising * (prices[1:] - prices[:-1])).cumsum(out=supply[1:])
-    wanted = demand_mw - outputs[ends[:-1]].sum() - outputs[0]
-    return float(np.interp(wanted, supply, prices)), float(wanted - min(max(wanted, 0), supply[-1]))
+class Supply:
+    """The sum of some flattened offers."""
+
+    def __init__(self, offers: Sequence[Sequence[float]]) -> None:
+        self.offers = offers
+        ends = np.fromiter(accumulate(map(len, offers)), np.intp, len(offers))
+        points = np.fromiter(chain.from_iterable(offers), float, ends[-1])
+        prices, outputs = points[0::2], points[1::2]
+        ends >>= 1
+        widths = prices[1:] - prices[:-1]
+        # slopes[k] holds left of point k: zero between two offers, and wherever a peer's offer is not rising.
+        slopes = np.zeros(len(prices) + 1)
+        np.divide(np.maximum(outputs[1:] - outputs[:-1], 0), widths, out=slopes[1:-1], where=widths > 1e-12)
+        slopes[ends] = 0
+        order = prices.argsort()
+        self._prices = prices = prices[order]
+        rising = np.maximum((slopes[1:] - slopes[:-1])[order].cumsum()[:-1], 0)
+        self._above_least_mw = np.zeros(len(prices))
+        (rising * (prices[1:] - prices[:-1])).cumsum(out=self._above_least_mw[1:])
+        self._least_mw: float = sum(map(itemgetter(1), offers))
+
+    def clear(self, demand_mw: float) -> tuple[float, float]:
+        """The price at which it meets the demand, and the MW left unsupplied (negative for a surplus)."""
+        wanted_mw, most_mw = demand_mw - self._least_mw, float(self._above_least_mw[-1])
+        price = float(np.interp(wanted_mw, self._above_least_mw, self._prices))
+        return price, float(wanted_mw - min(max(wanted_mw, 0), most_mw))

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridconsensus.grid.islands import Flow, Island, islands_of
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.offers import LEAST_DELIVERY, LEAST_PRICE, clear, flattened, offer_of
+from gridconsensus.grid.offers import LEAST_DELIVERY, LEAST_PRICE, Supply, flattened, offer_of
 from gridconsensus.grid.outcome import Dispatch, Status, UnitOutput
 from gridconsensus.grid.powerflow import Floats
 from gridconsensus.grid.troubles import troubles
@@ -113,9 +113,8 @@ def _step(island: Island, point: _Point, stiffness: Floats) -> tuple[_Point, boo
     delivery = point.delivery.tolist()
     offers = list(map(offer_of, island.units, point.setpoint_mw.tolist(), stiffness.tolist(), delivery))
     delivered = [[(price, p_mw * y) for price, p_mw in offer] for offer, y in zip(offers, delivery, strict=True)]
-    price, unmet_mw = clear(
-        list(map(flattened, delivered)), float(point.delivery @ point.setpoint_mw) + point.flow.mismatch_mw
-    )
+    demand_mw = float(point.delivery @ point.setpoint_mw) + point.flow.mismatch_mw
+    price, unmet_mw = Supply(list(map(flattened, delivered))).clear(demand_mw)
     return _evaluate(island, np.array([output_at(offer, price) for offer in offers]), price), unmet_mw != 0
 
 

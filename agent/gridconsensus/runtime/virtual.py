@@ -32,7 +32,8 @@ class _Node:
     latency_s: float
     connected: bool = False
     subscriptions: Subscriptions = field(default_factory=dict)
-    wake_at: float = math.inf
+    alarms: list[float] = field(default_factory=lambda: [math.inf])
+    """The times at which the queue will wake it, the earliest last."""
     backlog: list[tuple[str, Message]] | None = None
     """What has arrived while it is paused."""
 
@@ -194,15 +195,13 @@ class VirtualGrid:
 
     def _wake(self, node: _Node) -> None:
         # A little late, as real timers are; rounding then cannot leave a deadline just out of reach.
-        due = max(node.born + node.machine.deadline, self.now) + 1e-7
-        if due < node.wake_at:
-            node.wake_at = due
+        due = node.born + node.machine.deadline + 1e-7
+        if due < node.alarms[-1] and (due := max(due, self.now + 1e-7)) < node.alarms[-1]:
+            node.alarms.append(due)
             self._at(due, partial(self._tick, node))
 
     def _tick(self, node: _Node) -> None:
-        if node.wake_at != self.now:
-            return
-        node.wake_at = math.inf
+        node.alarms.pop()
         if not node.connected or node.backlog is not None:
             return
         machine, now = node.machine, self.now - node.born
