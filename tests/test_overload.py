@@ -1,13 +1,14 @@
 """An agent that is merely slow must not be treated in ways that slow it further."""
 
-from gridconsensus.protocol.bus_messages import Measurement
 from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.wire import Message
+from gridconsensus.runtime.virtual import PLANT
 from stories import assert_optimal, rest, settled_grid
 
 
 class Wire:
     def __init__(self, topic):
-        self.subscriptions, self.messages = {topic: Measurement}, []
+        self.subscriptions, self.messages = {topic: Message}, []
 
     def see(self, now, topic, message):
         self.messages.append(message)
@@ -76,3 +77,18 @@ def test_the_loss_of_an_agent_without_units_wakes_only_the_meters_near_it():
     rest(world)
     assert world.plant.conditions.offline == ("33",)
     assert 0 < len(wire.messages) < 57
+
+
+def test_units_whose_meters_fall_silent_in_a_transient_stop_asking_every_period():
+    wire = Wire("bus/2/setpoint")
+    world = settled_grid("case6ww", watchers=[wire])
+    world.inject(Event(do="scale-load", factor=1.5))
+    world.advance(0.05)
+    world.kill(PLANT)
+    world.advance(5)
+    wire.messages.clear()
+    world.advance(1)
+    assert 5 < sum(setpoint.poll for setpoint in wire.messages) < 20
+    world.start(PLANT)
+    rest(world)
+    assert_optimal(world)

@@ -76,7 +76,7 @@ class Step:
     """For observers: its estimate for the whole grid."""
     warning: str | None = None
     unhurried: bool = False
-    """Only observers wait for its next step, which may come later unless there are rows to pass on or a measurement."""
+    """Its next step may come some periods later, unless there are rows to pass on or a measurement arrives."""
 
 
 class Algorithm(ABC, Generic[S]):

@@ -27,6 +27,7 @@ _DECIMALS = 7
 _URGENT_DRIFT = 5000
 """In dead bands: 2.5% of the mean load of a bus."""
 _STEPS_OF_A_LULL = 2
+_STEPS_OF_A_SILENT_METER = 200
 _LEAF_STRIDE = 8
 """A leaf has nothing to pass on, so it steps about once in this many rounds."""
 _ROWS_CLEARED_PER_STEP = 10
@@ -111,6 +112,7 @@ class OfferConsensus(Algorithm[OfferState]):
             price=price,
             mismatch_mw=self._mismatch_mw,
             warning=self._warning,
+            unhurried=not settled and self._steps_since_learning > _STEPS_OF_A_SILENT_METER,
         )
 
     def _update_bidders(self, view: View, tolerance: float) -> bool:

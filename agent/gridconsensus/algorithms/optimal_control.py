@@ -19,11 +19,10 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
-from gridconsensus.algorithms.base import Algorithm, Step, View, balance_warning, require_quadratic
+from gridconsensus.algorithms.base import Step, View, balance_warning
 from gridconsensus.algorithms.lockstep import Lockstep, LockstepState, sendable
-from gridconsensus.algorithms.topology import MOST_BUSES, TOO_LARGE, Topology, require_at_most, topology_of
+from gridconsensus.algorithms.topology import MOST_BUSES, TOO_LARGE, SpectralAlgorithm, Topology, topology_of
 from gridconsensus.grid.fields import LARGEST_NUMBER, NonNegative, Number, Positive, Record
-from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.wire import Part
@@ -72,7 +71,7 @@ class ControlOptions(Record):
     """Buses rest when their estimates move by less than this share of the largest load or output."""
 
 
-class OptimalControl(Algorithm[ControlState]):
+class OptimalControl(SpectralAlgorithm[ControlState]):
     name = "optimal-control"
     state_model = ControlState
     options_model = ControlOptions
@@ -94,15 +93,6 @@ class OptimalControl(Algorithm[ControlState]):
         # One unit of the law's time, shortened as an exact discretisation would be: stable for any weights.
         rate = self._own_rate + self._link_rate
         self._interval = -math.expm1(-rate) / rate
-
-    @classmethod
-    def check_unit(cls, unit: Unit) -> None:
-        require_quadratic(unit, cls.name)
-
-    @classmethod
-    def check_grid(cls, grid: Grid) -> None:
-        super().check_grid(grid)
-        require_at_most(MOST_BUSES, grid, cls.name, "each agent works out its gain from the whole graph")
 
     def hear(self, neighbour: str, state: ControlState) -> bool:
         if state.extent != self._extent and state.epoch == self._lockstep.epoch:

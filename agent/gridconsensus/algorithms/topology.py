@@ -5,9 +5,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from gridconsensus.algorithms.base import KnownGraph
+from gridconsensus.algorithms.base import Algorithm, KnownGraph, S, require_quadratic
 from gridconsensus.errors import UnsupportedError
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.units import Unit
 
 MOST_BUSES = 500
 """Each agent finds the eigenvalues of the whole graph, at a cost that grows with the cube of its size."""
@@ -44,6 +45,19 @@ class Topology:
     @cached_property
     def metropolis_eigenvalues(self) -> tuple[float, ...]:
         return _nonzero_eigenvalues(self.laplacian(self.mean_metropolis))
+
+
+class SpectralAlgorithm(Algorithm[S]):
+    """A method whose gains come from its units' quadratic terms and the graph's eigenvalues."""
+
+    @classmethod
+    def check_unit(cls, unit: Unit) -> None:
+        require_quadratic(unit, cls.name)
+
+    @classmethod
+    def check_grid(cls, grid: Grid) -> None:
+        super().check_grid(grid)
+        require_at_most(MOST_BUSES, grid, cls.name, "each agent works out its gains from the whole graph")
 
 
 def topology_of(graph: KnownGraph) -> Topology | None:

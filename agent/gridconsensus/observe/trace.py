@@ -67,10 +67,8 @@ class TraceRecorder:
         return [_trace(phase, self._samples[number]) for number, phase in enumerate(phases)]
 
     def _count(self, topic: str, report: Report) -> None:
-        before, self._reports[topic] = self._reports.get(topic), report
-        rounds, messages = report.rounds, report.messages
-        if before is not None and rounds >= before.rounds and messages >= before.messages:  # else it has restarted
-            rounds, messages = rounds - before.rounds, messages - before.messages
+        rounds, messages, _ = report.effort_since(self._reports.get(topic))
+        self._reports[topic] = report
         self._rounds[topic] += rounds
         self._messages += messages
 

@@ -27,9 +27,7 @@ class EffortLog:
         self._timeline = deque([self._latest], maxlen=MOST_SAMPLES)
 
     def add(self, time_s: float, bus: str, report: Report, before: Report | None) -> None:
-        rounds, messages, size = report.rounds, report.messages, report.bytes
-        if before is not None and rounds >= before.rounds and messages >= before.messages:  # else it has restarted
-            rounds, messages, size = rounds - before.rounds, messages - before.messages, size - before.bytes
+        rounds, messages, size = report.effort_since(before)
         self._rounds[bus] += rounds
         latest = self._latest
         if time_s > latest.time_s and (

@@ -1,4 +1,4 @@
-"""The plant's machine. It routes messages to its parts, plays the scenario's events and tells observers the result."""
+"""The plant's machine. It routes messages to its parts, keeps the conditions in force, and opens and ends phases."""
 
 import math
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
 from gridconsensus.plant import changes
 from gridconsensus.plant.agenda import Agenda
+from gridconsensus.plant.bulletin import Bulletin
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.field import Field
 from gridconsensus.plant.frequency import Frequency
@@ -18,7 +19,7 @@ from gridconsensus.protocol.bus_messages import Addition, Measurement, Report, S
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.guards import Rejections, StampGate, latest_incarnation
 from gridconsensus.protocol.machine import Publish
-from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantState, PlantStatus
+from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantStatus
 from gridconsensus.protocol.wire import Message, PeerError, Stamp
 
 
@@ -45,15 +46,13 @@ class Plant:
         self._phases = Phases(config)
         self._frequency = Frequency(config.nominal_hz)
         self._agenda = Agenda(config.events)
+        self._bulletin = Bulletin(config.timing, started_ms, self.physics, self._phases, self._frequency)
         self._gates: dict[str, StampGate] = {}
         self._additions: dict[str, Addition] = {}
-        self._outbox: list[Publish] = []
         self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
         self._resumed = self._running = False
         self._start_at = self._origin = math.inf
-        self._published: Conditions | None = None
-        self._solved_at = self._state_at = self._heartbeat_at = -math.inf
-        self._heartbeats = 0
+        self._solved_at = -math.inf
         self._take_up(self.conditions)
 
     @property
@@ -62,18 +61,14 @@ class Plant:
 
     @property
     def deadline(self) -> float:
-        timing = self._timing
         if not self._running:
             return self._start_at
-        if self._outbox:
+        if self._bulletin.outbox:
             return 0.0
         if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
             return self._solved_at + self._timing.period_s
-        due = min(self._field.deadline, self._roll_call.deadline, self._heartbeat_at + timing.heartbeat_s)
-        due = min(due, max(self._origin + self._agenda.due_s, 0.0))
-        if self._is_eventful():
-            due = min(due, self._state_at + timing.probe_s)
-        return due
+        event_at = max(self._origin + self._agenda.due_s, 0.0)
+        return min(event_at, self._field.deadline, self._roll_call.deadline, self._bulletin.deadline(self.conditions))
 
     def will(self) -> Publish:
         return Publish(topics.PLANT_STATUS, PlantStatus(online=False), retain=True)
@@ -83,7 +78,7 @@ class Plant:
             self._start_at = now + (self._timing.startup_s if self._config.supervised else self._timing.grace_s)
         self._roll_call.forgive(now)
         self._field.refresh()
-        self._published, self._heartbeat_at = None, -math.inf
+        self._bulletin.repeat_retained()
 
     def receive(self, now: float, topic: str, message: Message) -> None:
         self._roll_call.hear_anyone(now)
@@ -99,8 +94,9 @@ class Plant:
 
     def reject(self, now: float, topic: str, error: PeerError) -> None:
         self.rejections.note(now, topic, error)
-        if topic == topics.PLANT_COMMAND and error.cause != "replayed" and self._running and len(self._outbox) < 10:
-            self._tell(topics.PLANT_EVENT, EventResult(time_s=now - self._origin, error=error.detail[:1000]))
+        answerable = topic == topics.PLANT_COMMAND and error.cause != "replayed" and self._running
+        if answerable and len(self._bulletin.outbox) < 10:
+            self._bulletin.tell(topics.PLANT_EVENT, EventResult(time_s=now - self._origin, error=error.detail[:1000]))
 
     def tick(self, now: float) -> list[Publish]:
         if not self._running:
@@ -115,19 +111,11 @@ class Plant:
         if self.physics.stale and now >= self._solved_at + self._timing.period_s:
             self._solve(now, time_s)
         if not self.physics.stale:
-            self._outbox += self._field.tick(now)
+            self._bulletin.outbox += self._field.tick(now)
             self._judge(now, time_s)
-        interval_s = self._timing.probe_s if self._is_eventful() else self._timing.heartbeat_s
-        if now >= self._state_at + interval_s or now == self._solved_at:
-            self._tell_state(now, time_s)
-        if now >= self._heartbeat_at + self._timing.heartbeat_s:
-            self._heartbeat_at, self._heartbeats = now, self._heartbeats + 1
-            self._tell(topics.PLANT_STATUS, PlantStatus(online=True, stamp=(self._started_ms, self._heartbeats)), True)
-        outbox, self._outbox = self._outbox, []
-        return outbox
-
-    def _is_eventful(self) -> bool:
-        return not self._phases.ended or self._frequency.is_moving or self._published is not self.conditions
+        if now == self._solved_at or now >= self._bulletin.state_due_at(self.conditions):
+            self._bulletin.tell_state(now, time_s, self.conditions, self.totals)
+        return self._bulletin.take(now)
 
     def _resume(self, now: float, conditions: Conditions) -> None:
         """Carry on from an earlier plant, once a heartbeat has brought every setpoint in force."""
@@ -240,7 +228,7 @@ class Plant:
                 applied.append(event)
             except InputError as refusal:
                 error = str(refusal)
-            self._tell(topics.PLANT_EVENT, EventResult(time_s=time_s, event=event, error=error))
+            self._bulletin.tell(topics.PLANT_EVENT, EventResult(time_s=time_s, event=event, error=error))
         if not applied:
             return
         if not self._phases.ended and time_s > 0:
@@ -276,28 +264,5 @@ class Plant:
         if self.physics.stale:
             self._solve(now, time_s)
         phase = self._phases.end(time_s, self.totals, self.physics, self._roll_call.dead, at_rest)
-        self._tell_state(now, time_s)
-        self._tell(topics.PLANT_PHASE, PhaseEnd(number=self._phases.number, phase=phase, last=last))
-
-    def _tell_state(self, now: float, time_s: float) -> None:
-        if self._published is not self.conditions:
-            self._published = self.conditions
-            self._tell(topics.PLANT_CONDITIONS, self.conditions.model_copy(update={"time_s": time_s}), True)
-        self._state_at, totals = now, self.totals
-        state = PlantState(
-            time_s=round(time_s, 6),
-            demand_mw=totals.demand_mw,
-            losses_mw=totals.losses_mw,
-            generation_mw=totals.generation_mw,
-            mismatch_mw=totals.mismatch_mw,
-            cost=totals.cost,
-            frequency_hz=self._frequency.hz,
-            setpoints_mw=self.physics.setpoints_mw,
-            phase=self._phases.number,
-            settled=self._phases.ended,
-            warnings=totals.warnings,
-        )
-        self._tell(topics.PLANT_STATE, state, True)
-
-    def _tell(self, topic: str, message: Message, retain: bool = False) -> None:
-        self._outbox.append(Publish(topic, message, retain))
+        self._bulletin.tell_state(now, time_s, self.conditions, self.totals)
+        self._bulletin.tell(topics.PLANT_PHASE, PhaseEnd(number=self._phases.number, phase=phase, last=last))

@@ -160,3 +160,9 @@ class Report(Message):
     rejected: Annotated[dict[Text, Count], Field(max_length=20)] | None = None
     """Messages dropped, by cause."""
     warning: Text | None = None
+
+    def effort_since(self, before: "Report | None") -> tuple[int, int, int]:
+        """Rounds, messages and bytes. Counts that have fallen are those of a restarted agent."""
+        if before is None or self.rounds < before.rounds or self.messages < before.messages:
+            return self.rounds, self.messages, self.bytes
+        return self.rounds - before.rounds, self.messages - before.messages, self.bytes - before.bytes

@@ -2,8 +2,20 @@
 
 from typing import Protocol
 
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.machine import Subscriptions
+from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantState, PlantStatus
 from gridconsensus.protocol.wire import Message
+
+FOR_OBSERVERS: Subscriptions = {
+    topics.PLANT_CONDITIONS: Conditions,
+    topics.PLANT_STATE: PlantState,
+    topics.PLANT_STATUS: PlantStatus,
+    topics.PLANT_EVENT: EventResult,
+    topics.PLANT_PHASE: PhaseEnd,
+    topics.of_bus("+", "report"): Report,
+}
 
 
 class Watcher(Protocol):

@@ -6,14 +6,13 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from gridconsensus.algorithms.base import Algorithm, Step, View, balance_warning, require_quadratic
+from gridconsensus.algorithms.base import Step, View, balance_warning
 from gridconsensus.algorithms.event_triggered.allocation import Order, Tally, place_of
 from gridconsensus.algorithms.event_triggered.barrier import BarrierUnit, balance
 from gridconsensus.algorithms.event_triggered.waves import BAND, TOLERANCE, EventState, Waves
 from gridconsensus.algorithms.lockstep import sendable
-from gridconsensus.algorithms.topology import MOST_BUSES, TOO_LARGE, Topology, require_at_most, topology_of
+from gridconsensus.algorithms.topology import MOST_BUSES, TOO_LARGE, SpectralAlgorithm, Topology, topology_of
 from gridconsensus.grid.fields import Number, Positive, Record
-from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity
 
@@ -43,7 +42,7 @@ class EventOptions(Record):
     """Send the price after every step: the paper's baseline."""
 
 
-class EventTriggered(Algorithm[EventState]):
+class EventTriggered(SpectralAlgorithm[EventState]):
     name = "event-triggered"
     state_model = EventState
     options_model = EventOptions
@@ -61,15 +60,6 @@ class EventTriggered(Algorithm[EventState]):
         self._stage = self._last_stage = 0
         self._change_mw = self._drift_mw = self._tallied_demand_mw = 0.0
         self._asked_to_repeat = False
-
-    @classmethod
-    def check_unit(cls, unit: Unit) -> None:
-        require_quadratic(unit, cls.name)
-
-    @classmethod
-    def check_grid(cls, grid: Grid) -> None:
-        super().check_grid(grid)
-        require_at_most(MOST_BUSES, grid, cls.name, "each agent works out its place from the whole graph")
 
     def hear(self, neighbour: str, state: EventState) -> bool:
         before, self._heard[neighbour] = self._heard.get(neighbour), state

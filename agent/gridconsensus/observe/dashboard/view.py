@@ -11,6 +11,7 @@ from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report, Status
 from gridconsensus.protocol.plant_messages import Conditions, EventResult, Phase, PhaseEnd, PlantState, PlantStatus
 from gridconsensus.protocol.wire import Message
+from gridconsensus.runtime.watching import FOR_OBSERVERS
 
 Liveness = Literal["online", "offline", "waiting"]
 _MOST_MARKS = 100
@@ -25,15 +26,7 @@ class GridView:
     """A watcher with a clock of its own: a grid at rest does not tell its time, and a restart sets it back."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.subscriptions: dict[str, type[Message]] = {
-            topics.PLANT_CONDITIONS: Conditions,
-            topics.PLANT_STATE: PlantState,
-            topics.PLANT_STATUS: PlantStatus,
-            topics.PLANT_EVENT: EventResult,
-            topics.PLANT_PHASE: PhaseEnd,
-            topics.of_bus("+", "report"): Report,
-            topics.of_bus("+", "status"): Status,
-        }
+        self.subscriptions: dict[str, type[Message]] = {**FOR_OBSERVERS, topics.of_bus("+", "status"): Status}
         self.conditions: Conditions | None = None
         self.state: PlantState | None = None
         self.optimum: Dispatch | None = None

@@ -14,6 +14,7 @@ from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantState, PlantStatus
 from gridconsensus.protocol.wire import Message
+from gridconsensus.runtime.watching import FOR_OBSERVERS
 from gridconsensus.scenario.model import Scenario
 
 
@@ -21,14 +22,7 @@ class Recorder:
     """Rows begin with the plant's first state. They reach the disk whenever the plant speaks, if only a heartbeat."""
 
     def __init__(self, folder: Folder, unknown_scenario: str | None) -> None:
-        self.subscriptions: dict[str, type[Message]] = {
-            topics.PLANT_CONDITIONS: Conditions,
-            topics.PLANT_STATE: PlantState,
-            topics.PLANT_STATUS: PlantStatus,
-            topics.PLANT_EVENT: EventResult,
-            topics.PLANT_PHASE: PhaseEnd,
-            topics.of_bus("+", "report"): Report,
-        }
+        self.subscriptions = FOR_OBSERVERS
         self.has_begun = False
         self._folder, self._unknown_scenario = folder, unknown_scenario
         self._clock = PlantClock()

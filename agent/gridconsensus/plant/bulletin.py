@@ -1,0 +1,69 @@
+"""What the plant tells observers, and when."""
+
+import math
+
+from gridconsensus.plant.frequency import Frequency
+from gridconsensus.plant.phases import Phases
+from gridconsensus.plant.physics import Physics, Totals
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.plant_messages import Conditions, PlantState, PlantStatus
+from gridconsensus.protocol.timing import Timing
+from gridconsensus.protocol.wire import Message
+
+
+class Bulletin:
+    def __init__(
+        self, timing: Timing, incarnation: int, physics: Physics, phases: Phases, frequency: Frequency
+    ) -> None:
+        self.outbox: list[Publish] = []
+        self._timing, self._incarnation = timing, incarnation
+        self._physics, self._phases, self._frequency = physics, phases, frequency
+        self._published: Conditions | None = None
+        self._state_at = self._heartbeat_at = -math.inf
+        self._heartbeats = 0
+
+    def deadline(self, conditions: Conditions) -> float:
+        heartbeat_at = self._heartbeat_at + self._timing.heartbeat_s
+        return min(heartbeat_at, self.state_due_at(conditions)) if self._is_eventful(conditions) else heartbeat_at
+
+    def state_due_at(self, conditions: Conditions) -> float:
+        return self._state_at + (self._timing.probe_s if self._is_eventful(conditions) else self._timing.heartbeat_s)
+
+    def repeat_retained(self) -> None:
+        self._published, self._heartbeat_at = None, -math.inf
+
+    def tell(self, topic: str, message: Message, retain: bool = False) -> None:
+        self.outbox.append(Publish(topic, message, retain))
+
+    def tell_state(self, now: float, time_s: float, conditions: Conditions, totals: Totals) -> None:
+        if self._published is not conditions:
+            self._published = conditions
+            self.tell(topics.PLANT_CONDITIONS, conditions.model_copy(update={"time_s": time_s}), retain=True)
+        self._state_at = now
+        state = PlantState(
+            time_s=round(time_s, 6),
+            demand_mw=totals.demand_mw,
+            losses_mw=totals.losses_mw,
+            generation_mw=totals.generation_mw,
+            mismatch_mw=totals.mismatch_mw,
+            cost=totals.cost,
+            frequency_hz=self._frequency.hz,
+            setpoints_mw=self._physics.setpoints_mw,
+            phase=self._phases.number,
+            settled=self._phases.ended,
+            warnings=totals.warnings,
+        )
+        self.tell(topics.PLANT_STATE, state, retain=True)
+
+    def take(self, now: float) -> list[Publish]:
+        """All that is to be sent, with a heartbeat if one is due."""
+        if now >= self._heartbeat_at + self._timing.heartbeat_s:
+            self._heartbeat_at, self._heartbeats = now, self._heartbeats + 1
+            status = PlantStatus(online=True, stamp=(self._incarnation, self._heartbeats))
+            self.tell(topics.PLANT_STATUS, status, retain=True)
+        outbox, self.outbox = self.outbox, []
+        return outbox
+
+    def _is_eventful(self, conditions: Conditions) -> bool:
+        return not self._phases.ended or self._published is not conditions or self._frequency.is_moving
