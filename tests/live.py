@@ -1,11 +1,38 @@
-"""Follows a live grid from outside, through its topics alone."""
+"""Follows a live grid through its topics."""
 
+import asyncio
 import json
 
 from gridconsensus import solve
+from gridconsensus.runtime.mqtt import Connection
 from support import wait_until
 
 ROOT = "grid/main/"
+
+
+class Inbox:
+    """The product's own connection, with nothing behind it."""
+
+    def __init__(self, access, keepalive_s):
+        self.payloads, self.connections = [], 0
+        self.connection = Connection(access.brokers[0], access, "test", keepalive_s, self)
+
+    async def __aenter__(self):
+        self._running = asyncio.create_task(self.connection.run())
+        return self
+
+    async def __aexit__(self, *_):
+        while self._running.cancel():
+            await asyncio.wait([self._running], timeout=1)
+
+    def last_will(self):
+        return None
+
+    def on_connect(self):
+        self.connections += 1
+
+    def on_packet(self, connection, topic, payload, retained):
+        self.payloads.append(payload)
 
 
 def state_of(tap):

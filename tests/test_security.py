@@ -10,8 +10,7 @@ import pytest
 import trustme
 
 from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.mqtt import Connection
-from live import optimum_of, out_of_service, wait_for_dispatch
+from live import Inbox, optimum_of, out_of_service, wait_for_dispatch
 from support import cli, free_port, is_listening, require, wait_until
 
 
@@ -94,31 +93,17 @@ def test_a_failed_login_names_its_cause_and_no_password(secured, change, cause):
 
 
 async def test_a_process_that_wakes_takes_all_that_waits_for_it_although_tls_cuts_it_into_records(secured, tap_on):
-    class Inbox(list):
-        def last_will(self):
-            return None
-
-        def on_connect(self):
-            pass
-
-        def on_packet(self, connection, topic, payload, retained):
-            self.append(payload)
-
     plant = tap_on(secured.port, login=secured.login("_plant"), ca_file=secured.ca_file)
     plant.publish("grid/main/plant/state", 0, retain=True)
     with mock.patch.dict(os.environ, secured.env("_observer")):
-        access, inbox = Access.from_environment([os.environ["GRIDCONSENSUS_BROKER"]]), Inbox()
-    connection = Connection(access.brokers[0], access, "test", 60, inbox)
-    connection.follow({"grid/main/plant/state"})
-    running = asyncio.create_task(connection.run())
-    await asyncio.to_thread(wait_until, lambda: inbox)
-    connection.listen(False)
-    for number in range(1, 101):
-        plant.publish("grid/main/plant/state", number)
-    for _ in range(2):  # by the second answer, the broker has passed on all that came before
-        plant.client.publish("grid/main/plant/status", "", qos=1).wait_for_publish(10)
-    connection.listen(True)
-    taken = list(map(int, inbox))
-    running.cancel()
-    await asyncio.wait([running])
-    assert taken == list(range(101))
+        access = Access.from_environment([os.environ["GRIDCONSENSUS_BROKER"]])
+    async with Inbox(access, keepalive_s=60) as inbox:
+        inbox.connection.follow({"grid/main/plant/state"})
+        await asyncio.to_thread(wait_until, lambda: inbox.payloads)
+        inbox.connection.listen(False)
+        for number in range(1, 101):
+            plant.publish("grid/main/plant/state", number)
+        for _ in range(2):  # by the second answer, the broker has passed on all that came before
+            plant.client.publish("grid/main/plant/status", "", qos=1).wait_for_publish(10)
+        inbox.connection.listen(True)
+        assert list(map(int, inbox.payloads)) == list(range(101))

@@ -15,7 +15,8 @@ from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.machine import Machine, Publish, Subscriptions, deliver
 from gridconsensus.protocol.wire import Message, PeerError, decode, encode
 from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.mqtt import Connection, Packet
+from gridconsensus.runtime.mqtt import Connection
+from gridconsensus.runtime.packets import Packet
 from gridconsensus.runtime.rhythm import Rhythm, RoundRhythm
 
 _LONGEST_TOPIC = 100

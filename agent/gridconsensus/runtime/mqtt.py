@@ -6,29 +6,25 @@ import logging
 import secrets
 import socket
 import ssl
-from collections.abc import Set
+from collections.abc import Callable, Set
 from contextlib import suppress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import aiomqtt
 import paho.mqtt.client as paho
 
 from gridconsensus.runtime.access import Access, Broker
+from gridconsensus.runtime.packets import Packet, take_packets
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
 _ANSWER_TIMEOUT_S, _FAREWELL_S = 10.0, 0.9
 _TOPICS_PER_REQUEST = 200
-_READ_BYTES = 1 << 16  # more than a TLS record, so no decrypted bytes stay behind unannounced
+_READ_BYTES = 1 << 15  # more than a TLS record, so no decrypted bytes stay behind unannounced
 _BURST_BYTES = 1 << 18
+_PING_RESPONSE = b"\xd0\x00"
 
 log = logging.getLogger("gridconsensus")
 _silent = logging.Logger("mqtt", logging.CRITICAL)
-
-
-class Packet(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool
 
 
 class Listener(Protocol):
@@ -40,20 +36,22 @@ class Listener(Protocol):
 
 
 class _Client(aiomqtt.Client):
-    """aiomqtt runs the connection, but messages go straight through its paho client.
+    """aiomqtt runs the connection, but messages go out straight through its paho client, and come in past both.
 
     With hundreds of processes on a few cores, each wake-up costs more than a round of the algorithm does, and aiomqtt
     spends several on every message.
     """
 
+    _has_heard = False
+
     @property
     def paho(self) -> paho.Client:
         return self._client
 
-    def take_short_cuts(self) -> None:
+    def take_short_cuts(self, on_packet: Callable[[Packet], None]) -> None:
         """Write each packet at once, and read all that have arrived in one go, so that one step serves a burst."""
-        self._unread, self._may_receive = io.BytesIO(), False
-        self._receive, vars(self._client)["_sock_recv"] = self._client._sock_recv, self._read_buffered
+        self._on_packet, self._unread = on_packet, bytearray()
+        self._receive = self._client._sock_recv
         if stream := self._client.socket():
             self._loop.add_reader(stream.fileno(), self._read_all)
         self._client.disable_logger()
@@ -78,34 +76,38 @@ class _Client(aiomqtt.Client):
         with suppress(OSError, ValueError, RuntimeError):
             self._client._sock_close()
 
-    def _read_buffered(self, size: int) -> bytes:
-        if data := self._unread.read(size):
-            return data
-        if not self._may_receive:
-            raise BlockingIOError
-        self._may_receive = False
-        self._unread = io.BytesIO(self._receive_burst())
-        return self._unread.read(size)
-
-    def _receive_burst(self) -> bytes:
-        """TLS gives one record at a time, and a process that took only one between naps would never catch up."""
-        burst = chunk = self._receive(_READ_BYTES)
-        in_records = isinstance(self._client.socket(), ssl.SSLSocket)
-        with suppress(BlockingIOError):
-            while chunk and (in_records or len(chunk) == _READ_BYTES) and len(burst) < _BURST_BYTES:
-                burst += (chunk := self._receive(_READ_BYTES))
-        return burst
-
     def _read_all(self) -> None:
         """Only what is there now: a starved process that read until no more came would never send its heartbeat."""
-        self._may_receive = True
         try:
-            self._client.loop_read()
-            while self._unread.tell() < len(self._unread.getvalue()) and self._client.socket():
-                self._client.loop_read()
+            is_open = self._receive_burst()
+            for packet in take_packets(self._unread):
+                if isinstance(packet, Packet):
+                    self._on_packet(packet)
+                else:
+                    self._pass_to_paho(packet)
+            if not is_open:
+                self._pass_to_paho(b"")
         except Exception as error:  # as aiomqtt does: whatever broke, the connection has ended
             if not self._disconnected.done():
                 self._disconnected.set_exception(error)
+
+    def _receive_burst(self) -> bool:
+        """Return whether the connection is open. TLS gives one record at a time, and many may have come in a nap."""
+        most = len(self._unread) + _BURST_BYTES
+        try:
+            while chunk := self._receive(_READ_BYTES):
+                self._unread += chunk
+                self._has_heard = True
+                drained = len(chunk) < _READ_BYTES and not isinstance(self._client.socket(), ssl.SSLSocket)
+                if drained or len(self._unread) >= most:
+                    return True
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
+
+    def _pass_to_paho(self, packet: bytes) -> None:
+        vars(self._client)["_sock_recv"] = io.BytesIO(packet).read
+        self._client.loop_read()
 
     def _write_more(self, descriptor: int) -> None:
         self._loop.remove_writer(descriptor)
@@ -120,6 +122,9 @@ class _Client(aiomqtt.Client):
         while self._client.loop_misc() == paho.MQTT_ERR_SUCCESS:
             self.finish_writing()
             await asyncio.sleep(self._keepalive / 4)
+            if self._has_heard:  # or paho, which sees no messages, would ping, and give up if the answer is queued
+                self._has_heard = False
+                self._pass_to_paho(_PING_RESPONSE)
 
     def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
         # A stopping broker, or a port proxy, accepts and then hangs up. aiomqtt alone would wait out its timeout.
@@ -199,7 +204,6 @@ class Connection:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_silent,
         )
-        client.paho.on_message = self._on_message
         try:
             async with client:
                 await self._listen(client)
@@ -209,7 +213,7 @@ class Connection:
     async def _listen(self, client: _Client) -> None:
         log.info("%s is connected to %s", self._name, self.broker)
         self._client, self._was_up, self.problem = client, True, None
-        client.take_short_cuts()
+        client.take_short_cuts(self._on_packet)
         try:
             self.subscribe(self._topics)
             self._listener.on_connect()
@@ -226,8 +230,8 @@ class Connection:
         finally:
             self._client = None
 
-    def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
-        self._listener.on_packet(self, message.topic, bytes(message.payload), bool(message.retain))
+    def _on_packet(self, packet: Packet) -> None:
+        self._listener.on_packet(self, *packet)
 
 
 def _in_batches(topics: Set[str]) -> list[list[str]]:
