@@ -1,3 +1,4 @@
+from itertools import pairwise
 from random import Random
 
 import numpy as np
@@ -6,9 +7,13 @@ import pytest
 import reference
 from chaos import LimitWatcher, play_faults, random_grid, random_network, run_schedule
 from gridconsensus import load_scenario, simulate
+from gridconsensus.algorithms.offer_consensus import OfferConsensus
 from gridconsensus.grid.islands import islands_of
+from gridconsensus.grid.model import Bus, Grid, Line
+from gridconsensus.grid.units import Unit
 from gridconsensus.observe.playing import play_in_virtual_time
 from gridconsensus.plant.config import Metering
+from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Network
 from gridconsensus.runtime.virtual import VirtualGrid
 from gridconsensus.scenario.model import Scenario
@@ -31,6 +36,16 @@ def test_it_reaches_each_optimum_within_five_diameters(case, drop):
             reference.check_ac(phase, case, scale, optimal=True)
         assert phase.status == "converged" and phase.cost == reference.cost(phase.optimum_cost)
         assert 0 < phase.rounds <= (5 * diameter(scenario.grid) + 10) * (2 if drop else 1)
+
+
+def test_staggered_steps_carry_a_load_step_across_the_grid_in_fewer_rounds_than_it_has_hops(monkeypatch):
+    buses = tuple(Bus(id=str(number), load_mw=1) for number in range(30))
+    lines = tuple(Line(between=(a.id, b.id)) for a, b in pairwise(buses))
+    grid = Grid(buses=buses, lines=lines, units=(Unit(id="1", bus="0", c2=0.1, p_max_mw=99),), losses="none")
+    chain = Scenario(name="chain", grid=grid, events=(Event(do="scale-load", factor=2),))
+    assert simulate(chain).rounds < 20
+    monkeypatch.setattr(OfferConsensus, "staggered", False)
+    assert simulate(chain).rounds >= 29
 
 
 @pytest.mark.parametrize("name", reference.TABLES_OPTIMUM)

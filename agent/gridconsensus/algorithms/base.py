@@ -89,6 +89,8 @@ class Algorithm(ABC, Generic[S]):
     """Costs must never leave the bus, not even to tell the plant of a new unit."""
     paced: ClassVar[bool] = True
     """After it speaks, its neighbours wait for its next message. False for a method that speaks now and then."""
+    staggered: ClassVar[bool] = False
+    """Neighbours step at different moments of the period, so that a row can cross several links in one round."""
 
     ledger: Ledger | None = None
     """If set, the bus gossips it reliably; `state_model` must then be a Table with the same columns."""

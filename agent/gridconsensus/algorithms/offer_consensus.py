@@ -59,6 +59,7 @@ class OfferState(MismatchState):
 class OfferConsensus(Algorithm[OfferState]):
     name = "offer-consensus"
     state_model = OfferState
+    staggered = True
     ledger: Ledger
 
     def __init__(self, identity: Identity, options: Record) -> None:

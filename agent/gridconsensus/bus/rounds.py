@@ -5,6 +5,7 @@ has heard each busy neighbour or run out of patience. So a slow grid slows down 
 one sends only heartbeats, and no neighbour can block another for good.
 """
 
+import hashlib
 import math
 from collections.abc import Container
 from typing import Any
@@ -40,7 +41,8 @@ class Rounds:
         self._awaited: set[str] = set()
         self._promised, self._hurry = False, True
         self._period_s, self._patience_s = config.timing.period_s, config.timing.patience_s
-        self._stepped_at = self._spoke_at = -math.inf
+        self._round_began_at = self._spoke_at = -math.inf
+        self._stagger_s = _share_of(config.bus) * self._period_s if algorithm.staggered else 0.0
 
     @property
     def whole(self) -> bool:
@@ -113,10 +115,10 @@ class Rounds:
 
     def _step_due(self) -> float:
         if not self._awaited:
-            return self._stepped_at + (self._period_s if self._hurry or self._gossip.has_news else self._patience_s)
+            return self._round_began_at + (self._period_s if self._hurry or self._gossip.has_news else self._patience_s)
         # Where nothing gets lost, a promised message is only late, and stepping without it would just add load.
-        lossy = self._gossip.is_lossy(self._stepped_at)
-        return self._stepped_at + (self._patience_s if lossy else self._timing.heartbeat_s / 2)
+        lossy = self._gossip.is_lossy(self._round_began_at)
+        return self._round_began_at + (self._patience_s if lossy else self._timing.heartbeat_s / 2)
 
     def _review_neighbours(self, now: float) -> None:
         neighbours = self.neighbours
@@ -162,7 +164,9 @@ class Rounds:
         if step.wants_measurement:
             setpoints.poll = setpoints.due = True
         self.steps += 1
-        self._stepped_at = now
+        # A load step wakes all buses at once, and rows would then cross just one link in each round.
+        woken = not self._promised and now > self._round_began_at + self._patience_s
+        self._round_began_at = now + self._stagger_s if woken else now
         self._awaited = self._busy.copy()
         owed, has_news = self._promised, gossip.has_news
         self._promised = has_news or (step.speak and self._algorithm.paced)
@@ -175,3 +179,8 @@ class Rounds:
         if self.membership.ledger.own:
             return self.membership.links_of(self._identity.bus)
         return {bus for bus, peer in self.neighbours.peers.items() if not peer.lost}
+
+
+def _share_of(bus: str) -> float:
+    """A number from 0 to 1 that is as good as random, but always the same for one bus."""
+    return hashlib.sha256(bus.encode()).digest()[0] / 256
