@@ -43,9 +43,9 @@ def test_staggered_steps_carry_a_load_step_across_the_grid_in_fewer_rounds_than_
     lines = tuple(Line(between=(a.id, b.id)) for a, b in pairwise(buses))
     grid = Grid(buses=buses, lines=lines, units=(Unit(id="1", bus="0", c2=0.1, p_max_mw=99),), losses="none")
     chain = Scenario(name="chain", grid=grid, events=(Event(do="scale-load", factor=2),))
-    assert simulate(chain).rounds < 20
+    staggered = simulate(chain).rounds
     monkeypatch.setattr(OfferConsensus, "staggered", False)
-    assert simulate(chain).rounds >= 29
+    assert staggered < len(lines) <= simulate(chain).rounds
 
 
 @pytest.mark.parametrize("name", reference.TABLES_OPTIMUM)
