@@ -36,7 +36,11 @@ class Gossip:
 
     @property
     def has_news(self) -> bool:
-        return bool(self._ledgers[-1].unsent or self._ledgers[0].unsent or self._repeats_left)
+        return self._repeats_left > 0 or self._has_unsent_rows
+
+    @property
+    def _has_unsent_rows(self) -> bool:
+        return bool(self._membership.ledger.unsent or (self._vector and self._vector.unsent))
 
     def is_lossy(self, now: float) -> bool:
         return now < self._lossy_until
@@ -82,7 +86,7 @@ class Gossip:
         since = max(min(self._asked_since, self.counter - _MESSAGES_REPEATED * lossy), 0)
         self.counter += 1
         self._asked_since, self.answer_due = self.counter, False
-        if self._ledgers[-1].unsent or self._ledgers[0].unsent:
+        if self._has_unsent_rows:
             self._repeats_left = _MESSAGES_REPEATED * lossy
             self._digest, self._quiet_messages = None, 0
         else:

@@ -40,9 +40,8 @@ class Rounds:
         self._busy: set[str] = set()
         self._awaited: set[str] = set()
         self._promised, self._hurry = False, True
-        self._period_s, self._patience_s = config.timing.period_s, config.timing.patience_s
         self._round_began_at = self._spoke_at = -math.inf
-        self._stagger_s = _share_of(config.bus) * self._period_s if algorithm.staggered else 0.0
+        self._stagger_s = _share_of(config.bus) * config.timing.period_s if algorithm.staggered else 0.0
 
     @property
     def whole(self) -> bool:
@@ -114,11 +113,13 @@ class Rounds:
         return [Publish(self._topic, state, payload=payload)]
 
     def _step_due(self) -> float:
+        timing = self._timing
         if not self._awaited:
-            return self._round_began_at + (self._period_s if self._hurry or self._gossip.has_news else self._patience_s)
+            urgent = self._hurry or self._gossip.has_news
+            return self._round_began_at + (timing.period_s if urgent else timing.patience_s)
         # Where nothing gets lost, a promised message is only late, and stepping without it would just add load.
         lossy = self._gossip.is_lossy(self._round_began_at)
-        return self._round_began_at + (self._patience_s if lossy else self._timing.heartbeat_s / 2)
+        return self._round_began_at + (timing.patience_s if lossy else timing.heartbeat_s / 2)
 
     def _review_neighbours(self, now: float) -> None:
         neighbours = self.neighbours
@@ -165,7 +166,7 @@ class Rounds:
             setpoints.poll = setpoints.due = True
         self.steps += 1
         # A load step wakes all buses at once, and rows would then cross just one link in each round.
-        woken = not self._promised and now > self._round_began_at + self._patience_s
+        woken = not self._promised and now > self._round_began_at + self._timing.patience_s
         self._round_began_at = now + self._stagger_s if woken else now
         self._awaited = self._busy.copy()
         owed, has_news = self._promised, gossip.has_news

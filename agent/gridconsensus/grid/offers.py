@@ -43,7 +43,7 @@ class Supply:
         ends = np.fromiter(accumulate(map(len, offers)), np.intp, len(offers))
         points = np.fromiter(chain.from_iterable(offers), float, ends[-1])
         prices, outputs = points[0::2], points[1::2]
-        ends >>= 1
+        ends //= 2
         widths = prices[1:] - prices[:-1]
         # slopes[k] holds left of point k: zero between two offers, and wherever a peer's offer is not rising.
         slopes = np.zeros(len(prices) + 1)

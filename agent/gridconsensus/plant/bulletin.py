@@ -25,7 +25,9 @@ class Bulletin:
 
     def deadline(self, conditions: Conditions) -> float:
         heartbeat_at = self._heartbeat_at + self._timing.heartbeat_s
-        return min(heartbeat_at, self.state_due_at(conditions)) if self._is_eventful(conditions) else heartbeat_at
+        if not self._is_eventful(conditions):
+            return heartbeat_at
+        return min(heartbeat_at, self._state_at + self._timing.probe_s)
 
     def state_due_at(self, conditions: Conditions) -> float:
         return self._state_at + (self._timing.probe_s if self._is_eventful(conditions) else self._timing.heartbeat_s)

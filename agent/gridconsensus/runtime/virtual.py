@@ -195,8 +195,8 @@ class VirtualGrid:
 
     def _wake(self, node: _Node) -> None:
         # A little late, as real timers are; rounding then cannot leave a deadline just out of reach.
-        due = node.born + node.machine.deadline + 1e-7
-        if due < node.alarms[-1] and (due := max(due, self.now + 1e-7)) < node.alarms[-1]:
+        due = max(node.born + node.machine.deadline, self.now) + 1e-7
+        if due < node.alarms[-1]:
             node.alarms.append(due)
             self._at(due, partial(self._tick, node))
 
