@@ -4,7 +4,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 
-from support import Processes, Tap
+from support import Processes, Tap, free_port, is_listening, require, wait_until
 
 
 @pytest.fixture
@@ -17,6 +17,17 @@ def processes(tmp_path):
 @pytest.fixture
 def broker(processes):
     return processes.broker()
+
+
+@pytest.fixture
+def logging_mosquitto(processes, write):
+    """A Mosquitto that logs every packet."""
+    port = free_port()
+    config = write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type all\nlog_dest stderr\n", "m.conf")
+    mosquitto = processes.start(require("mosquitto"), "-c", config)
+    mosquitto.url = f"mqtt://127.0.0.1:{port}"
+    wait_until(lambda: is_listening(port))
+    return mosquitto
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.packets import Packet, take_packets
 from live import Inbox
-from support import free_port, is_listening, require, wait_until
+from support import wait_until
 
 CONNECT = b"\x10\x0d\x00\x04MQTT\x04\x02\x00\x3c\x00\x01a"
 SUBSCRIBE = b"\x82\x0b\x00\x01\x00\x06grid/#\x00"
@@ -54,12 +54,9 @@ def test_a_broken_stream_is_refused(stream):
         take_packets(bytearray(stream))
 
 
-async def test_pings_keep_an_idle_connection_up_and_find_a_frozen_broker(processes, write):
-    port = free_port()
-    config = write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type all\nlog_dest stderr\n", "m.conf")
-    mosquitto = processes.start(require("mosquitto"), "-c", config)
-    wait_until(lambda: is_listening(port))
-    async with Inbox(Access.from_environment([f"mqtt://127.0.0.1:{port}"]), keepalive_s=3) as inbox:
+async def test_pings_keep_an_idle_connection_up_and_find_a_frozen_broker(logging_mosquitto):
+    mosquitto = logging_mosquitto
+    async with Inbox(Access.from_environment([mosquitto.url]), keepalive_s=3) as inbox:
         await asyncio.to_thread(wait_until, lambda: mosquitto.log.read_text().count("Sending PINGRESP") == 3)
         assert inbox.connections == 1
         mosquitto.send_signal(signal.SIGSTOP)

@@ -13,7 +13,7 @@ import gridconsensus
 import reference
 from gridconsensus import load_scenario, run
 from live import optimum_of, out_of_service, state_of, wait_for_dispatch
-from support import cli, cli_json, free_port, is_listening, outputs, require, wait_until
+from support import cli, cli_json, free_port, outputs, require, wait_until
 
 
 def family_of(process):
@@ -122,13 +122,9 @@ def test_no_process_is_left_behind(processes, how):
     assert "Traceback" not in process.log.read_text()
 
 
-def test_an_agent_subscribes_only_to_its_neighbours_and_its_own_bus(processes, write):
-    port = free_port()
-    config = write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type all\nlog_dest stderr\n", "m.conf")
-    mosquitto = processes.start(require("mosquitto"), "-c", config)
-    wait_until(lambda: is_listening(port))
-    cli_json("run", "case14", "--broker", f"mqtt://127.0.0.1:{port}")
-    log = mosquitto.log.read_text()
+def test_an_agent_subscribes_only_to_its_neighbours_and_its_own_bus(logging_mosquitto):
+    cli_json("run", "case14", "--broker", logging_mosquitto.url)
+    log = logging_mosquitto.log.read_text()
     subscriptions = defaultdict(set)
     for client, topic in re.findall(r"^\d+: (gridconsensus-\w+) 0 (\S+)$", log, re.MULTILINE):
         subscriptions[client].add(topic)
