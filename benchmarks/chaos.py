@@ -13,8 +13,8 @@ from multiprocessing import Pool
 from random import Random
 
 from gridconsensus import load_scenario
+from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Bus, Grid, Line
-from gridconsensus.grid.optimum import optimum
 from gridconsensus.grid.units import Benefit, Unit, Wind
 from gridconsensus.protocol.bus_messages import Setpoint
 from gridconsensus.protocol.events import Event

@@ -9,8 +9,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 from gridconsensus import load_scenario, simulate
-from gridconsensus.grid.islands import islands_of
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.physics.islands import islands_of
 from gridconsensus.protocol.events import Event
 from public_cases import public_cases
 

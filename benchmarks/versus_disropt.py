@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from gridconsensus import load_scenario, simulate
+from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Bus, Grid, Line
-from gridconsensus.grid.optimum import optimum
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE
 from gridconsensus.scenario.model import Scenario
 

@@ -2,7 +2,7 @@
 
 import reference
 from gridconsensus import load_scenario
-from gridconsensus.grid.optimum import optimum
+from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.protocol.events import Event
 from gridconsensus.runtime.virtual import VirtualGrid
 

@@ -19,9 +19,9 @@ from pypower.api import case14
 from scipy.io import savemat
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.cases import UNLIMITED_MW, limits, pypower_case_names, read_case
-from gridconsensus.grid.cases.columns import INDEX_FUNCTIONS
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.readers.cases import UNLIMITED_MW, limits, pypower_case_names, read_case
+from gridconsensus.grid.readers.cases.columns import INDEX_FUNCTIONS
 
 MATPOWER = Path(matpower.__file__).parent
 CASE = """function mpc = tiny

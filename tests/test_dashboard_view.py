@@ -6,8 +6,8 @@ from scipy.spatial.distance import pdist
 
 import gridconsensus
 from gridconsensus.bus.config import AgentConfig
+from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Bus, Grid
-from gridconsensus.grid.optimum import optimum
 from gridconsensus.observe.dashboard.alerts import alerts
 from gridconsensus.observe.dashboard.frames import Frames
 from gridconsensus.observe.dashboard.history import MOST_CURVES, History

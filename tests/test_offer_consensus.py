@@ -8,8 +8,8 @@ import reference
 from chaos import LimitWatcher, play_faults, random_grid, random_network, run_schedule
 from gridconsensus import load_scenario, simulate
 from gridconsensus.algorithms.offer_consensus import OfferConsensus
-from gridconsensus.grid.islands import islands_of
 from gridconsensus.grid.model import Bus, Grid, Line
+from gridconsensus.grid.physics.islands import islands_of
 from gridconsensus.grid.units import Unit
 from gridconsensus.observe.playing import play_in_virtual_time
 from gridconsensus.plant.config import Metering

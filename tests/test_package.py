@@ -95,7 +95,7 @@ print(*sys.modules)
 """
     loaded = set(call(sys.executable, "-c", script).split())
     assert "gridconsensus.bus.agent" in loaded
-    assert not loaded & {"scipy", "pypower", "gridconsensus.grid.optimum", "gridconsensus.plant.physics"}
+    assert not loaded & {"scipy", "pypower", "gridconsensus.grid.central.optimum", "gridconsensus.plant.physics"}
 
 
 def test_the_schemas_in_the_docs_are_those_of_the_models(tmp_path):

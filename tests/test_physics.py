@@ -5,8 +5,8 @@ from scipy.integrate import quad, solve_ivp
 from scipy.stats import weibull_min
 
 from gridconsensus import load_scenario
-from gridconsensus.grid.islands import islands_of
 from gridconsensus.grid.offers import Supply
+from gridconsensus.grid.physics.islands import islands_of
 from gridconsensus.grid.units import Benefit, Unit, Wind
 from gridconsensus.plant.frequency import Frequency
 

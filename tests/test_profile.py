@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.profile import LIMIT_CELLS, LIMIT_LINES, ProfileRow, read_profile
+from gridconsensus.grid.readers.profile import LIMIT_CELLS, LIMIT_LINES, ProfileRow, read_profile
 
 
 def profile(folder: Path, text: str, encoding: str = "utf-8") -> list[ProfileRow]:

@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 import reference
 from chaos import random_grid
 from gridconsensus import load_scenario, solve
-from gridconsensus.grid.islands import islands_of
-from gridconsensus.grid.optimum import optimum
+from gridconsensus.grid.central.optimum import optimum
+from gridconsensus.grid.physics.islands import islands_of
 from public_cases import public_cases
 from support import cli, cli_json, outputs
 

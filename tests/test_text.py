@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.text import read_text
+from gridconsensus.grid.readers.text import read_text
 
 TEXT = "name = 'Málaga'\nload = 3\n"
 

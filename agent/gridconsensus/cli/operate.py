@@ -50,7 +50,7 @@ def list_bundled() -> None:
     """List the bundled scenarios, cases and algorithms."""
     from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, algorithm_names
     from gridconsensus.cli.terminal import console, table
-    from gridconsensus.grid.cases import pypower_case_names
+    from gridconsensus.grid.readers.cases import pypower_case_names
     from gridconsensus.scenario.sources import bundled
 
     scenarios = table(["Scenario", "Algorithm", "What it shows"])

@@ -11,7 +11,7 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.cli import options as shared
 from gridconsensus.cli.play import scenario_from
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.text import read_text
+from gridconsensus.grid.readers.text import read_text
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.access import Access, Broker
 from gridconsensus.runtime.brokers import LOOPBACK, available_kind, serve_broker

@@ -1,1 +1,1 @@
-"""Buses, lines, units, cost curves, network physics, case readers and the central optimum."""
+"""The model of a grid. Below it: its `physics`, the `central` optimum, and the `readers` of files."""

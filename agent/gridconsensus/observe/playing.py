@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractAsyncContextManager, nullcontext
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.optimum import optimum
+from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.observe.results import PhaseResult, Result, ResultCollector
 from gridconsensus.protocol.plant_messages import Phase
 from gridconsensus.runtime.supervisor import Launch, LiveGrid, launched

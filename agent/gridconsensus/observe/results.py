@@ -6,8 +6,8 @@ from typing import Self
 from pydantic import Field
 
 from gridconsensus.errors import RunError
+from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.optimum import optimum
 from gridconsensus.grid.outcome import Dispatch
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import Conditions, Phase, PhaseEnd

@@ -5,7 +5,7 @@ from collections.abc import Container, Mapping, Set
 
 import numpy as np
 
-from gridconsensus.grid.islands import Flow, Island
+from gridconsensus.grid.physics.islands import Flow, Island
 from gridconsensus.grid.units import Unit
 from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridconsensus.grid.islands import Flow, Island, islands_of
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import marginal_price
-from gridconsensus.grid.troubles import troubles
+from gridconsensus.grid.physics.islands import Flow, Island, islands_of
+from gridconsensus.grid.physics.troubles import troubles
 from gridconsensus.grid.units import Unit
 
 

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import checked_id
-from gridconsensus.grid.text import read_text
+from gridconsensus.grid.readers.text import read_text
 from gridconsensus.protocol.topics import DEFAULT_GRID
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"

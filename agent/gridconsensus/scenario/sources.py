@@ -7,8 +7,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.cases import pypower_case_names, read_case
-from gridconsensus.grid.text import read_text
+from gridconsensus.grid.readers.cases import pypower_case_names, read_case
+from gridconsensus.grid.readers.text import read_text
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.scenario.document import Document
 from gridconsensus.scenario.model import Scenario

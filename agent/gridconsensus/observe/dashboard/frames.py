@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.powerflow import Floats
+from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.observe.dashboard.alerts import alerts, outage
 from gridconsensus.observe.dashboard.history import History, short
 from gridconsensus.observe.dashboard.view import GridView

@@ -9,7 +9,7 @@ from typing import Self
 
 from aiohttp import web
 
-from gridconsensus.grid.optimum import optimum
+from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.observe.dashboard.frames import Frames
 from gridconsensus.observe.dashboard.layout import lay_out
 from gridconsensus.observe.dashboard.routes import Routes

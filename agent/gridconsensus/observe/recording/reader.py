@@ -12,8 +12,8 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.powerflow import Floats
-from gridconsensus.grid.text import read_text
+from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.readers.text import read_text
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.sheet import Sheet
 from gridconsensus.observe.results import Result

@@ -13,9 +13,9 @@ import numpy as np
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import ID_PATTERN
-from gridconsensus.grid.powerflow import Floats
-from gridconsensus.grid.profile import number_readings
-from gridconsensus.grid.text import read_text
+from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.readers.profile import number_readings
+from gridconsensus.grid.readers.text import read_text
 from gridconsensus.observe.recording.format import from_cell
 
 _LIMIT_BYTES = 500_000_000

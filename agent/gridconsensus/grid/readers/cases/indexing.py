@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gridconsensus.grid.cases.arithmetic import Arithmetic, Matrix, size_of
-from gridconsensus.grid.cases.faults import UnevaluableError
+from gridconsensus.grid.readers.cases.arithmetic import Arithmetic, Matrix, size_of
+from gridconsensus.grid.readers.cases.faults import UnevaluableError
 
 Subscript = Matrix | None
 """None is the bare colon."""

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gridconsensus.grid.cases import indexing, limits
-from gridconsensus.grid.cases.arithmetic import CONSTANTS, FUNCTIONS, Arithmetic, Matrix, one_number, scalar
-from gridconsensus.grid.cases.faults import UnevaluableError, UnreadableError
-from gridconsensus.grid.cases.tokens import ROW_ENDS, Scanner, unquote
+from gridconsensus.grid.readers.cases import indexing, limits
+from gridconsensus.grid.readers.cases.arithmetic import CONSTANTS, FUNCTIONS, Arithmetic, Matrix, one_number, scalar
+from gridconsensus.grid.readers.cases.faults import UnevaluableError, UnreadableError
+from gridconsensus.grid.readers.cases.tokens import ROW_ENDS, Scanner, unquote
 
 Value = Matrix | str | list[str]
 

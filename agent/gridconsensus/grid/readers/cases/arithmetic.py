@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridconsensus.grid.cases import limits
-from gridconsensus.grid.cases.faults import UnevaluableError, UnreadableError
+from gridconsensus.grid.readers.cases import limits
+from gridconsensus.grid.readers.cases.faults import UnevaluableError, UnreadableError
 
 Matrix = NDArray[Any]
 """Two dimensions of floats, or of booleans, which index differently."""

@@ -6,7 +6,7 @@ import re
 
 import pypower
 
-from gridconsensus.grid.cases.tables import Tables
+from gridconsensus.grid.readers.cases.tables import Tables
 
 
 def pypower_case_names() -> list[str]:

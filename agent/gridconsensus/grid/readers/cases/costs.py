@@ -6,8 +6,8 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from gridconsensus.grid.cases import limits
 from gridconsensus.grid.fields import LARGEST_NUMBER
+from gridconsensus.grid.readers.cases import limits
 
 Point = tuple[float, float]
 

@@ -6,10 +6,10 @@ from typing import TypeVar
 from pydantic import ValidationError
 
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.cases.costs import cost_of
-from gridconsensus.grid.cases.tables import Tables
 from gridconsensus.grid.fields import Record
 from gridconsensus.grid.model import Bus, Grid, Line
+from gridconsensus.grid.readers.cases.costs import cost_of
+from gridconsensus.grid.readers.cases.tables import Tables
 from gridconsensus.grid.units import Unit
 
 UNLIMITED_MW = 1e6

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridconsensus.grid.islands import Flow, Island
 from gridconsensus.grid.outcome import listed
+from gridconsensus.grid.physics.islands import Flow, Island
 
 _NEGLIGIBLE = 1e-5
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gridconsensus.grid.cases import limits
-from gridconsensus.grid.cases.faults import UnevaluableError, UnreadableError
+from gridconsensus.grid.readers.cases import limits
+from gridconsensus.grid.readers.cases.faults import UnevaluableError, UnreadableError
 
 _CONTINUATION = r"\.\.\.[^\n]*+\n?"
 _COMMENT = r"[%#][^\n]*+"

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.io import loadmat
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.cases import limits
-from gridconsensus.grid.cases.mat_layout import LayoutError, unpacked
-from gridconsensus.grid.cases.tables import OPF_EXTENSIONS, USED_FIELDS, Tables
-from gridconsensus.grid.text import read_bytes
+from gridconsensus.grid.readers.cases import limits
+from gridconsensus.grid.readers.cases.mat_layout import LayoutError, unpacked
+from gridconsensus.grid.readers.cases.tables import OPF_EXTENSIONS, USED_FIELDS, Tables
+from gridconsensus.grid.readers.text import read_bytes
 
 
 def read_mat_file(path: Path) -> Tables:

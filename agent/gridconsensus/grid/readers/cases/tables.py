@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.cases import limits
+from gridconsensus.grid.readers.cases import limits
 
 Table = NDArray[np.float64]
 LineFinder = Callable[[str, int], int | None]

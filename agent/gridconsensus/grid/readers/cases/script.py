@@ -7,12 +7,12 @@ anything, so it stops the reading.
 
 import numpy as np
 
-from gridconsensus.grid.cases import indexing, limits
-from gridconsensus.grid.cases.arithmetic import Arithmetic, is_true, scalar
-from gridconsensus.grid.cases.columns import INDEX_FUNCTIONS
-from gridconsensus.grid.cases.expressions import Evaluator, Value, numeric
-from gridconsensus.grid.cases.faults import UnevaluableError, UnreadableError
-from gridconsensus.grid.cases.tokens import STATEMENT_ENDS, Scanner, Token
+from gridconsensus.grid.readers.cases import indexing, limits
+from gridconsensus.grid.readers.cases.arithmetic import Arithmetic, is_true, scalar
+from gridconsensus.grid.readers.cases.columns import INDEX_FUNCTIONS
+from gridconsensus.grid.readers.cases.expressions import Evaluator, Value, numeric
+from gridconsensus.grid.readers.cases.faults import UnevaluableError, UnreadableError
+from gridconsensus.grid.readers.cases.tokens import STATEMENT_ENDS, Scanner, Token
 
 _OPENERS = {"if", "for", "parfor", "while", "switch", "try", "function"}
 _CLOSERS = {"end", "endif", "endfor", "endparfor", "endwhile", "endswitch", "end_try_catch", "endfunction"}

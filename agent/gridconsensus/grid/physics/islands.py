@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from gridconsensus.grid.model import Bus, Grid, Line
-from gridconsensus.grid.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
+from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
 
 _BISECTIONS = 3
 

@@ -8,7 +8,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from gridconsensus.grid.cases import limits
+from gridconsensus.grid.readers.cases import limits
 
 _HEADER_BYTES = 128
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}

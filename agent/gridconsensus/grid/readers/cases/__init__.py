@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.cases.bundled import pypower_case_names, read_bundled
-from gridconsensus.grid.cases.convert import UNLIMITED_MW, to_grid
-from gridconsensus.grid.cases.m_file import read_m_file
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.readers.cases.bundled import pypower_case_names, read_bundled
+from gridconsensus.grid.readers.cases.convert import UNLIMITED_MW, to_grid
+from gridconsensus.grid.readers.cases.m_file import read_m_file
 
 __all__ = ["UNLIMITED_MW", "pypower_case_names", "read_case"]
 
@@ -18,7 +18,7 @@ def read_case(source: str | Path) -> Grid:
         return to_grid(read_m_file(path))
     if path.suffix.lower() == ".mat":
         # SciPy is slow to import, and only this format needs it.
-        from gridconsensus.grid.cases.mat_file import read_mat_file
+        from gridconsensus.grid.readers.cases.mat_file import read_mat_file
 
         return to_grid(read_mat_file(path))
     names = pypower_case_names()

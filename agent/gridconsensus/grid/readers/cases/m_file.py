@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.cases import limits
-from gridconsensus.grid.cases.faults import UnevaluableError, UnreadableError
-from gridconsensus.grid.cases.script import Script
-from gridconsensus.grid.cases.tables import OPF_EXTENSIONS, USED_FIELDS, Tables
-from gridconsensus.grid.cases.tokens import without_block_comments
-from gridconsensus.grid.text import read_text
+from gridconsensus.grid.readers.cases import limits
+from gridconsensus.grid.readers.cases.faults import UnevaluableError, UnreadableError
+from gridconsensus.grid.readers.cases.script import Script
+from gridconsensus.grid.readers.cases.tables import OPF_EXTENSIONS, USED_FIELDS, Tables
+from gridconsensus.grid.readers.cases.tokens import without_block_comments
+from gridconsensus.grid.readers.text import read_text
 
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridconsensus.grid.islands import Flow, Island, islands_of
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.offers import LEAST_DELIVERY, LEAST_PRICE, Supply, flattened, offer_of
 from gridconsensus.grid.outcome import Dispatch, Status, UnitOutput
-from gridconsensus.grid.powerflow import Floats
-from gridconsensus.grid.troubles import troubles
+from gridconsensus.grid.physics.islands import Flow, Island, islands_of
+from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.troubles import troubles
 from gridconsensus.grid.units import output_at
 
 _MOST_ITERATIONS = 600
