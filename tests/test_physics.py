@@ -5,10 +5,12 @@ from scipy.integrate import quad, solve_ivp
 from scipy.stats import weibull_min
 
 from gridconsensus import load_scenario
+from gridconsensus.grid.model import Grid
 from gridconsensus.grid.offers import Supply
 from gridconsensus.grid.physics.islands import islands_of
 from gridconsensus.grid.units import Benefit, Unit, Wind
 from gridconsensus.plant.frequency import Frequency
+from oracle import QUIET, case_data, source_of
 
 
 def start_of(island):
@@ -19,10 +21,7 @@ def start_of(island):
 @pytest.mark.parametrize("tripped", [False, True])
 def test_the_power_flow_agrees_with_runpf(case, tripped):
     grid = load_scenario(case).grid
-    data = {
-        key: np.array(value, float) if isinstance(value, np.ndarray) else value
-        for key, value in getattr(pypower, case)().items()
-    }
+    data = case_data(case)
     if tripped:
         grid = grid.model_copy(
             update={"units": (*grid.units[:-1], grid.units[-1].model_copy(update={"in_service": False}))}
@@ -39,6 +38,59 @@ def test_the_power_flow_agrees_with_runpf(case, tripped):
     assert flow.sent_mw == pytest.approx(oracle["branch"][:, 13], abs=1e-4)
     assert flow.line_loss_mw == pytest.approx(oracle["branch"][:, 13] + oracle["branch"][:, 15], abs=1e-4)
     assert flow.losses_mw == pytest.approx(oracle["gen"][running, 1].sum() - grid.demand_mw, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("case", ["case14", "case300", "case89pegase.m"])  # taps; a series capacitor; phase shifters
+def test_the_dc_flow_agrees_with_rundcpf(case):
+    (island,) = islands_of(load_scenario(source_of(case)).grid.model_copy(update={"losses": "none"}))
+    flow = island.solve(start_of(island))
+    data = case_data(case)
+    data["gen"][:, 1], data["bus"][:, 4] = flow.output_mw, 0  # a shunt is a loss, and there are none here
+    oracle, _ = pypower.rundcpf(data, pypower.ppoption(**QUIET))
+    assert flow.sent_mw == pytest.approx(oracle["branch"][:, 13], abs=1e-6)
+
+
+def flow_of(lines, loads_mw, units=({"bus": 1},), losses="ac"):
+    grid = Grid(
+        buses=[{"id": number, "load_mw": mw, "load_mvar": mw / 4} for number, mw in enumerate(loads_mw, 1)],
+        lines=[dict(zip(("between", "r_pu", "x_pu", "g_pu"), line, strict=False)) for line in lines],
+        units=[{"id": number, "p_max_mw": 100, **unit} for number, unit in enumerate(units)],
+        losses=losses,
+    )
+    (island,) = islands_of(grid)
+    flow = island.solve(start_of(island))
+    assert flow.solved
+    return flow
+
+
+@pytest.mark.parametrize("losses", ["ac", "none"])
+def test_flow_divides_among_resistive_lines_by_their_resistance(losses):
+    flow = flow_of([((1, 2), 0.01, 0), ((1, 2), 0.03, 0)], [0, 40], losses=losses)
+    assert flow.sent_mw == pytest.approx([30, 10], rel=0.004)
+
+
+def test_reactances_that_cancel_still_give_a_dc_flow():
+    assert flow_of([((1, 2), 0, 0.1), ((1, 2), 0, -0.1)], [0, 40], losses="none").sent_mw.sum() == pytest.approx(40)
+
+
+@pytest.mark.parametrize("losses", ["ac", "none"])
+def test_a_line_of_no_impedance_makes_one_bus_of_two(losses):
+    tied = flow_of([((1, 2), 0.02, 0.1), ((1, 3), 0.03, 0.2), ((2, 3), 0, 0)], [0, 10, 50], losses=losses)
+    merged = flow_of([((1, 2), 0.02, 0.1), ((1, 2), 0.03, 0.2)], [0, 60], losses=losses)
+    assert tied.losses_mw == pytest.approx(merged.losses_mw, rel=1e-5)
+    assert tied.sent_mw == pytest.approx([*merged.sent_mw, merged.sent_mw[0] - merged.line_loss_mw[0] - 10], rel=1e-4)
+
+
+def test_units_do_not_fight_over_voltage_across_a_tie():
+    flow = flow_of([((1, 2), 0, 0)], [0, 40], [{"bus": 1, "v_pu": 1.0}, {"bus": 2, "v_pu": 1.05}])
+    assert flow.line_mva == pytest.approx([20])
+
+
+def test_shunt_conductance_is_a_loss_of_its_line():
+    flow = flow_of([((1, 2), 0, 0.1, 0.02)], [0, 40], [{"bus": 1, "v_pu": 1.1}, {"bus": 2}])
+    assert flow.line_loss_mw == pytest.approx([100 * 0.01 * (1.1**2 + 1)])
+    assert flow.mismatch_mw == pytest.approx(40 + flow.losses_mw)
 
 
 @pytest.mark.parametrize("source", ["case14", "binetti-table-2"])

@@ -1,11 +1,12 @@
 """A grid as plain, validated data."""
 
 from collections import Counter
+from itertools import count
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record, one_of
+from gridconsensus.grid.fields import LARGEST_NUMBER, Id, NonNegative, Number, Positive, Record, one_of
 from gridconsensus.grid.units import Unit
 
 
@@ -25,30 +26,63 @@ class Bus(Record):
     """First guess for the power flow."""
     angle_deg: Number = 0.0
     """First guess for the power flow."""
+    kv: Positive | None = None
+    """Nominal voltage between phases; lines given in ohms need it."""
+    v_min_pu: NonNegative | None = None
+    """A bound under `--limits voltages`, unless a unit holds this bus's voltage."""
+    v_max_pu: Positive | None = None
+    """As `v_min_pu`."""
+
+    @model_validator(mode="after")
+    def _bounds_are_ordered(self) -> Self:
+        if self.v_min_pu is not None and self.v_max_pu is not None and self.v_min_pu > self.v_max_pu:
+            raise ValueError(f"bus {self.id}: v_min_pu {self.v_min_pu:g} is above v_max_pu {self.v_max_pu:g}")
+        return self
 
 
 class Line(Record):
     """A line or transformer. The agents at its ends are neighbours while it is closed."""
 
+    id: Id | None = None
+    """By default its position among the grid's lines, from 1."""
     between: tuple[Id, Id]
     r_pu: Number = 0.0
     x_pu: Number = 0.1
+    """With `r_pu` also 0, the line is a tie, such as a closed switch."""
+    r_ohm: Number | None = None
+    """For each phase, in place of `r_pu` and `x_pu`. The grid converts ohms with the `kv` of the line's buses."""
+    x_ohm: Number | None = None
+    """As `r_ohm`. Where only one of the two is given, the other is 0."""
     b_pu: Number = 0.0
     """Total charging susceptance."""
+    g_pu: Number | None = None
+    """Total shunt conductance, such as a transformer's iron; counts as a loss."""
     tap: Positive = 1.0
     """Turns ratio at the first bus."""
     shift_deg: Number = 0.0
     rating_mva: Positive | None = None
-    """Flow above this gives a warning; it does not constrain the dispatch."""
+    """At either end. Under `--limits lines` it bounds the dispatch; otherwise flow above it gives a warning."""
     in_service: bool = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _ohms_replace_the_default_reactance(cls, data: object) -> object:
+        if isinstance(data, dict) and (data.get("r_ohm") is not None or data.get("x_ohm") is not None):
+            return {"x_pu": 0.0, **data}
+        return data
 
     @model_validator(mode="after")
     def _is_a_line(self) -> Self:
         if self.between[0] == self.between[1]:
             raise ValueError(f"a line joins bus {self.between[0]} to itself")
-        if self.r_pu == 0 and self.x_pu == 0:
-            raise ValueError(f"line {'-'.join(self.between)} has no impedance")
+        if self.is_in_ohms and (self.r_pu or self.x_pu):
+            raise ValueError(f"line {'-'.join(self.between)}: give r_ohm and x_ohm, or r_pu and x_pu, but not both")
         return self
+
+    @property
+    def is_in_ohms(self) -> bool:
+        """Never so in a grid."""
+        return self.r_ohm is not None or self.x_ohm is not None
 
 
 class BMatrix(Record):
@@ -65,7 +99,7 @@ Losses = Annotated[
 
 
 class Grid(Record):
-    """Buses, lines and units, and the way in which losses are computed."""
+    """Buses, lines and units, and the way in which losses are computed. Its lines all have ids and are per unit."""
 
     buses: Annotated[tuple[Bus, ...], Field(min_length=1)]
     lines: tuple[Line, ...] = ()
@@ -76,10 +110,10 @@ class Grid(Record):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        for table, ids in (("buses", [bus.id for bus in self.buses]), ("units", [unit.id for unit in self.units])):
-            for repeated, count in Counter(ids).most_common(1):
-                if count > 1:
-                    raise ValueError(f"{table}: the id {repeated} is used {count} times")
+        for table, records in (("buses", self.buses), ("lines", self.lines), ("units", self.units)):
+            for repeated, uses in Counter(record.id for record in records if record.id).most_common(1):
+                if uses > 1:
+                    raise ValueError(f"{table}: the id {repeated} is used {uses} times")
         known = {bus.id for bus in self.buses}
         for number, line in enumerate(self.lines, 1):
             for end in line.between:
@@ -95,6 +129,20 @@ class Grid(Record):
             sizes = {len(self.b_matrix.b), *map(len, self.b_matrix.b), len(self.b_matrix.b0) or size}
             if sizes != {size}:
                 raise ValueError(f"b_matrix: b must be {size} × {size} and b0 of length {size}, one for each unit")
+        return self
+
+    @model_validator(mode="after")
+    def _complete_lines(self) -> Self:
+        kv = {bus.id: bus.kv for bus in self.buses}
+        taken = {line.id for line in self.lines}
+        lines, last = [], 0
+        for number, line in enumerate(self.lines, 1):
+            update = _per_unit(line, f"lines[{number}]", kv, self.base_mva) if line.is_in_ohms else {}
+            if line.id is None:
+                last = next(free for free in count(max(number, last + 1)) if str(free) not in taken)
+                update["id"] = str(last)
+            lines.append(line.model_copy(update=update) if update else line)
+        self.__dict__["lines"] = tuple(lines)  # frozen, but still being built
         return self
 
     @property
@@ -116,3 +164,16 @@ class Grid(Record):
             for bus in self.buses
         )
         return self.model_copy(update={"buses": buses})
+
+
+def _per_unit(line: Line, place: str, kv: dict[str, float | None], base_mva: float) -> dict[str, object]:
+    """The keys that put a line's ohms into per unit."""
+    first, second = (kv[end] for end in line.between)
+    if first is None or second is None:
+        raise ValueError(f"{place}: r_ohm and x_ohm need the kv of bus {line.between[first is not None]}")
+    if first != second:
+        raise ValueError(f"{place}: ohms are ambiguous between {first:g} kV and {second:g} kV; give r_pu and x_pu")
+    r_pu, x_pu = ((ohm or 0.0) * base_mva / first / first for ohm in (line.r_ohm, line.x_ohm))
+    if max(abs(r_pu), abs(x_pu)) > LARGEST_NUMBER:
+        raise ValueError(f"{place}: its impedance is out of range at {first:g} kV")
+    return {"r_pu": r_pu, "x_pu": x_pu, "r_ohm": None, "x_ohm": None}

@@ -1,14 +1,11 @@
 """The physics of each connected part of a grid, under any of the loss models."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csc_array
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from gridconsensus.grid.model import Bus, Grid, Line
+from gridconsensus.grid.physics.network import Network, components
 from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
 
 _BISECTIONS = 3
@@ -52,10 +49,12 @@ class Island:
         self.unit_bus = np.array([place[unit.bus] for unit in self.units], dtype=np.intp)
         self.load_mw = np.array([bus.load_mw for bus in buses])
         self.load_mvar = np.array([bus.load_mvar for bus in buses])
-        self._impedance = np.array([complex(line.r_pu, line.x_pu) for line in lines], dtype=complex)
-        self._share = self._governor_shares()
-        self._dc_weight = 1 / np.abs(self._impedance)
-        self._dc_factors = splu(self._matrix(*(sign * self._dc_weight for sign in (1, -1, -1, 1)), self._grounding()))
+        ranges_mw = [unit.range_mw for unit in self.units if unit.range_mw]
+        self.size_mw = float(np.abs(self.load_mw).sum()) or min(ranges_mw, default=grid.base_mva)
+        """The scale for tolerances: its load, or else its smallest unit, since a limit may stand for "unlimited"."""
+        self.shares = self._governor_shares()
+        """The part of any imbalance that each of its units makes up."""
+        self._network = Network(len(buses), lines, self.first, self.second, self.size_mw / self._base)
         constant_mw = 0.0 if isinstance(grid.losses, str) else grid.losses
         self._known_loss_mw = np.full(len(buses), constant_mw / len(grid.buses))
         self._known_delivery = np.ones(len(buses))
@@ -71,7 +70,7 @@ class Island:
         """The last solution, and the first guess for the next."""
 
     def per_bus(self, at: Indices, values: Floats) -> Floats:
-        return np.bincount(at, values, len(self.buses)).astype(float)
+        return self._network.per_bus(at, values)
 
     def loss_share_mw(self, flow: Flow) -> Floats:
         """Each bus's own loss, and half of that on each of its lines."""
@@ -122,30 +121,19 @@ class Island:
         """Units answer an imbalance in proportion to their size; fixed units and loads only if nothing else can."""
         size = np.array([max(unit.p_max_mw, 0.0) * (unit.range_mw > 0) for unit in self.units])
         if not size.any():
-            size = np.array([abs(unit.p_min_mw) + abs(unit.p_max_mw) + 1e-9 for unit in self.units])
-        return np.array(size / (size.sum() or 1.0), dtype=np.float64)
-
-    def _grounding(self) -> Floats:
-        return np.array([1.0] + [0.0] * (len(self.buses) - 1))
-
-    def _matrix(self, *blocks: Floats | Complexes) -> "csc_array[Any]":
-        """Assemble from each line's four terms (11, 12, 21, 22) and a diagonal."""
-        each, first, second = np.arange(len(self.buses)), self.first, self.second
-        rows = np.concatenate([first, first, second, second, each])
-        columns = np.concatenate([first, second, first, second, each])
-        return coo_array((np.concatenate(blocks), (rows, columns)), shape=(len(each), len(each))).tocsc()
-
-    def _dc_angles(self, injection_mw: Floats) -> Floats:
-        return self._dc_factors.solve(injection_mw / self._base)
+            size = np.array([abs(unit.p_min_mw) + abs(unit.p_max_mw) for unit in self.units])
+        if not size.any():
+            size = np.ones(len(self.units))
+        return np.array(size / size.sum(), dtype=np.float64)
 
     def _dc_flow(self, setpoint_mw: Floats, bus_loss_mw: Floats, bus_delivery: Floats) -> Flow:
         """Lossless line flows, which agents still need in order to cover for a silent neighbour."""
         mismatch_mw = float(self.load_mw.sum() + bus_loss_mw.sum() - setpoint_mw.sum())
-        output_mw = setpoint_mw + self._share * mismatch_mw
+        output_mw = setpoint_mw + self.shares * mismatch_mw
         sent_mw = no_loss = np.zeros(len(self.lines))
         if self.units:
-            angle = self._dc_angles(self.per_bus(self.unit_bus, output_mw) - self.load_mw - bus_loss_mw)
-            sent_mw = self._base * self._dc_weight * (angle[self.first] - angle[self.second])
+            net_mw = self.per_bus(self.unit_bus, output_mw) - self.load_mw - bus_loss_mw
+            sent_mw = self._base * self._network.dc_flows(net_mw / self._base)
         size = np.abs(sent_mw)
         unit_delivery = bus_delivery[self.unit_bus]
         return Flow(
@@ -153,42 +141,39 @@ class Island:
         )
 
     def _build_power_flow(self) -> PowerFlow:
-        self._ratio = np.array([line.tap * np.exp(1j * np.radians(line.shift_deg)) for line in self.lines])
-        self._charging = np.array([0.5j * line.b_pu for line in self.lines])
         self._shunt = np.array([complex(bus.shunt_mw, bus.shunt_mvar) for bus in self.buses]) / self._base
         self._fixed_mvar = self.per_bus(self.unit_bus, np.array([u.q_mvar * (u.v_pu is None) for u in self.units]))
-        series, ratio = 1 / self._impedance, self._ratio
-        own = series + self._charging
-        admittance = self._matrix(own / np.abs(ratio) ** 2, -series / ratio.conj(), -series / ratio, own, self._shunt)
-        held = np.full(len(self.buses), np.nan)
+        nodes = self._network.nodes()
+        at_node = np.full(len(self.buses), np.nan)
+        held = at_node.copy()
         for unit, index in zip(self.units, self.unit_bus, strict=True):
             if unit.v_pu is not None:
-                held[index] = unit.v_pu
+                held[index] = at_node[nodes[index]] = unit.v_pu
+        held = np.where(np.isnan(held), np.nan, at_node[nodes])  # as on one bus, the last unit has its way
         if np.isnan(held).all():  # something must set the island's voltage
-            held[self.unit_bus[self._share.argmax()]] = 1.0
-        return PowerFlow(admittance.tocsr(), held, self.per_bus(self.unit_bus, self._share))
+            held[self.unit_bus[self.shares.argmax()]] = 1.0
+        return PowerFlow(self._network.admittance(self._shunt), held, self.per_bus(self.unit_bus, self.shares))
 
     def _solve_ac(self, power_flow: PowerFlow, setpoint_mw: Floats) -> Solution | None:
         net_mw = self.per_bus(self.unit_bus, setpoint_mw) - self.load_mw
         scheduled = (net_mw + 1j * (self._fixed_mvar - self.load_mvar)) / self._base
         if solution := power_flow.solve(scheduled, self.voltage):
             return solution
-        balanced_mw = net_mw - net_mw.sum() * self.per_bus(self.unit_bus, self._share)
-        shift_mw = self._base * self._dc_weight * np.angle(self._ratio)
-        balanced_mw += self.per_bus(self.first, shift_mw) - self.per_bus(self.second, shift_mw)
-        return power_flow.solve(scheduled, np.exp(1j * self._dc_angles(balanced_mw)))
+        balanced_mw = net_mw - net_mw.sum() * self.per_bus(self.unit_bus, self.shares)
+        return power_flow.solve(scheduled, np.exp(1j * self._network.dc_angles(balanced_mw / self._base)))
 
     def _ac_flow(self, setpoint_mw: Floats, solution: Solution) -> Flow:
-        base, voltage = self._base, solution.voltage
-        near, far = voltage[self.first] / self._ratio, voltage[self.second]
-        current = (near - far) / self._impedance
-        sent = base * near * (current + self._charging * near).conj()
-        returned = base * far * (self._charging * far - current).conj()
+        base, voltage, network = self._base, solution.voltage, self._network
+        near, far = voltage[self.first] / network.ratio, voltage[self.second]
+        current = (near - far) / network.impedance
+        sent = base * near * (current + network.end_shunt * near).conj()
+        returned = base * far * (network.end_shunt * far - current).conj()
+        shunt_loss = network.end_shunt.real * (np.abs(near) ** 2 + np.abs(far) ** 2)
         return Flow(
             mismatch_mw=base * solution.slack,
-            output_mw=setpoint_mw + self._share * base * solution.slack,
+            output_mw=setpoint_mw + self.shares * base * solution.slack,
             sent_mw=sent.real,
-            line_loss_mw=base * self._impedance.real * np.abs(current) ** 2,
+            line_loss_mw=base * (network.impedance.real * np.abs(current) ** 2 + shunt_loss),
             current_pu=np.abs(current),
             bus_loss_mw=base * self._shunt.real * np.abs(voltage) ** 2,
             bus_delivery=solution.delivery_factor,
@@ -202,10 +187,9 @@ def islands_of(grid: Grid) -> list[Island]:
     """The grid's islands, largest first, without its open lines and stopped units."""
     place = {bus.id: index for index, bus in enumerate(grid.buses)}
     closed = [line for line in grid.lines if line.in_service]
-    ends = [np.array([place[line.between[end]] for line in closed], dtype=np.intp) for end in (0, 1)]
-    graph = coo_array((np.ones(len(closed)), (ends[0], ends[1])), shape=(len(place), len(place)))
-    count, labels = connected_components(graph, directed=False)
-    parts: list[tuple[list[Bus], list[Line], list[int]]] = [([], [], []) for _ in range(count)]
+    first, second = (np.array([place[line.between[end]] for line in closed], dtype=np.intp) for end in (0, 1))
+    labels = components(len(place), first, second)
+    parts: list[tuple[list[Bus], list[Line], list[int]]] = [([], [], []) for _ in range(labels.max() + 1)]
     for bus, label in zip(grid.buses, labels, strict=True):
         parts[label][0].append(bus)
     for line in closed:

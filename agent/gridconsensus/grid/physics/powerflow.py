@@ -15,7 +15,8 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 
-_TOLERANCE_PU = 1e-9
+_TOLERANCE = 1e-9  # of the mean injection
+_ROUNDING = 2 * np.finfo(float).eps  # of the admittances at a bus: no residual can be trusted below this
 _MOST_ITERATIONS = 30
 _LARGEST_STEP = 0.7  # radians or p.u.; a longer Newton step tends to land on a low-voltage solution
 _COLLAPSED_PU = 0.3
@@ -42,6 +43,8 @@ class PowerFlow:
         self._factors: SuperLU[np.float64] | None = None
         self._entries = entries = admittance.tocoo()
         self._diagonal = np.flatnonzero(entries.row == entries.col)
+        noise = _ROUNDING * np.bincount(entries.row, np.abs(entries.data), size) + np.finfo(float).tiny
+        self._noise = np.concatenate([noise, noise[self._free]])
 
         # The Jacobian's pattern never changes, so find once where each derivative goes.
         angle_slot = np.where(np.arange(size) == self._reference, -1, np.arange(size))
@@ -75,16 +78,17 @@ class PowerFlow:
         angle, magnitude = np.angle(guess), self._held_voltage.copy()
         magnitude[free] = np.abs(guess[free])
         slack, last_error = 0.0, np.inf
+        tolerance = _TOLERANCE * np.abs(scheduled).mean() + self._noise
         for _ in range(_MOST_ITERATIONS):
             voltage = magnitude * np.exp(1j * angle)
             injection = voltage * (self._admittance @ voltage).conj()
             excess = injection - scheduled - slack * self._share
             residual = np.concatenate([excess.real, excess.imag[free]])
-            error = np.abs(residual).max()
-            if not np.isfinite(error) or magnitude.min() < _COLLAPSED_PU:
+            error = np.abs(residual / tolerance).max()
+            if not np.isfinite(residual).all() or magnitude.min() < _COLLAPSED_PU:
                 return None
             stalled = error > 0.1 * last_error
-            if error < _TOLERANCE_PU or (stalled and error < 100 * _TOLERANCE_PU):
+            if error < 1 or (stalled and error < 100):
                 return Solution(voltage, injection, slack, self._delivery_factor(voltage, injection))
             # Factors from the last solution serve for as long as they keep shrinking the error quickly.
             if self._factors is None or stalled:
