@@ -1,0 +1,1 @@
+"""A result as DataFrames, figures and a table in a notebook."""
