@@ -4,7 +4,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 
-from support import Processes, Tap, free_port, is_listening, require, wait_until
+from support import Processes, Tap
 
 
 @pytest.fixture
@@ -20,14 +20,9 @@ def broker(processes):
 
 
 @pytest.fixture
-def logging_mosquitto(processes, write):
+def logging_mosquitto(processes):
     """A Mosquitto that logs every packet."""
-    port = free_port()
-    config = write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type all\nlog_dest stderr\n", "m.conf")
-    mosquitto = processes.start(require("mosquitto"), "-c", config)
-    mosquitto.url = f"mqtt://127.0.0.1:{port}"
-    wait_until(lambda: is_listening(port))
-    return mosquitto
+    return processes.mosquitto("allow_anonymous true", "log_type all", "log_dest stderr")
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Real parts for tests: the command line, processes, brokers and a client that shares no code with the product."""
 
+import getpass
 import json
 import os
 import shutil
@@ -54,8 +55,8 @@ def free_port():
         return server.getsockname()[1]
 
 
-def is_listening(port):
-    with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+def is_listening(port, host="127.0.0.1"):
+    with suppress(OSError), socket.create_connection((host, port), 1):
         return True
     return False
 
@@ -83,10 +84,30 @@ class Processes:
 
     def broker(self, *flags, port=None):
         port = port or free_port()
-        process = self.gridconsensus("broker", "--port", port, *flags)
-        process.port, process.url = port, f"mqtt://127.0.0.1:{port}"
-        wait_until(lambda: is_listening(port), describe=process.log.read_text)
-        return process
+        return self._listening(self.gridconsensus("broker", "--port", port, *flags), port)
+
+    def mosquitto(self, *lines):
+        """On a free port, with these lines after its listener's."""
+        port, config = free_port(), self._folder / f"mosquitto-{len(self._started)}.conf"
+        start = [f"user {getpass.getuser()}", "set_tcp_nodelay true", f"listener {port} 127.0.0.1"]
+        config.write_text("\n".join([*start, *lines, ""]))
+        return self._listening(self.start(require("mosquitto"), "-c", config), port)
+
+    def amqtt(self, kind="tcp", readable=("#",)):
+        """A broker that answers a subscription beyond `readable` with a refusal."""
+        port, config = free_port(), self._folder / f"amqtt-{len(self._started)}.yaml"
+        plugins = {
+            "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True},
+            "amqtt.plugins.topic_checking.TopicAccessControlListPlugin": {"acl": {"anonymous": readable}},
+        }
+        listener = {"type": kind, "bind": f"127.0.0.1:{port}"}
+        config.write_text(json.dumps({"listeners": {"default": listener}, "plugins": plugins}))
+        return self._listening(self.start(sys.executable, "-m", "amqtt.scripts.broker_script", "-c", config), port)
+
+    def _listening(self, broker, port):
+        broker.port, broker.url = port, f"mqtt://127.0.0.1:{port}"
+        wait_until(lambda: is_listening(port), describe=broker.log.read_text)
+        return broker
 
     def close(self):
         for process in reversed(self._started):

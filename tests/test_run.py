@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+import time
 from collections import defaultdict
 from pathlib import Path
 
@@ -122,11 +123,26 @@ def test_no_process_is_left_behind(processes, how):
     assert "Traceback" not in process.log.read_text()
 
 
+@pytest.mark.parametrize("command", ["run", "agent"])
+def test_quick_interrupts_count_as_one(processes, broker, command):
+    if command == "run":
+        process = held(processes, "case6ww", "--json", "--broker", broker.url)
+    else:
+        process = processes.gridconsensus("agent", "case6ww", "--bus", 1, "--broker", broker.url)
+        wait_until(lambda: "is connected" in process.log.read_text())
+    said, first_at = process.log.read_text(), time.monotonic()
+    wait_until(
+        lambda: process.poll() is not None or time.monotonic() > first_at + 1 or process.send_signal(signal.SIGINT)
+    )
+    assert process.wait(30) == 0 and process.log.read_text() == said
+    assert command == "agent" or json.loads(process.output.read_text())["status"] == "converged"
+
+
 def test_an_agent_subscribes_only_to_its_neighbours_and_its_own_bus(logging_mosquitto):
     cli_json("run", "case14", "--broker", logging_mosquitto.url)
     log = logging_mosquitto.log.read_text()
     subscriptions = defaultdict(set)
-    for client, topic in re.findall(r"^\d+: (gridconsensus-\w+) 0 (\S+)$", log, re.MULTILINE):
+    for client, topic in re.findall(r"^\d+: ([0-9a-z]{1,23}) 0 (\S+)$", log, re.MULTILINE):
         subscriptions[client].add(topic)
     agents = set(re.findall(r"PUBLISH from (\S+) .*'grid/main/bus/(\w+)/state'", log))
     neighbours = load_scenario("case14").grid.neighbours()

@@ -1,30 +1,33 @@
 """Passwords, TLS and the access list that `compose --secure` writes, against Mosquitto."""
 
 import asyncio
-import getpass
 import os
+import re
+import ssl
+import subprocess
 from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 import trustme
 
+from gridconsensus.errors import InputError
 from gridconsensus.runtime.access import Access
+from gridconsensus.runtime.packets import Packet
 from live import Inbox, optimum_of, out_of_service, wait_for_dispatch
-from support import cli, free_port, is_listening, require, wait_until
+from support import ROOT, cli, require, wait_until
 
 
 @pytest.fixture
-def secured(processes, tmp_path, write):
+def secured(processes, tmp_path):
     assert cli("compose", "case6ww", "--secure", "--out", tmp_path / "grid").returncode == 0
-    authority, port, secrets = trustme.CA(), free_port(), tmp_path / "grid/secrets"
+    authority, secrets = trustme.CA(), tmp_path / "grid/secrets"
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")
-    lines = [f"user {getpass.getuser()}", f"listener {port} 127.0.0.1", "allow_anonymous false"]
-    lines += [f"certfile {tmp_path}/server.pem", f"keyfile {tmp_path}/server.pem", "set_tcp_nodelay true"]
-    lines += [f"password_file {secrets}/passwords", f"acl_file {tmp_path}/grid/broker/acl"]
-    mosquitto = processes.start(require("mosquitto"), "-c", write("\n".join(lines) + "\n", "m.conf"))
-    wait_until(lambda: is_listening(port), describe=mosquitto.log.read_text)
+    lines = ["allow_anonymous false", f"certfile {tmp_path}/server.pem", f"keyfile {tmp_path}/server.pem"]
+    port = processes.mosquitto(
+        *lines, f"password_file {secrets}/passwords", f"acl_file {tmp_path}/grid/broker/acl"
+    ).port
     return SimpleNamespace(
         port=port,
         ca_file=tmp_path / "ca.pem",
@@ -107,3 +110,61 @@ async def test_a_process_that_wakes_takes_all_that_waits_for_it_although_tls_cut
             plant.client.publish("grid/main/plant/status", "", qos=1).wait_for_publish(10)
         inbox.connection.listen(True)
         assert list(map(int, inbox.payloads)) == list(range(101))
+
+
+@pytest.fixture
+def certified(processes, tmp_path, monkeypatch):
+    """Starts a Mosquitto with the commands and the configuration that the manual gives."""
+    manual = (ROOT / "docs/brokers.md").read_text().partition("## Certificates")[2]
+    commands, configuration, _ = re.findall(r"```\w*\n(.*?)```", manual, re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    for key, name in (("CA", "ca.crt"), ("CERT", "3.crt"), ("KEY", "3.key")):
+        monkeypatch.setenv(f"GRIDCONSENSUS_{key}_FILE", name)
+    (tmp_path / "broker").symlink_to(ROOT / "broker")
+    require("openssl")
+
+    def start(without=""):
+        subprocess.run(["sh", "-ec", commands.replace(without, "")], check=True, capture_output=True)
+        return f"mqtts://127.0.0.1:{processes.mosquitto(*configuration.splitlines()[1:]).port}"
+
+    return start
+
+
+def as_strict_as_python_3_13(url):
+    access = Access.from_environment([url])
+    access.tls.verify_flags |= ssl.VERIFY_X509_STRICT
+    return access
+
+
+async def test_a_client_certificate_logs_a_bus_in_under_its_id(certified):
+    async with Inbox(as_strict_as_python_3_13(certified()), keepalive_s=60) as inbox:
+        inbox.connection.follow({"grid/main/bus/+/state"})
+        await asyncio.to_thread(wait_until, lambda: inbox.connections, describe=lambda: inbox.connection.problem)
+        for bus in "43":
+            inbox.connection.publish(Packet(f"grid/main/bus/{bus}/state", bus.encode(), False))
+        assert await asyncio.to_thread(wait_until, lambda: inbox.payloads) == [b"3"]
+
+
+async def test_an_authority_without_key_usage_is_refused_with_the_remedy(certified):
+    url = certified(without="-addext keyUsage=critical,keyCertSign,cRLSign")
+    async with Inbox(as_strict_as_python_3_13(url), keepalive_s=60) as inbox:
+        problem = await asyncio.to_thread(wait_until, lambda: inbox.connection.problem)
+    assert "does not include key usage extension" in problem and "-addext keyUsage=" in problem
+
+
+async def test_a_missing_client_certificate_is_named(certified, monkeypatch):
+    monkeypatch.delenv("GRIDCONSENSUS_CERT_FILE")
+    monkeypatch.delenv("GRIDCONSENSUS_KEY_FILE")
+    async with Inbox(Access.from_environment([certified()]), keepalive_s=60) as inbox:
+        assert "GRIDCONSENSUS_CERT_FILE" in await asyncio.to_thread(wait_until, lambda: inbox.connection.problem)
+
+
+@pytest.mark.parametrize(
+    ("key", "cause"), [("hub.key", "3.crt and hub.key: not a"), ("locked.key", "encrypted"), ("none", "No such file")]
+)
+def test_a_key_that_cannot_be_used_is_named(certified, monkeypatch, key, cause):
+    url = certified()
+    subprocess.run(["openssl", "pkey", "-in", "3.key", "-out", "locked.key", "-aes128", "-passout", "pass:abcd"])
+    monkeypatch.setenv("GRIDCONSENSUS_KEY_FILE", key)
+    with pytest.raises(InputError, match=cause):
+        Access.from_environment([url])

@@ -6,6 +6,7 @@ Commands import SciPy and the like inside their bodies, so that `agent` and `--h
 import io
 import logging
 import os
+import signal
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -37,10 +38,17 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")  # for consoles that have no λ
     logging.basicConfig(format="%(message)s")
     try:
+        from gridconsensus.runtime.loop import end_on_signals
+
+        end_on_signals()
         build_app()(prog_name="gridconsensus")
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Python would report it as an error in its own shutdown
 
 
 def _print_version(wanted: bool) -> None:

@@ -23,7 +23,10 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object inst
 Brokers = Annotated[
     list[str] | None,
     typer.Option(
-        "--broker", metavar="URL", envvar="GRIDCONSENSUS_BROKER", help="mqtt://host:port or mqtts://. Repeatable."
+        "--broker",
+        metavar="URL",
+        envvar="GRIDCONSENSUS_BROKER",
+        help="mqtt://host:port, mqtts://, ws:// or wss://. Repeatable.",
     ),
 ]
 GridName = Annotated[str, typer.Option("--grid", envvar="GRIDCONSENSUS_GRID", help="Topics sit under grid/NAME/.")]

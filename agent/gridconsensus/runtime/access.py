@@ -1,6 +1,7 @@
 """Where the brokers are and how to log in."""
 
 import os
+import re
 import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,9 +12,11 @@ from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import checked_id
 from gridconsensus.grid.readers.text import read_text
 from gridconsensus.protocol.topics import DEFAULT_GRID
+from gridconsensus.runtime.tls import client_context
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
-_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_USUAL_WEBSOCKET_PATH = "/mqtt"
 
 
 @dataclass(frozen=True)
@@ -21,26 +24,40 @@ class Broker:
     host: str
     port: int
     tls: bool = False
+    websocket_path: str | None = None
+    """None for MQTT straight over TCP."""
 
     @classmethod
     def parse(cls, url: str) -> "Broker":
-        if "@" in url:  # not echoed, since it may hold a password
+        if "@" in url or "?" in url:  # not echoed, since it may hold a password or a token
             raise InputError(
-                "a broker URL must not hold credentials: set GRIDCONSENSUS_USERNAME, and "
+                "a broker URL must not hold credentials or a query: set GRIDCONSENSUS_USERNAME, and "
                 "GRIDCONSENSUS_PASSWORD or GRIDCONSENSUS_PASSWORD_FILE"
             )
         try:
             parts = urlsplit(url if "://" in url else f"mqtt://{url}")
-            if parts.scheme in _DEFAULT_PORTS and parts.hostname and parts.path in ("", "/"):
+            path = (parts.path or _USUAL_WEBSOCKET_PATH) if parts.scheme in ("ws", "wss") else None
+            if (
+                parts.scheme in _DEFAULT_PORTS
+                and parts.hostname
+                and re.fullmatch("[!-~]*" if path else "/?", parts.path)
+            ):
                 parts.hostname.encode("idna")
-                return cls(parts.hostname, parts.port or _DEFAULT_PORTS[parts.scheme], parts.scheme == "mqtts")
+                port = parts.port or _DEFAULT_PORTS[parts.scheme]
+                return cls(parts.hostname, port, parts.scheme in ("mqtts", "wss"), path)
         except ValueError:
             pass
-        raise InputError(f"{url!r} is not a broker URL: write mqtt://host:port, or mqtts://host:port for TLS")
+        raise InputError(
+            f"{url!r} is not a broker URL: write mqtt://host:port or ws://host:port/path, or mqtts:// or wss:// for TLS"
+        )
+
+    @property
+    def address(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"mqtt{'s' * self.tls}://{host}:{self.port}"
+        scheme = ("ws" if self.websocket_path else "mqtt") + "s" * self.tls
+        return f"{scheme}://{self.address}{self.websocket_path or ''}"
 
 
 @dataclass(frozen=True)
@@ -63,7 +80,9 @@ class Access:
             password = read_text(Path(password_file), 4096).rstrip("\n")
         if password and not username:
             raise InputError("a password is set, but GRIDCONSENSUS_USERNAME is not")
-        tls = _verifying_context() if any(broker.tls for broker in brokers) else None
+        tls = None
+        if any(broker.tls for broker in brokers):
+            tls = client_context(_setting("CA_FILE"), _setting("CERT_FILE"), _setting("KEY_FILE"))
         return cls(brokers, checked_grid_name(grid), username, password, tls)
 
 
@@ -76,11 +95,3 @@ def checked_grid_name(name: str) -> str:
 
 def _setting(name: str) -> str | None:
     return os.environ.get(f"GRIDCONSENSUS_{name}") or None
-
-
-def _verifying_context() -> ssl.SSLContext:
-    ca_file = _setting("CA_FILE")
-    try:
-        return ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        raise InputError(f"{ca_file}: cannot read it as a CA certificate: {error.strerror or error}") from None

@@ -5,11 +5,16 @@ import os
 import shutil
 import signal
 import socket
+import sys
 import tempfile
+from contextlib import suppress
+from pathlib import Path
 from typing import Literal
 
 from gridconsensus.errors import InputError
+from gridconsensus.protocol import topics
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_PAYLOAD_BYTES
+from gridconsensus.runtime.access import Broker
 
 BrokerKind = Literal["mosquitto", "embedded"]
 LOOPBACK = "127.0.0.1"
@@ -22,6 +27,14 @@ max_queued_messages 100000
 max_packet_size {MOST_PAYLOAD_BYTES}
 persistence false
 """
+
+# The embedded broker keeps a log of messages for each topic filter, and drops the oldest segment when all are full. A
+# subscriber loses messages only if it falls behind by the whole log, on top of what its socket holds.
+_SHARED_LOG = "max_segment_size = 65536\nmax_segment_count = 32"
+"""For a filter that may carry a burst from every bus."""
+_OWN_LOG = "max_segment_size = 8192\nmax_segment_count = 8"
+"""For the filters of which every bus has one. The protocol makes good a loss on these."""
+_MOST_OPEN_FILES = 65536
 
 
 def available_kind() -> BrokerKind:
@@ -41,6 +54,7 @@ def serve_broker(kind: BrokerKind, host: str, port: int) -> None:
         socket.create_server((host, port), family=address[0]).close()
     except (OSError, OverflowError, UnicodeError) as error:
         raise InputError(f"cannot listen on {host} port {port}: {getattr(error, 'strerror', None) or error}") from None
+    _allow_a_socket_for_each_agent()
     if kind == "mosquitto":
         with tempfile.TemporaryFile("w") as config:  # it has no name, so nothing is left to clean up
             config.write(f"listener {port} {host}\nallow_anonymous true\nlog_type error\n{MOSQUITTO_TUNING}")
@@ -49,6 +63,47 @@ def serve_broker(kind: BrokerKind, host: str, port: int) -> None:
             os.execvp("mosquitto", ["mosquitto", "-c", f"/dev/fd/{config.fileno()}"])
     from iotcore import IotCoreBroker
 
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python never gets control back to raise KeyboardInterrupt
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)  # Python never gets control back to run a handler
     logging.getLogger("rumqttd").setLevel(logging.CRITICAL)  # it traces every packet as an error
-    IotCoreBroker(listen=host, port=port, max_connections=MOST_BUSES, max_payload_size=MOST_PAYLOAD_BYTES).run_forever()
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "broker.toml")).write_text(_embedded_configuration(host, port))
+        broker = IotCoreBroker(config_path=str(path))
+    broker.run_forever()
+
+
+def _embedded_configuration(host: str, port: int) -> str:
+    own_logs = "".join(
+        f"[router.custom_segment.'{topics.prefix('+')}bus/+/{kind}']\n{_OWN_LOG}\n"
+        for kind in ("state", "measurement", "lines")
+    )
+    return f"""\
+id = 0
+[router]
+max_connections = {2 * MOST_BUSES}
+# This also bounds the retained messages that one subscription brings.
+max_outgoing_packet_count = {4 * MOST_BUSES}
+{_SHARED_LOG}
+{own_logs}
+[v4.1]
+name = "mqtt"
+listen = "{Broker(host, port).address}"
+next_connection_delay_ms = 1
+[v4.1.connections]
+connection_timeout_ms = 60000
+max_payload_size = {MOST_PAYLOAD_BYTES}
+max_inflight_count = 100
+dynamic_filters = true
+"""
+
+
+def _allow_a_socket_for_each_agent() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        # macOS calls its hard limit infinite, and then refuses more than 10,240.
+        wanted = 10240 if most == resource.RLIM_INFINITY else min(most, _MOST_OPEN_FILES)
+        if 0 <= allowed < wanted:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))

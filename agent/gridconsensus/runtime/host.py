@@ -1,6 +1,7 @@
 """Drives machines in real time over MQTT: usually one, or many that share a process and its connections."""
 
 import asyncio
+import logging
 import math
 import time
 from collections import OrderedDict
@@ -23,6 +24,8 @@ _LONGEST_TOPIC = 100
 _COPIES_REMEMBERED = 4096
 _COPY_WINDOW_S = 5.0
 _TIMER_RESOLUTION_S = 0.001
+
+log = logging.getLogger("gridconsensus")
 
 
 @dataclass(slots=True)
@@ -51,6 +54,8 @@ class Host:
         self._network = None if network is None or network.is_perfect else network
         self._random = Random(seed + name)
         self._readers: dict[str, list[_Slot]] = {}
+        self._statuses: dict[str, bytes] = {}
+        """The latest of each that is followed, for a machine that joins a subscription after its retained message."""
         self._copies: OrderedDict[int, tuple[Connection, float]] = OrderedDict()
         self._due: list[tuple[float, int]] = []
         self._timer: asyncio.Handle | None = None
@@ -68,10 +73,9 @@ class Host:
         self._loop = asyncio.get_running_loop()
         self._failure: asyncio.Future[None] = self._loop.create_future()
         self._resubscribe(self._slots)
-        tasks = [asyncio.create_task(connection.run()) for connection in self._connections]
+        tasks = [asyncio.create_task(self._use(connection)) for connection in self._connections]
         try:
-            done, _ = await asyncio.wait([self._failure, *tasks], return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
+            await self._failure
         finally:
             if self._timer:
                 self._timer.cancel()
@@ -106,6 +110,8 @@ class Host:
 
     def on_packet(self, connection: Connection, topic: str, payload: bytes, retained: bool) -> None:
         topic = topic.removeprefix(self._prefix)
+        if topic.endswith("/status") and topic in self._readers:
+            self._statuses[topic] = payload
         if not payload or len(topic) > _LONGEST_TOPIC:
             return
         if retained and topic == topics.PLANT_COMMAND:  # it would act again at every reconnection
@@ -113,9 +119,22 @@ class Host:
         if len(self._connections) > 1 and self._is_copy(connection, topic, payload):
             return
         try:
-            self._dispatch(topic, payload)
+            subscription = topic if topic in self._readers else topics.wildcard_for(topic)
+            if readers := self._readers.get(subscription):
+                self._dispatch(topic, payload, readers[0].subscriptions[subscription], readers)
         except Exception as error:
             self._fail(error)
+
+    async def _use(self, connection: Connection) -> None:
+        """A broker that refuses a subscription is given up, since we would be heard there and not hear."""
+        try:
+            await connection.run()
+        except Exception as error:
+            self._connections = [other for other in self._connections if other is not connection]
+            if self._connections and isinstance(error, InputError):
+                log.error("%s; going on without that broker", error)
+            else:
+                self._fail(error)
 
     def _now(self) -> float:
         return time.monotonic() - self._born
@@ -138,12 +157,9 @@ class Host:
             self._copies.popitem(last=False)
         return False
 
-    def _dispatch(self, topic: str, payload: bytes) -> None:
-        subscription = topic if topic in self._readers else topics.wildcard_for(topic)
-        if not (readers := self._readers.get(subscription)):
-            return
+    def _dispatch(self, topic: str, payload: bytes, model: type[Message], readers: list[_Slot]) -> None:
         try:
-            message = decode(readers[0].subscriptions[subscription], payload)
+            message = decode(model, payload)
         except PeerError as error:
             for slot in readers:
                 slot.machine.reject(self._now(), topic, error)
@@ -230,11 +246,12 @@ class Host:
                 if not self._readers[topic]:
                     del self._readers[topic]
             for topic in slot.subscriptions.keys() - before.keys():
-                if topic in self._readers:  # another machine has had its retained message; ask for it again
-                    for connection in self._connections:
-                        connection.subscribe({self._prefix + topic})
                 self._readers.setdefault(topic, []).append(slot)
+                if payload := self._statuses.get(topic):
+                    self._dispatch(topic, payload, slot.subscriptions[topic], [slot])
         if changed:
+            for topic in self._statuses.keys() - self._readers.keys():
+                del self._statuses[topic]
             wanted = frozenset(self._prefix + topic for topic in self._readers)
             for connection in self._connections:
                 connection.follow(wanted)

@@ -49,11 +49,13 @@ class Nursery:
         raise RunError(f"the {kind} broker did not start on {broker}")
 
     async def next_exit(self) -> tuple[str, int]:
-        """The name and exit status of the next child that ends without being told to."""
+        """The name and exit status of the next child that ends without being told to. Raises its InputError."""
         assert self._process.stdout is not None
         if not (line := await self._process.stdout.readline()):
             raise RunError("the process that starts the agents has ended")
         name, status = json.loads(line)
+        if isinstance(status, str):
+            raise InputError(status)
         return name, status
 
     def _order(self, **order: object) -> None:

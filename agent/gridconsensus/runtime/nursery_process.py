@@ -1,13 +1,13 @@
 """The process that forks all others. Its children share its imports, and none outlives its standard input.
 
-It reads one JSON order on each line, and writes one JSON line for each child that ends.
+It reads one JSON order on each line, and writes one JSON line for each child that ends. A child that meets bad
+input first writes a line of its own.
 """
 
 import gc
 import json
 import logging
 import os
-import resource
 import select
 import signal
 import sys
@@ -17,9 +17,18 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any, NoReturn
 
-from setproctitle import setproctitle
-
 from gridconsensus.errors import InputError
+
+if sys.platform == "linux":
+    from setproctitle import setproctitle
+else:
+
+    def setproctitle(title: str) -> None:
+        """On macOS the real one calls system libraries that kill a forked child (py-setproctitle issue 165)."""
+
+
+_LONGEST_COMPLAINT = 400
+"""A longer line might not be written whole, when many children complain at once."""
 
 
 class Forker:
@@ -79,7 +88,7 @@ class Forker:
             os.write(1, json.dumps([name, os.waitstatus_to_exitcode(ended[1])]).encode() + b"\n")
 
     def _be_child(self, order: dict[str, Any]) -> NoReturn:
-        status = 1
+        status, to_supervisor = 1, os.dup(1)
         try:
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
@@ -93,7 +102,7 @@ class Forker:
             getattr(import_module(module), function)(**order["arguments"])
             status = 0
         except InputError as error:
-            print(f"error: {error}", file=sys.stderr)
+            os.write(to_supervisor, json.dumps([order["name"], str(error)[:_LONGEST_COMPLAINT]]).encode() + b"\n")
         except Exception:
             traceback.print_exc()
         finally:
@@ -106,9 +115,6 @@ class Forker:
 
 def main() -> None:
     logging.basicConfig(format="%(message)s")
-    with suppress(ValueError, OSError):  # the broker needs a descriptor for each agent
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536) if most > 0 else 10240, most))
     forker = Forker()
     try:
         with suppress(BrokenPipeError):

@@ -1,0 +1,1 @@
+"""The equipment behind a bus: Modbus devices that take its setpoints and give its measurements."""
