@@ -21,6 +21,30 @@ class UnitOutput(BaseModel):
     p_mw: float
 
 
+class BusResult(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    id: str
+    price: float | None = None
+    """The nodal price: what one more MWh of load here would cost. None where it is not known."""
+    v_pu: float | None = None
+    """None without an AC power flow."""
+    v_price: float = 0.0
+    """The shadow price of its voltage bound: the saving per hour for each p.u. that the bound is eased."""
+
+
+class LineResult(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    id: str
+    between: tuple[str, str]
+    mva: float
+    """At the more loaded end."""
+    rating_mva: float | None = None
+    price: float = 0.0
+    """The shadow price of its rating: the saving per hour for each further MVA."""
+
+
 class Dispatch(BaseModel):
     """An operating point. Units that are not running are listed at 0 MW and cost nothing."""
 
@@ -34,6 +58,8 @@ class Dispatch(BaseModel):
     mismatch_mw: float
     units: list[UnitOutput]
     warnings: list[str] = []
+    buses: list[BusResult] = Field(default=[], repr=False)
+    lines: list[LineResult] = Field(default=[], repr=False)
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:

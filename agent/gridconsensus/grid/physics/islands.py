@@ -7,6 +7,7 @@ import numpy as np
 from gridconsensus.grid.model import Bus, Grid, Line
 from gridconsensus.grid.physics.network import Network, components
 from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
+from gridconsensus.grid.physics.response import AcResponse, DcResponse, KronLosses, Response
 
 _BISECTIONS = 3
 
@@ -27,6 +28,10 @@ class Flow:
     bus_delivery: Floats
     unit_delivery: Floats
     line_mva: Floats
+    """At the more loaded end."""
+    response: Response
+    v_pu: Floats | None = None
+    """None without an AC solution, as is the next."""
     generated_mvar: Floats | None = None
     solved: bool = True
     """False if the AC power flow failed: the figures are then a DC flow with the last known losses."""
@@ -49,6 +54,9 @@ class Island:
         self.unit_bus = np.array([place[unit.bus] for unit in self.units], dtype=np.intp)
         self.load_mw = np.array([bus.load_mw for bus in buses])
         self.load_mvar = np.array([bus.load_mvar for bus in buses])
+        self.rating_mva = np.array([line.rating_mva or np.inf for line in lines])
+        self.v_min_pu = np.array([bus.v_min_pu or -np.inf for bus in buses])
+        self.v_max_pu = np.array([bus.v_max_pu or np.inf for bus in buses])
         ranges_mw = [unit.range_mw for unit in self.units if unit.range_mw]
         self.size_mw = float(np.abs(self.load_mw).sum()) or min(ranges_mw, default=grid.base_mva)
         """The scale for tolerances: its load, or else its smallest unit, since a limit may stand for "unlimited"."""
@@ -65,7 +73,10 @@ class Island:
             square = np.array(grid.b_matrix.b)[np.ix_(unit_numbers, unit_numbers)]
             running = sum(unit.in_service for unit in grid.units)
             self._kron = (square + square.T) / 2, linear, grid.b_matrix.b00 / running
-        self._ac = self._build_power_flow() if grid.losses == "ac" and self.units else None
+        self.has_voltages = grid.losses == "ac" and bool(self.units)
+        held_pu = self._held_voltages() if self.has_voltages else np.full(len(buses), np.nan)
+        self.holds_voltage = ~np.isnan(held_pu)
+        self._ac = self._build_power_flow(held_pu) if self.has_voltages else None
         self.voltage: Complexes = np.array([bus.v_pu * np.exp(1j * np.radians(bus.angle_deg)) for bus in buses])
         """The last solution, and the first guess for the next."""
 
@@ -82,7 +93,7 @@ class Island:
             solution = self._solve_ac(self._ac, setpoint_mw)
             if solution is None:
                 return replace(self._dc_flow(setpoint_mw, self._known_loss_mw, self._known_delivery), solved=False)
-            flow = self._ac_flow(setpoint_mw, solution)
+            flow = self._ac_flow(setpoint_mw, self._ac, solution)
             self.voltage, self._solved_mw = solution.voltage, setpoint_mw
             self._known_loss_mw, self._known_delivery = self.loss_share_mw(flow), flow.bus_delivery
             return flow
@@ -93,7 +104,8 @@ class Island:
             unit_delivery = 1 - 2 * square @ p - linear
             bus_delivery = np.ones(len(self.buses))
             bus_delivery[self.unit_bus] = unit_delivery
-            return replace(self._dc_flow(setpoint_mw, loss_mw, bus_delivery), unit_delivery=unit_delivery)
+            kron = KronLosses(np.diag(square @ p + linear) + p[:, None] * square, 2 * square / self._base)
+            return replace(self._dc_flow(setpoint_mw, loss_mw, bus_delivery, kron), unit_delivery=unit_delivery)
         return self._dc_flow(setpoint_mw, self._known_loss_mw * bool(self.units), self._known_delivery)
 
     def solve_or_approach(self, setpoint_mw: Floats) -> Flow:
@@ -126,7 +138,9 @@ class Island:
             size = np.ones(len(self.units))
         return np.array(size / size.sum(), dtype=np.float64)
 
-    def _dc_flow(self, setpoint_mw: Floats, bus_loss_mw: Floats, bus_delivery: Floats) -> Flow:
+    def _dc_flow(
+        self, setpoint_mw: Floats, bus_loss_mw: Floats, bus_delivery: Floats, kron: KronLosses | None = None
+    ) -> Flow:
         """Lossless line flows, which agents still need in order to cover for a silent neighbour."""
         mismatch_mw = float(self.load_mw.sum() + bus_loss_mw.sum() - setpoint_mw.sum())
         output_mw = setpoint_mw + self.shares * mismatch_mw
@@ -134,15 +148,22 @@ class Island:
         if self.units:
             net_mw = self.per_bus(self.unit_bus, output_mw) - self.load_mw - bus_loss_mw
             sent_mw = self._base * self._network.dc_flows(net_mw / self._base)
-        size = np.abs(sent_mw)
-        unit_delivery = bus_delivery[self.unit_bus]
+        gauges = np.concatenate([sent_mw, -sent_mw, np.abs(self.voltage)])
         return Flow(
-            mismatch_mw, output_mw, sent_mw, no_loss, size / self._base, bus_loss_mw, bus_delivery, unit_delivery, size
+            mismatch_mw=mismatch_mw,
+            output_mw=output_mw,
+            sent_mw=sent_mw,
+            line_loss_mw=no_loss,
+            current_pu=np.abs(sent_mw) / self._base,
+            bus_loss_mw=bus_loss_mw,
+            bus_delivery=bus_delivery,
+            unit_delivery=bus_delivery[self.unit_bus],
+            line_mva=np.abs(sent_mw),
+            response=DcResponse(gauges, self._network, self.unit_bus, self.shares, kron),
         )
 
-    def _build_power_flow(self) -> PowerFlow:
-        self._shunt = np.array([complex(bus.shunt_mw, bus.shunt_mvar) for bus in self.buses]) / self._base
-        self._fixed_mvar = self.per_bus(self.unit_bus, np.array([u.q_mvar * (u.v_pu is None) for u in self.units]))
+    def _held_voltages(self) -> Floats:
+        """NaN at a bus that holds none."""
         nodes = self._network.nodes()
         at_node = np.full(len(self.buses), np.nan)
         held = at_node.copy()
@@ -152,7 +173,12 @@ class Island:
         held = np.where(np.isnan(held), np.nan, at_node[nodes])  # as on one bus, the last unit has its way
         if np.isnan(held).all():  # something must set the island's voltage
             held[self.unit_bus[self.shares.argmax()]] = 1.0
-        return PowerFlow(self._network.admittance(self._shunt), held, self.per_bus(self.unit_bus, self.shares))
+        return held
+
+    def _build_power_flow(self, held_pu: Floats) -> PowerFlow:
+        self._shunt = np.array([complex(bus.shunt_mw, bus.shunt_mvar) for bus in self.buses]) / self._base
+        self._fixed_mvar = self.per_bus(self.unit_bus, np.array([u.q_mvar * (u.v_pu is None) for u in self.units]))
+        return PowerFlow(self._network.admittance(self._shunt), held_pu, self.per_bus(self.unit_bus, self.shares))
 
     def _solve_ac(self, power_flow: PowerFlow, setpoint_mw: Floats) -> Solution | None:
         net_mw = self.per_bus(self.unit_bus, setpoint_mw) - self.load_mw
@@ -162,23 +188,27 @@ class Island:
         balanced_mw = net_mw - net_mw.sum() * self.per_bus(self.unit_bus, self.shares)
         return power_flow.solve(scheduled, np.exp(1j * self._network.dc_angles(balanced_mw / self._base)))
 
-    def _ac_flow(self, setpoint_mw: Floats, solution: Solution) -> Flow:
+    def _ac_flow(self, setpoint_mw: Floats, power_flow: PowerFlow, solution: Solution) -> Flow:
         base, voltage, network = self._base, solution.voltage, self._network
         near, far = voltage[self.first] / network.ratio, voltage[self.second]
         current = (near - far) / network.impedance
         sent = base * near * (current + network.end_shunt * near).conj()
         returned = base * far * (network.end_shunt * far - current).conj()
         shunt_loss = network.end_shunt.real * (np.abs(near) ** 2 + np.abs(far) ** 2)
+        first_mva, second_mva, v_pu = np.abs(sent), np.abs(returned), np.abs(voltage)
+        gauges = np.concatenate([first_mva, second_mva, v_pu])
         return Flow(
             mismatch_mw=base * solution.slack,
             output_mw=setpoint_mw + self.shares * base * solution.slack,
             sent_mw=sent.real,
             line_loss_mw=base * (network.impedance.real * np.abs(current) ** 2 + shunt_loss),
             current_pu=np.abs(current),
-            bus_loss_mw=base * self._shunt.real * np.abs(voltage) ** 2,
+            bus_loss_mw=base * self._shunt.real * v_pu**2,
             bus_delivery=solution.delivery_factor,
             unit_delivery=solution.delivery_factor[self.unit_bus],
-            line_mva=np.maximum(np.abs(sent), np.abs(returned)),
+            line_mva=np.maximum(first_mva, second_mva),
+            response=AcResponse(gauges, base, network, self.unit_bus, power_flow, solution),
+            v_pu=v_pu,
             generated_mvar=base * solution.injection.imag + self.load_mvar - self._fixed_mvar,
         )
 

@@ -63,19 +63,24 @@ class Network:
     def dc_angles(self, injection: Floats) -> Floats:
         """For injections that add up to zero."""
         shifted = self._dc_weight * self._shift
-        return self._dc_factors.solve(
-            injection + self.per_bus(self.first, shifted) - self.per_bus(self.second, shifted)
-        )
+        return self._dc_matrix.solve(injection + self.per_bus(self.first, shifted) - self.per_bus(self.second, shifted))
 
     def dc_flows(self, injection: Floats) -> Floats:
         angle = self.dc_angles(injection)
         return np.array(self._dc_weight * (angle[self.first] - angle[self.second] - self._shift))
 
+    def dc_factors(self, lines: Indices) -> Floats:
+        """The share of an injection at each bus (columns) that takes each of these lines on its way to bus 0."""
+        across = np.zeros((self._size, len(lines)))
+        across[self.first[lines], np.arange(len(lines))] = self._dc_weight[lines]
+        across[self.second[lines], np.arange(len(lines))] = -self._dc_weight[lines]
+        return self._dc_matrix.solve(across).T  # the matrix is symmetric
+
     def _factorise_dc(self, weight: Floats) -> None:
         grounding = np.zeros(self._size)
         grounding[0] = np.abs(weight).mean() if len(weight) else 1.0
         self._dc_weight = weight
-        self._dc_factors = splu(self._matrix(weight, -weight, -weight, weight, grounding))
+        self._dc_matrix = splu(self._matrix(weight, -weight, -weight, weight, grounding))
 
     def _matrix(self, *blocks: Floats | Complexes) -> "csc_array[Any]":
         """Assemble from each line's four terms and a diagonal."""

@@ -28,6 +28,8 @@ class Solution:
     injection: Complexes
     slack: float
     delivery_factor: Floats
+    factors: "SuperLU[np.float64]"
+    """Of the Jacobian at this solution."""
 
 
 class PowerFlow:
@@ -41,7 +43,7 @@ class PowerFlow:
         self._free = np.flatnonzero(np.isnan(held_voltage))
         self._reference = int(slack_share.argmax())
         self._factors: SuperLU[np.float64] | None = None
-        self._entries = entries = admittance.tocoo()
+        self.entries = entries = admittance.tocoo()
         self._diagonal = np.flatnonzero(entries.row == entries.col)
         noise = _ROUNDING * np.bincount(entries.row, np.abs(entries.data), size) + np.finfo(float).tiny
         self._noise = np.concatenate([noise, noise[self._free]])
@@ -73,6 +75,27 @@ class PowerFlow:
             self._factors = None
         return solution
 
+    def by_injection(self, solution: Solution, by_state: Complexes, by_slack: float = 0.0) -> Complexes:
+        """Turn derivatives by log voltage + j·angle into derivatives by P + j·Q. Each column is one function's."""
+        size, free = self._size, self._free
+        by_unknown = np.vstack([by_state.imag, by_state.real[free] / np.abs(solution.voltage[free, None])])
+        by_unknown[self._reference] = by_slack
+        effect = _solve_transposed(solution.factors, by_unknown)
+        found = effect[:size].astype(complex)
+        found[free] += 1j * effect[size:]
+        return found
+
+    def by_power_at(self, solution: Solution, buses: Indices) -> Complexes:
+        """The change of log voltage + j·angle at every bus (rows) for more power at each of these."""
+        size, free = self._size, self._free
+        injected = np.zeros((size + len(free), len(buses)))
+        injected[buses, np.arange(len(buses))] = 1
+        step = solution.factors.solve(injected)
+        step[self._reference] = 0
+        found = (1j * step[:size]).astype(complex)
+        found[free] += step[size:] / np.abs(solution.voltage[free, None])
+        return found
+
     def _iterate(self, scheduled: Complexes, guess: Complexes) -> Solution | None:
         size, free = self._size, self._free
         angle, magnitude = np.angle(guess), self._held_voltage.copy()
@@ -89,7 +112,8 @@ class PowerFlow:
                 return None
             stalled = error > 0.1 * last_error
             if error < 1 or (stalled and error < 100):
-                return Solution(voltage, injection, slack, self._delivery_factor(voltage, injection))
+                self._factors = factors = self._factorise(voltage, injection)
+                return Solution(voltage, injection, slack, self._delivery_factor(factors), factors)
             # Factors from the last solution serve for as long as they keep shrinking the error quickly.
             if self._factors is None or stalled:
                 self._factors = self._factorise(voltage, injection)
@@ -102,15 +126,13 @@ class PowerFlow:
             magnitude[free] -= length * step[size:]
         return None
 
-    def _delivery_factor(self, voltage: Complexes, injection: Complexes) -> Floats:
-        self._factors = self._factorise(voltage, injection)
+    def _delivery_factor(self, factors: "SuperLU[np.float64]") -> Floats:
         picks_slack = np.zeros(self._jacobian.shape[0])
         picks_slack[self._reference] = -1
-        effect: Floats = self._factors.solve(picks_slack, "T")  # type: ignore[call-overload]  # the stubs lack `trans`
-        return effect[: self._size]
+        return _solve_transposed(factors, picks_slack)[: self._size]
 
     def _factorise(self, voltage: Complexes, injection: Complexes) -> "SuperLU[np.float64]":
-        entries = self._entries
+        entries = self.entries
         term = voltage[entries.row] * (entries.data * voltage[entries.col]).conj()
         own = np.zeros_like(term)
         own[self._diagonal] = injection
@@ -119,3 +141,8 @@ class PowerFlow:
         values = [by_angle.real, by_voltage.real, by_angle.imag, by_voltage.imag, -self._share[self._sharing]]
         self._jacobian.data = np.concatenate(values)[self._sources]
         return splu(self._jacobian)
+
+
+def _solve_transposed(factors: "SuperLU[np.float64]", right: Floats) -> Floats:
+    found: Floats = factors.solve(right, "T")  # type: ignore[call-overload]  # the stubs lack `trans`
+    return found

@@ -1,11 +1,53 @@
-"""Says in words why an island cannot be balanced, and which limits outside the dispatch it breaks."""
+"""Says in words why an island cannot be balanced, and which limits it breaks."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.outcome import listed
 from gridconsensus.grid.physics.islands import Flow, Island
+from gridconsensus.grid.physics.limits import IslandLimits
+from gridconsensus.grid.sizes import PowerScale, power_text
 
 _NEGLIGIBLE = 1e-5
+"""A share of an island's size."""
+_MOST_WARNINGS = 20
+_MOST_LIMITS_NAMED = 50
+_NOTABLE_LOSS = 0.02
+"""Reactive flow that burns this share of the load is worth a hint."""
+
+
+def troubles(islands: Sequence[Island], flows: Sequence[Flow], limits: Limits | None = None) -> tuple[bool, list[str]]:
+    """Whether every island can be balanced and is within these limits, and the warnings, gravest first."""
+    grave, broken, mild = [], [], []
+    alone = len(islands) == 1
+    scale = PowerScale.suited_to(sum(float(np.abs(island.load_mw).sum()) for island in islands))
+    if not alone:
+        mild.append(f"the grid has split into {len(islands)} islands; the smallest is {name_of(islands[-1], False)}")
+    for island, flow in zip(islands, flows, strict=True):
+        if unmet_mw(island, flow):
+            grave.append(_imbalance(island, flow, name_of(island, alone), scale))
+        mild += _voltage_fight(island, flow, scale)
+        if not flow.solved:
+            grave.append(
+                f"no power-flow solution for {name_of(island, alone)}: its lines cannot carry "
+                f"{_text(island.load_mw.sum(), scale)} of load at this dispatch, so its losses are the last known"
+            )
+            continue
+        if limits:
+            broken += _broken_limits(IslandLimits(island, limits), flow, scale)
+        if not limits or "lines" not in limits.kinds:
+            mild += _overloads(island, flow)
+        mild += _reactive_violations(island, flow)
+    if limits and "voltages" in limits.kinds and any(island.units and not island.has_voltages for island in islands):
+        mild.append('voltage limits have no effect, since only losses = "ac" computes voltages')
+    return not (grave or broken), (grave + broken + mild)[:_MOST_WARNINGS]
+
+
+def can_balance(islands: Sequence[Island], flows: Sequence[Flow]) -> bool:
+    """Whether every island has a power flow and units that can meet its demand, whatever the limits of its lines."""
+    return all(flow.solved and not unmet_mw(island, flow) for island, flow in zip(islands, flows, strict=True))
 
 
 def name_of(island: Island, alone: bool) -> str:
@@ -13,49 +55,82 @@ def name_of(island: Island, alone: bool) -> str:
     return "the grid" if alone else f"the island of bus{'es' * (len(ids) > 1)} {listed(ids)}"
 
 
-def infeasibility(island: Island, flow: Flow, alone: bool) -> str | None:
-    """Why no dispatch can balance this island with its present losses, if so."""
+def unmet_mw(island: Island, flow: Flow) -> float:
+    """What no dispatch can supply with the present losses; negative for a surplus, and 0 if negligible."""
     needed_mw = float(island.load_mw.sum()) + flow.losses_mw
-    most_mw = sum(unit.p_max_mw for unit in island.units)
-    least_mw = sum(unit.p_min_mw for unit in island.units)
-    slack_mw = _NEGLIGIBLE * abs(needed_mw) + 1e-9
-    name = name_of(island, alone)
-    if needed_mw > most_mw + slack_mw:
-        cause = f"demand and losses are {needed_mw:.2f} MW, its running units give {most_mw:.2f} MW at most"
-        return f"{name} is {needed_mw - most_mw:.2f} MW short: {cause if island.units else 'no unit is running'}"
-    if needed_mw < least_mw - slack_mw:
-        cause = f"demand and losses are {needed_mw:.2f} MW, its running units give {least_mw:.2f} MW at least"
-        return f"{name} is {least_mw - needed_mw:.2f} MW over: {cause}"
-    return None
+    least_mw, most_mw = sum(unit.p_min_mw for unit in island.units), sum(unit.p_max_mw for unit in island.units)
+    beyond_mw = needed_mw - min(max(needed_mw, least_mw), most_mw)
+    size_mw = max(abs(needed_mw), float(np.abs(island.load_mw).sum()), _NEGLIGIBLE * island.size_mw)
+    return beyond_mw if abs(beyond_mw) > _NEGLIGIBLE * size_mw else 0.0
 
 
-def troubles(islands: list[Island], flows: list[Flow]) -> tuple[bool, list[str]]:
-    """Whether every island can be balanced, and the warnings, gravest first."""
-    grave, mild = [], []
-    alone = len(islands) == 1
-    if not alone:
-        mild.append(f"the grid has split into {len(islands)} islands; the smallest is {name_of(islands[-1], False)}")
-    for island, flow in zip(islands, flows, strict=True):
-        if cause := infeasibility(island, flow, alone):
-            grave.append(cause)
-        if not flow.solved:
-            grave.append(
-                f"no power-flow solution for {name_of(island, alone)}: its lines cannot carry "
-                f"{island.load_mw.sum():.2f} MW of load at this dispatch, so its losses are the last known"
-            )
+def _text(value_mw: float, scale: PowerScale, quantity: str = "W") -> str:
+    """In the grid's unit, unless it would show as zero there."""
+    return power_text(value_mw, quantity) if 0 < abs(scale.of(value_mw)) < 0.01 else scale.text(value_mw, quantity)
+
+
+def _imbalance(island: Island, flow: Flow, name: str, scale: PowerScale) -> str:
+    needed_mw, beyond_mw = float(island.load_mw.sum()) + flow.losses_mw, unmet_mw(island, flow)
+    state, extreme = ("short", "most") if beyond_mw > 0 else ("over", "least")
+    cause = (
+        f"demand and losses are {_text(needed_mw, scale)}, "
+        f"its running units give {_text(needed_mw - beyond_mw, scale)} at {extreme}"
+    )
+    return f"{name} is {_text(abs(beyond_mw), scale)} {state}: {cause if island.units else 'no unit is running'}"
+
+
+def _broken_limits(limits: IslandLimits, flow: Flow, scale: PowerScale) -> list[str]:
+    if not len(broken := limits.broken(flow)):
+        return []
+    values, excess, names = limits.values(flow), limits.excess(flow), []
+    for number in broken[np.argsort(-limits.loading(flow)[broken])].tolist():
+        (kind, bus), bound = limits.name(number), limits.bound[number]
+        if kind == "line":
+            line = "-".join(limits.island.lines[limits.place[number]].between)
+            over = _text(excess[number], scale, "VA")
+            names.append(f"line {line} is {over} over its rating ({values[number] / bound:.1%})")
         else:
-            mild += _overloads(island, flow) + _reactive_violations(island, flow)
-    return not grave, (grave + mild)[:20]
+            side = "above" if kind == "v_max" else "below"
+            names.append(f"bus {bus} is {excess[number]:.4f} p.u. {side} its limit of {bound:g}")
+    return [f"limits are not met: {listed(names, _MOST_LIMITS_NAMED)}"]
 
 
 def _overloads(island: Island, flow: Flow) -> list[str]:
-    over = [
-        (mva / line.rating_mva, "-".join(line.between))
-        for line, mva in zip(island.lines, flow.line_mva.tolist(), strict=True)
-        if line.rating_mva and mva > line.rating_mva
-    ]
+    loading = flow.line_mva / island.rating_mva
+    over = [(loading[number], "-".join(island.lines[number].between)) for number in np.flatnonzero(loading > 1)]
     names = [f"{name} ({share:.0%} of its rating)" for share, name in sorted(over, reverse=True)]
-    return [f"overloaded line{'s' * (len(over) > 1)} {listed(names, 3)}"] if over else []
+    hint = "--limits lines makes the dispatch respect ratings"
+    return [f"overloaded line{'s' * (len(over) > 1)} {listed(names, 3)}; {hint}"] if over else []
+
+
+def _voltage_fight(island: Island, flow: Flow, scale: PowerScale) -> list[str]:
+    """Power crosses a resistive line only down a voltage drop. Held voltages cancel that drop with reactive flow."""
+    holders = np.flatnonzero(island.holds_voltage)
+    if len(holders) < 2:
+        return []
+    if flow.generated_mvar is None:
+        if sum(abs(line.r_pu) > abs(line.x_pu) for line in island.lines) * 2 <= len(island.lines):
+            return []
+        effect = "which resistive lines may not allow"
+    else:
+        if flow.losses_mw < _NOTABLE_LOSS * island.size_mw:
+            return []
+        held_mvar = flow.generated_mvar[holders]
+        circling_mvar = (np.abs(held_mvar).sum() - abs(held_mvar.sum())) / 2
+        active_mw = np.maximum(np.abs(flow.sent_mw), np.abs(flow.line_loss_mw - flow.sent_mw))
+        active = np.divide(active_mw, flow.line_mva, out=np.ones(len(active_mw)), where=flow.line_mva > 0)
+        burnt_mw = float(flow.line_loss_mw @ (1 - active**2))
+        if burnt_mw < max(flow.losses_mw / 2, _NOTABLE_LOSS * island.size_mw) or circling_mvar < burnt_mw:
+            return []
+        effect = (
+            f"so {_text(circling_mvar, scale, 'VAr')} circulate between them, "
+            f"and reactive flow causes {_text(burnt_mw, scale)} of the losses"
+        )
+    buses = listed([island.buses[index].id for index in holders])
+    return [
+        f"units fight over voltage: those at buses {buses} each hold their own, {effect}; "
+        "set v_pu = false on all but the unit that forms the grid"
+    ]
 
 
 def _reactive_violations(island: Island, flow: Flow) -> list[str]:
@@ -69,9 +144,10 @@ def _reactive_violations(island: Island, flow: Flow) -> list[str]:
                 least + (-np.inf if unit.q_min_mvar is None else unit.q_min_mvar),
                 most + (np.inf if unit.q_max_mvar is None else unit.q_max_mvar),
             )
+    margin = _NEGLIGIBLE * island.size_mw
     beyond = [
         island.buses[index].id
         for index, (least, most) in limits.items()
-        if not least - 0.01 <= flow.generated_mvar[index] <= most + 0.01
+        if not least - margin <= flow.generated_mvar[index] <= most + margin
     ]
     return [f"reactive output is beyond its limits at bus{'es' * (len(beyond) > 1)} {listed(beyond)}"] if beyond else []

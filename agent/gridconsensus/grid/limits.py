@@ -1,0 +1,46 @@
+"""Which limits of the network a dispatch must respect, and what it costs to exceed one."""
+
+import math
+from collections.abc import Iterable
+from statistics import median
+from typing import Literal, Self
+
+from gridconsensus.grid.fields import LARGEST_NUMBER, Positive, Record
+from gridconsensus.grid.model import Grid
+
+LimitKind = Literal["lines", "voltages"]
+Bound = Literal["line", "v_max", "v_min"]
+"""What one limit bounds. With the id of its line or bus, this names the limit."""
+
+LIMIT_TOLERANCE = 1e-3
+"""A limit is met while it is exceeded by no more than this share of its bound."""
+
+# A higher penalty meets limits that the units can barely move, and distorts the dispatch more for one that they cannot.
+_TIMES_THE_MEDIAN_COST = 30
+_TIMES_THE_DEAREST_COST = 3
+
+
+class Limits(Record):
+    """Limits are soft, so that there is always a dispatch: an excess costs a penalty for each hour that it lasts."""
+
+    kinds: tuple[LimitKind, ...]
+    penalty_per_mva: Positive
+    """For flow above a line's rating."""
+    penalty_per_pu: Positive
+    """For voltage outside a bus's bounds."""
+
+    @classmethod
+    def suited_to(cls, grid: Grid, kinds: Iterable[LimitKind]) -> Self:
+        """With penalties far above what relief usually costs on this grid, whatever its size."""
+        movable = [unit for unit in grid.units if unit.range_mw]
+        share_mw = grid.demand_mw / max(len(movable), 1)
+        costs = [cost for unit in movable if (cost := abs(unit.marginal(unit.clip(share_mw))))] or [1.0]
+        per_mva = max(_TIMES_THE_MEDIAN_COST * median(costs), _TIMES_THE_DEAREST_COST * max(costs))
+        # A voltage is worth the flow that would drop as much along the median line.
+        impedances = [size for line in grid.lines if (size := math.hypot(line.r_pu, line.x_pu))] or [1.0]
+        per_pu = per_mva * grid.base_mva / median(impedances)
+        return cls(
+            kinds=tuple(sorted(set(kinds))),
+            penalty_per_mva=min(per_mva, LARGEST_NUMBER),
+            penalty_per_pu=min(per_pu, LARGEST_NUMBER),
+        )
