@@ -64,6 +64,6 @@ def optimal_flow(source, load_scale=1.0, limits=()):
         elif unit[GEN_STATUS] > 0:
             unit[[QMIN, QMAX]] = -unlimited, unlimited
             bus[row, [VM, VMIN, VMAX]] = unit[VG]
-    result = pypower.runopf(data, pypower.ppoption(**QUIET))
+    result = pypower.runopf(data, pypower.ppoption(**QUIET, PDIPM_COMPTOL=1e-8))  # or slack limits keep a price
     assert result["success"], "PYPOWER's OPF did not converge"
     return result

@@ -7,6 +7,7 @@ from typing import Literal, Self
 
 from gridconsensus.grid.fields import LARGEST_NUMBER, Positive, Record
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.units import Unit
 
 LimitKind = Literal["lines", "voltages"]
 Bound = Literal["line", "v_max", "v_min"]
@@ -32,9 +33,7 @@ class Limits(Record):
     @classmethod
     def suited_to(cls, grid: Grid, kinds: Iterable[LimitKind]) -> Self:
         """With penalties far above what relief usually costs on this grid, whatever its size."""
-        movable = [unit for unit in grid.units if unit.range_mw]
-        share_mw = grid.demand_mw / max(len(movable), 1)
-        costs = [cost for unit in movable if (cost := abs(unit.marginal(unit.clip(share_mw))))] or [1.0]
+        costs = usual_costs(grid.units, grid.demand_mw)
         per_mva = max(_TIMES_THE_MEDIAN_COST * median(costs), _TIMES_THE_DEAREST_COST * max(costs))
         # A voltage is worth the flow that would drop as much along the median line.
         impedances = [size for line in grid.lines if (size := math.hypot(line.r_pu, line.x_pu))] or [1.0]
@@ -44,3 +43,9 @@ class Limits(Record):
             penalty_per_mva=min(per_mva, LARGEST_NUMBER),
             penalty_per_pu=min(per_pu, LARGEST_NUMBER),
         )
+
+
+def usual_costs(units: Iterable[Unit], demand_mw: float) -> list[float]:
+    """The sizes of the movable units' incremental costs at equal shares of the demand. None is 0, and there is one."""
+    movable = [unit for unit in units if unit.range_mw]
+    return [cost for unit in movable if (cost := abs(unit.marginal(unit.clip(demand_mw / len(movable)))))] or [1.0]

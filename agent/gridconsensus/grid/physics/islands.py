@@ -45,6 +45,7 @@ class Island:
     """Buses joined by closed lines, with the units that run there."""
 
     def __init__(self, grid: Grid, buses: list[Bus], lines: list[Line], unit_numbers: list[int]) -> None:
+        self._grid, self._unit_numbers = grid, unit_numbers
         self.buses, self.lines = buses, lines
         self.units = [grid.units[number] for number in unit_numbers]
         self._base = grid.base_mva
@@ -79,6 +80,9 @@ class Island:
         self._ac = self._build_power_flow(held_pu) if self.has_voltages else None
         self.voltage: Complexes = np.array([bus.v_pu * np.exp(1j * np.radians(bus.angle_deg)) for bus in buses])
         """The last solution, and the first guess for the next."""
+
+    def without_losses(self) -> "Island":
+        return Island(self._grid.model_copy(update={"losses": "none"}), self.buses, self.lines, self._unit_numbers)
 
     def per_bus(self, at: Indices, values: Floats) -> Floats:
         return self._network.per_bus(at, values)
@@ -126,7 +130,9 @@ class Island:
 
     def even_loading_mw(self) -> Floats:
         """Every unit at the same share of its range, so that together they meet the load."""
-        least, span = np.array([(unit.p_min_mw, unit.range_mw) for unit in self.units]).T
+        reach_mw = 2 * self.size_mw  # a wider limit may stand for "unlimited"
+        least, most = np.array([(unit.clip(-reach_mw), unit.clip(reach_mw)) for unit in self.units]).T
+        span = most - least
         return np.array(least + span * np.clip((self.load_mw.sum() - least.sum()) / (span.sum() or 1.0), 0, 1))
 
     def _governor_shares(self) -> Floats:

@@ -65,8 +65,8 @@ def unmet_mw(island: Island, flow: Flow) -> float:
 
 
 def _text(value_mw: float, scale: PowerScale, quantity: str = "W") -> str:
-    """In the grid's unit, unless it would show as zero there."""
-    return power_text(value_mw, quantity) if 0 < abs(scale.of(value_mw)) < 0.01 else scale.text(value_mw, quantity)
+    """In the grid's unit, unless it would lose its digits there."""
+    return power_text(value_mw, quantity) if 0 < abs(scale.of(value_mw)) < 0.1 else scale.text(value_mw, quantity)
 
 
 def _imbalance(island: Island, flow: Flow, name: str, scale: PowerScale) -> str:
