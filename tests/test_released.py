@@ -1,0 +1,120 @@
+"""What the first release wrote, and what was written against it, goes on working. The data is in `released/`."""
+
+import json
+import subprocess
+import sys
+import tarfile
+from io import BytesIO
+
+import pytest
+
+import reference
+from gridconsensus import load_scenario, simulate, solve
+from gridconsensus.algorithms.registry import find_algorithm
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.protocol import bus_messages, plant_messages
+from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.wire import decode, encode
+from live import WITH_NEW_BUS, optimum_of, state_of, wait_for_dispatch
+from stories import assert_optimal, rest, settled_grid
+from support import ROOT, cli, missing, require, wait_until
+
+RELEASE, DATA = "95c8365", ROOT / "tests/released"
+MODELS = {
+    "bus-measurement": bus_messages.Measurement,
+    "bus-report": bus_messages.Report,
+    "bus-setpoint": bus_messages.Setpoint,
+    "bus-status": bus_messages.Status,
+    "plant-command": Event,
+    "plant-conditions": plant_messages.Conditions,
+    "plant-event": plant_messages.EventResult,
+    "plant-phase": plant_messages.PhaseEnd,
+    "plant-state": plant_messages.PlantState,
+    "plant-status": plant_messages.PlantStatus,
+}
+
+
+def assert_keeps(new, old):
+    """All that `old` holds is in `new`, which may have more keys."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert_keeps(new.get(key), value)
+    elif isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_keeps(*pair)
+    else:
+        assert new == (pytest.approx(old, rel=1e-4) if isinstance(old, float) else old)
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "payloads").iterdir()), ids=lambda path: path.stem)
+def test_a_payload_is_read_whole_and_still_written_with_all_its_keys(path):
+    model = MODELS.get(path.stem) or find_algorithm(path.stem.removeprefix("bus-state-")).state_model
+    assert_keeps(json.loads(encode(decode(model, path.read_bytes()))), json.loads(path.read_bytes()))
+
+
+def test_a_scenario_and_its_profile_mean_what_they_did():
+    stored = json.loads((DATA / "recording/scenario.json").read_bytes())
+    del stored["name"]
+    for path in (DATA / "scenario.toml", DATA / "recording/scenario.json"):
+        assert_keeps(load_scenario(path).model_dump(mode="json"), stored)
+
+
+def test_a_recorded_scenario_plays_again_to_the_same_result():
+    recorded = json.loads((DATA / "recording/summary.json").read_bytes())["phases"]
+    for phase, before in zip(simulate(DATA / "recording/scenario.json").phases, recorded, strict=True):
+        keys = ("label", "status", "cost", "optimum_cost", "lambda", "demand_mw")
+        assert_keeps(phase.model_dump(), {key: before[key] for key in keys})
+
+
+def test_a_recording_gives_a_report(tmp_path):
+    done = cli("report", DATA / "recording", "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    (page,) = tmp_path.glob("*.html")
+    assert "trip unit steps" in page.read_text("utf-8") and "2735.9" in page.read_text("utf-8").replace(",", "")
+
+
+def test_an_agent_configuration_joins_a_grid():
+    world = settled_grid("case6ww")
+    world.add(AgentConfig.model_validate_json((DATA / "agent.json").read_bytes()))
+    assert rest(world).units[-1].p_mw > 10
+    assert_optimal(world)
+
+
+def test_a_program_and_its_plug_in_method_print_what_they_did():
+    done = subprocess.run([sys.executable, "-B", "program.py"], cwd=DATA, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    found, before = json.loads(done.stdout), json.loads((DATA / "program.json").read_bytes())
+    assert set(found["keys"]) >= set(before.pop("keys"))
+    assert_keeps(found, before)
+
+
+@pytest.fixture
+def old_agent(tmp_path, processes):
+    """Starts an agent from the released code, which comes out of the git history."""
+    archive = subprocess.run([require("git"), "archive", RELEASE, "agent"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        missing(f"commit {RELEASE}")
+    with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
+        files.extractall(tmp_path, filter="data")
+    env = {"PYTHONPATH": str(tmp_path / "agent")}
+    origin = processes.start(sys.executable, "-c", "import gridconsensus as g; print(g.__file__)", env=env)
+    assert origin.wait() == 0 and origin.output.read_text().startswith(str(tmp_path))
+    return lambda *arguments: processes.gridconsensus("agent", *arguments, env=env)
+
+
+@pytest.mark.long
+def test_released_agents_take_part_in_a_new_grid_and_let_it_rest(old_agent, processes, broker, tap_on, write):
+    tap, url = tap_on(broker.port), ("--broker", broker.url)
+    processes.gridconsensus("run", write('case = "case6ww"\nexternal.agents = [2, 5]'), "--hold", *url)
+    for bus in (2, 5):
+        old_agent("case6ww", "--bus", bus, *url)
+    wait_for_dispatch(tap, solve("case6ww"))
+    # A new agent adds a bus, so the old ones must read its status too.
+    processes.gridconsensus("agent", "--config", DATA / "agent.json", *url)
+    wait_for_dispatch(tap, optimum_of(write, WITH_NEW_BUS))
+    sent = {bus: len(tap.on(f"bus/{bus}/state")) for bus in "25"}
+    wait_until(lambda: all(len(tap.on(f"bus/{bus}/state")) > count + 6 for bus, count in sent.items()))
+    for bus in "25":
+        assert not any(state["buses"] for state in tap.on(f"bus/{bus}/state")[-4:])
+        assert "rejected" not in tap.on(f"bus/{bus}/report")[-1]
+    assert state_of(tap)["cost"] == reference.cost(optimum_of(write, WITH_NEW_BUS).cost)
