@@ -1,17 +1,22 @@
 """The result of a scenario: each phase beside the central optimum."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from gridconsensus.errors import RunError
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import Dispatch
+from gridconsensus.observe.notebook.history import History
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import Conditions, Phase, PhaseEnd
 from gridconsensus.protocol.wire import Message
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class PhaseResult(Phase):
@@ -36,10 +41,28 @@ class Result(PhaseResult):
     """The last phase, and all of them in `phases`."""
 
     phases: list[PhaseResult]
+    _history: History = PrivateAttr(default_factory=History)
 
     @classmethod
     def of(cls, phases: Sequence[PhaseResult]) -> Self:
         return cls(**dict(phases[-1]), phases=list(phases))
+
+    def to_frame(self, table: str = "phases") -> "DataFrame":
+        """By phase: "phases", "units", "buses" or "lines". Against time: "series", "outputs" or "prices"."""
+        from gridconsensus.observe.notebook.frames import frame
+
+        return frame(self, self._history, table)
+
+    def plot(self, panel: str = "overview") -> "Figure":
+        """One of the report's figures: "lambda", "mismatch", "outputs", "balance", "bus-count", "cost", or all."""
+        from gridconsensus.observe.notebook.figures import figure
+
+        return figure(self, self._history, panel)
+
+    def _repr_html_(self) -> str:
+        from gridconsensus.observe.notebook.display import result_html
+
+        return result_html(self, self._history)
 
 
 class ResultCollector:
