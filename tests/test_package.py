@@ -14,7 +14,8 @@ import reference
 from support import ROOT, cli, require
 
 PACKAGE = ROOT / "agent/gridconsensus"
-LAYERS = ["errors", "grid", "protocol", "algorithms", "bus", "plant", "scenario", "runtime", "observe", "api", "cli"]
+LAYERS = ["errors", "grid", "protocol", "algorithms", "bus", "plant", "scenario", "runtime"]
+LAYERS += ["bridge", "observe", "api", "cli"]
 INPUT_AND_OUTPUT = {"asyncio", "socket", "time", "aiomqtt", "paho", "subprocess", "os"}
 
 

@@ -1,6 +1,5 @@
 """The commands that play a scenario and print its result."""
 
-import signal
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, nullcontext
 from pathlib import Path
@@ -46,8 +45,6 @@ def run(
     from gridconsensus.runtime.supervisor import Launch, LiveGrid
 
     scenario = scenario_from(source, algorithm, option, load_scale, drop)
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts its background jobs with it ignored
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with ExitStack() as stack:
         page = None
         if dashboard:

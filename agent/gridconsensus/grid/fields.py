@@ -1,7 +1,8 @@
 """Field types shared by grid data, scenarios and messages."""
 
 import re
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from pydantic import (
     BaseModel,
@@ -11,11 +12,13 @@ from pydantic import (
     ValidationError,
     ValidatorFunctionWrapHandler,
     WrapValidator,
+    model_validator,
 )
 
 # Ids become topic levels, user names and service names, so they hold nothing that is special in any of them.
 ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,31}$"
 LARGEST_NUMBER = 1e12
+_KILO_ENDINGS = ("_kw", "_kvar", "_kva", "_kwh", "_kw_per_s")
 
 
 def checked_id(value: object) -> str:
@@ -47,7 +50,34 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 
 
+def in_base_units(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The same keys, with `load_kw = 15` turned into `load_mw = 0.015`, and likewise kVAr, kVA and kWh."""
+    converted = {}
+    for key, value in keys.items():
+        if isinstance(key, str) and key.endswith(_KILO_ENDINGS):
+            stem, _, unit = key.rpartition("_k")
+            if (mega := f"{stem}_m{unit}") in keys:
+                raise ValueError(f"give {key} or {mega}, not both")
+            if isinstance(value, bool) or not isinstance(value, int | float | None):
+                raise ValueError(f"{key}: give a number, not {repr(value)[:40]}")
+            key, value = mega, value and value / 1000
+        converted[key] = value
+    return converted
+
+
+def accept_kilo(keys: object) -> object:
+    """A validator for a model that people write."""
+    if not isinstance(keys, dict) or not any(isinstance(key, str) and key.endswith(_KILO_ENDINGS) for key in keys):
+        return keys
+    return in_base_units(keys)
+
+
 class Record(BaseModel):
-    """Immutable data that a person writes: a misspelt key is an error."""
+    """Immutable data that a person writes: a misspelt key is an error, and power may be given in kW."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _takes_kilo(cls, keys: object) -> object:
+        return accept_kilo(keys)

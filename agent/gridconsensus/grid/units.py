@@ -3,9 +3,9 @@
 import math
 from bisect import bisect_left
 from itertools import pairwise
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
 
 from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record
 
@@ -28,7 +28,7 @@ def output_at(curve: Curve, price: float) -> float:
 
 
 class Wind(Record):
-    """Weibull wind with the cost of misjudging it (Guo et al. 2016, appendix A). `p_max_mw` is the rated power."""
+    """Weibull wind with the cost of misjudging it (Guo et al. 2016, appendix A)."""
 
     scale_m_s: Positive
     shape: Positive
@@ -39,6 +39,8 @@ class Wind(Record):
     """Per MWh scheduled that the wind does not bring."""
     underestimate_cost: NonNegative
     """Per MWh of wind that is not used."""
+    rated_mw: Positive | None = None
+    """By default the unit's `p_max_mw`."""
 
     @model_validator(mode="after")
     def _speeds_are_ordered(self) -> Self:
@@ -81,6 +83,15 @@ class Benefit(Record):
         return self.omega / (2 * self.sigma)
 
 
+class UnitSettings(Record):
+    """What an operator can change while a unit runs. A key that is left out stays as it was."""
+
+    p_min_mw: Number | None = None
+    p_max_mw: Number | None = None
+    c1: Number | None = None
+    sell_price: Number | None = None
+
+
 class Unit(Record):
     """A generator or responsive load. Its cost per hour is c2·p² + c1·p + c0, plus any other term that is given."""
 
@@ -91,6 +102,8 @@ class Unit(Record):
     c2: NonNegative = 0.0
     c1: Number = 0.0
     c0: Number = 0.0
+    sell_price: Number | None = None
+    """Earned per MWh while the output is negative, in place of `c1`, which it must not exceed."""
     higher: tuple[Number, ...] = ()
     """Coefficients of p³, p⁴ and so on; the cost must stay convex between the limits."""
     points: tuple[tuple[Number, Number], ...] = ()
@@ -103,8 +116,8 @@ class Unit(Record):
     """The fastest that its setpoint may move."""
     p_mw: Number | None = None
     """Output before the first setpoint; by default the allowed output nearest to zero."""
-    v_pu: Positive | None = 1.0
-    """Voltage that it holds at its bus; null in JSON, or a case file's PQ bus, for none."""
+    v_pu: Annotated[Positive | None, BeforeValidator(lambda v_pu: None if v_pu is False else v_pu)] = 1.0
+    """Voltage that it holds at its bus; false in TOML, null in JSON, or a case file's PQ bus, for none."""
     q_mvar: Number = 0.0
     """Reactive output if it holds no voltage."""
     q_min_mvar: Number | None = None
@@ -117,10 +130,12 @@ class Unit(Record):
             raise ValueError(f"unit {self.id}: p_min_mw {self.p_min_mw:g} is above p_max_mw {self.p_max_mw:g}")
         if len(self.points) == 1 or any(a[0] >= b[0] for a, b in pairwise(self.points)):
             raise ValueError(f"unit {self.id}: points needs two or more entries in rising order of MW")
-        if self.wind and (self.p_min_mw < 0 or self.p_max_mw <= 0):
+        if self.wind and (self.p_min_mw < 0 or self._rated_mw <= 0):
             raise ValueError(f"unit {self.id}: a wind unit needs p_min_mw >= 0 and its rated power as p_max_mw")
         if self.benefit and self.p_max_mw > 0:
             raise ValueError(f"unit {self.id}: a responsive load has negative output, so p_max_mw must be <= 0")
+        if self._sells_for_less < 0 and self.p_min_mw < 0 < self.p_max_mw:
+            raise ValueError(f"unit {self.id}: sell_price {self.sell_price:g} is above c1 {self.c1:g}")
         if self.points or self.higher:
             grid = sorted({*self._samples(64), *self._kinks()})
             prices = [self.marginal(p, side) for p in grid for side in (-1, 1)][1:-1]
@@ -133,28 +148,53 @@ class Unit(Record):
         return self.p_max_mw - self.p_min_mw
 
     @property
+    def size_mw(self) -> float:
+        """The largest magnitude of its output."""
+        return max(self.p_max_mw, -self.p_min_mw)
+
+    @property
+    def _sells_for_less(self) -> float:
+        return 0.0 if self.sell_price is None else self.c1 - self.sell_price
+
+    @property
+    def _rated_mw(self) -> float:
+        return (self.wind and self.wind.rated_mw) or self.p_max_mw
+
+    @property
     def start_mw(self) -> float:
         return self.clip(self.p_mw or 0.0)
 
     def clip(self, p_mw: float) -> float:
         return min(max(p_mw, self.p_min_mw), self.p_max_mw)
 
+    def within(self, p_min_mw: float, p_max_mw: float) -> Self:
+        """The same unit with other limits. Its cost at any output stays what it was."""
+        if (p_min_mw, p_max_mw) == (self.p_min_mw, self.p_max_mw):
+            return self
+        wind = self.wind and self.wind.model_copy(update={"rated_mw": self._rated_mw})
+        return self.model_copy(update={"p_min_mw": p_min_mw, "p_max_mw": p_max_mw, "wind": wind})
+
+    def with_settings(self, settings: UnitSettings) -> Self:
+        """Raises ValidationError if they make no valid unit."""
+        changes = settings.model_dump(include=set(UnitSettings.model_fields), exclude_none=True)
+        limited = self.within(changes.get("p_min_mw", self.p_min_mw), changes.get("p_max_mw", self.p_max_mw))
+        return self.model_validate({**dict(limited), **changes})
+
     def quadratic(self) -> tuple[float, float] | None:
         """(c2, c1) if the cost is one polynomial of degree two at most, wherever the price is positive."""
-        if self.points or self.higher or self.wind:
+        if self.points or self.higher or self.wind or (self._sells_for_less and self.p_min_mw < 0 < self.p_max_mw):
             return None
-        if self.benefit:
-            return self.c2 + self.benefit.sigma, self.c1 + self.benefit.omega
-        return self.c2, self.c1
+        c1 = self.c1 - self._sells_for_less * (self.p_min_mw < 0)
+        return (self.c2 + self.benefit.sigma, c1 + self.benefit.omega) if self.benefit else (self.c2, c1)
 
     def cost(self, p_mw: float) -> float:
-        total = (self.c2 * p_mw + self.c1) * p_mw + self.c0
+        total = (self.c2 * p_mw + self.c1) * p_mw + self.c0 - self._sells_for_less * min(p_mw, 0.0)
         total += sum(c * p_mw**power for power, c in enumerate(self.higher, 3))
         if self.points:
             start_mw, start_cost, slope = self._segment(p_mw, 1)
             total += start_cost + slope * (p_mw - start_mw)
         if self.wind:
-            total += self.p_max_mw * self.wind.cost_per_rated_mw(p_mw / self.p_max_mw)
+            total += self._rated_mw * self.wind.cost_per_rated_mw(p_mw / self._rated_mw)
         if self.benefit:
             load = min(-p_mw, self.benefit.sated_mw)
             total -= (self.benefit.omega - self.benefit.sigma * load) * load
@@ -163,12 +203,14 @@ class Unit(Record):
     def marginal(self, p_mw: float, side: int = 1) -> float:
         """Incremental cost; at a kink, just above it (`side` 1) or just below (-1)."""
         total = 2 * self.c2 * p_mw + self.c1
+        if self.sell_price is not None and self._is_selling(p_mw, side):
+            total -= self._sells_for_less
         if self.higher:
             total += sum(power * c * p_mw ** (power - 1) for power, c in enumerate(self.higher, 3))
         if self.points:
             total += self._segment(p_mw, side)[2]
         if self.wind:
-            total += self.wind.marginal(p_mw / self.p_max_mw)
+            total += self.wind.marginal(p_mw / self._rated_mw)
         if self.benefit:
             total += max(self.benefit.omega + 2 * self.benefit.sigma * p_mw, 0.0)
         return total
@@ -185,11 +227,15 @@ class Unit(Record):
                     curve.append(point)
         return curve
 
+    def _is_selling(self, p_mw: float, side: int) -> bool:
+        return p_mw < 0 or (p_mw == 0 and self.p_min_mw < 0 and (side < 0 or self.p_max_mw <= 0))
+
     def _samples(self, count: int) -> list[float]:
         return [self.p_min_mw, *(self.p_min_mw + self.range_mw * k / count for k in range(1, count)), self.p_max_mw]
 
     def _kinks(self) -> list[float]:
         kinks = [p_mw for p_mw, _ in self.points[1:-1]] + ([-self.benefit.sated_mw] if self.benefit else [])
+        kinks += [0.0] if self._sells_for_less else []
         return [p_mw for p_mw in kinks if self.p_min_mw < p_mw < self.p_max_mw]
 
     def _segment(self, p_mw: float, side: int) -> tuple[float, float, float]:

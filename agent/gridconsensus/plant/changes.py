@@ -5,8 +5,10 @@ from collections.abc import Iterable, Sequence
 from pydantic import ValidationError
 
 from gridconsensus.errors import InputError, explain
+from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.fields import LARGEST_NUMBER
 from gridconsensus.grid.model import Bus, Grid
+from gridconsensus.grid.units import UnitSettings
 from gridconsensus.protocol.bus_messages import Addition, Measurement
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.plant_messages import Conditions
@@ -28,36 +30,56 @@ def label_of(events: Sequence[Event]) -> str:
     return ", ".join(map(str, events[:2])) + (f" and {len(events) - 2} more" if len(events) > 2 else "")
 
 
-def apply(conditions: Conditions, event: Event, base: Grid) -> Conditions:
+def apply(conditions: Conditions, event: Event, base_buses: Iterable[Bus]) -> Conditions:
     """The conditions after an event. Raises InputError if it names something that is not there."""
-    grid = conditions.grid
-    known = {bus.id for bus in grid.buses}
-    for bus in event.between or ([event.bus] if event.bus else []):
-        if bus not in known:
-            raise InputError(f"there is no bus {bus}")
+    if named := event.between or ([event.bus] if event.bus else []):
+        known = {bus.id for bus in conditions.grid.buses}
+        for bus in named:
+            if bus not in known:
+                raise InputError(f"there is no bus {bus}")
     if event.do in ("scale-load", "set-load"):
-        return _with_grid(conditions, buses=tuple(_loaded(grid.buses, event, base)))
+        return _with_grid(conditions, buses=tuple(_loaded(conditions.grid.buses, event, base_buses)))
     if event.unit is not None:
-        if all(unit.id != event.unit for unit in grid.units):
-            raise InputError(f"there is no unit {event.unit}")
-        return _with_units_in_service(conditions, {event.unit: event.do == "restore-unit"})
-    if event.between is None:
-        stopped = {*conditions.stopped} - {event.bus} | ({event.bus} if event.do == "stop-agent" else set())
-        offline = {*conditions.offline, *stopped}
-        return conditions.model_copy(update={"stopped": _ordered(stopped), "offline": _ordered(offline)})
-    ends = set(event.between)
-    if all(set(line.between) != ends for line in grid.lines):
-        raise InputError(f"there is no line between buses {event.between[0]} and {event.between[1]}")
-    if event.do in ("open-line", "close-line"):
-        switched = {"in_service": event.do == "close-line"}
-        lines = tuple(line.model_copy(update=switched) if set(line.between) == ends else line for line in grid.lines)
-        return _with_grid(conditions, lines=lines)
-    others = tuple(link for link in conditions.cut_links if set(link) != ends)
-    return conditions.model_copy(update={"cut_links": others + (event.between,) * (event.do == "cut-link")})
+        return _at_unit(conditions, event, event.unit)
+    if event.between is not None:
+        return _between_buses(conditions, event, event.between)
+    if event.do in ("freeze-meter", "restore-meter"):
+        frozen = _listing(conditions.frozen_meters, event.bus, event.do == "freeze-meter")
+        return conditions.model_copy(update={"frozen_meters": frozen})
+    stopped = _listing(conditions.stopped, event.bus, event.do == "stop-agent")
+    return conditions.model_copy(update={"stopped": stopped, "offline": _ordered({*conditions.offline, *stopped})})
 
 
-def add_bus(conditions: Conditions, addition: Addition) -> Conditions:
-    """Take in a new bus, in place of any earlier one with its id. Raises InputError if it does not fit."""
+def _at_unit(conditions: Conditions, event: Event, name: str) -> Conditions:
+    units = conditions.grid.units
+    if (unit := next((unit for unit in units if unit.id == name), None)) is None:
+        raise InputError(f"there is no unit {name}")
+    if event.do == "set-equipment":
+        behaviour = conditions.behaviours.get(name, Behaviour()).model_copy(update=event.settings)
+        return conditions.model_copy(update={"behaviours": conditions.behaviours | {name: behaviour}})
+    if event.do != "set-unit":
+        return _with_units_in_service(conditions, {name: event.do == "restore-unit"})
+    try:
+        changed = unit.with_settings(UnitSettings(**event.settings))
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    return _with_grid(conditions, units=tuple(changed if other is unit else other for other in units))
+
+
+def _between_buses(conditions: Conditions, event: Event, between: tuple[str, str]) -> Conditions:
+    ends, lines = set(between), conditions.grid.lines
+    if all(set(line.between) != ends for line in lines):
+        raise InputError(f"there is no line between buses {between[0]} and {between[1]}")
+    if event.do in ("cut-link", "heal-link"):
+        others = tuple(link for link in conditions.cut_links if set(link) != ends)
+        return conditions.model_copy(update={"cut_links": others + (between,) * (event.do == "cut-link")})
+    change = {"rating_mva": event.rating_mva} if event.do == "set-rating" else {"in_service": event.do == "close-line"}
+    lines = tuple(line.model_copy(update=change) if set(line.between) == ends else line for line in lines)
+    return _with_grid(conditions, lines=lines)
+
+
+def add_bus(conditions: Conditions, addition: Addition, earlier: Addition | None = None) -> Conditions:
+    """Take in a new bus, in place of the `earlier` one with its id. Raises InputError if it does not fit."""
     grid, new = conditions.grid, addition.bus.id
     if len(grid.buses) >= MOST_BUSES:
         raise InputError(f"the grid already has {MOST_BUSES} buses")
@@ -67,6 +89,8 @@ def add_bus(conditions: Conditions, addition: Addition) -> Conditions:
     for line in addition.lines:
         if missing := set(line.between) - others - {new}:
             raise InputError(f"there is no bus {missing.pop()} to connect to")
+    # Lines that later buses have brought to this one are theirs, and stay.
+    replaced = {frozenset(line.between) for line in (*addition.lines, *(earlier.lines if earlier else ()))}
     units = (*(unit for unit in grid.units if unit.bus != new), *addition.units)
     b_matrix = grid.b_matrix
     if b_matrix:  # added units come last and cause no losses
@@ -79,7 +103,7 @@ def add_bus(conditions: Conditions, addition: Addition) -> Conditions:
     try:
         grown = Grid(
             buses=(*(bus for bus in grid.buses if bus.id != new), addition.bus),
-            lines=(*(line for line in grid.lines if line.between[0] != new), *addition.lines),
+            lines=(*(line for line in grid.lines if frozenset(line.between) not in replaced), *addition.lines),
             units=units,
             base_mva=grid.base_mva,
             losses=grid.losses,
@@ -96,7 +120,7 @@ def follow_equipment(conditions: Conditions, bus: str, measurement: Measurement)
     known = next(candidate for candidate in grid.buses if candidate.id == bus)
     if known.load_mw != measurement.load_mw or measurement.load_mvar not in (None, known.load_mvar):
         event = Event(do="set-load", bus=bus, load_mw=measurement.load_mw, load_mvar=measurement.load_mvar)
-        conditions = apply(conditions, event, grid)
+        conditions = apply(conditions, event, grid.buses)
     switched = {
         unit.id: meter.available
         for unit in grid.units
@@ -105,8 +129,8 @@ def follow_equipment(conditions: Conditions, bus: str, measurement: Measurement)
     return _with_units_in_service(conditions, switched) if switched else conditions
 
 
-def _loaded(buses: Iterable[Bus], event: Event, base: Grid) -> Iterable[Bus]:
-    originals = {bus.id: bus for bus in base.buses}
+def _loaded(buses: Iterable[Bus], event: Event, base_buses: Iterable[Bus]) -> Iterable[Bus]:
+    originals = {bus.id: bus for bus in base_buses}
     for bus in buses:
         if event.bus not in (None, bus.id):
             yield bus
@@ -134,6 +158,10 @@ def _with_units_in_service(conditions: Conditions, switched: dict[str, bool]) ->
 
 def _with_grid(conditions: Conditions, **tables: object) -> Conditions:
     return conditions.model_copy(update={"grid": conditions.grid.model_copy(update=tables)})
+
+
+def _listing(buses: Iterable[str], bus: str | None, listed: bool) -> tuple[str, ...]:
+    return _ordered({*buses, bus} if listed else {*buses} - {bus})
 
 
 def _ordered(buses: Iterable[str | None]) -> tuple[str, ...]:

@@ -157,7 +157,7 @@ class Plant:
         try:
             if addition.bus.id != bus or any(bus == known.id for known in self._config.grid.buses):
                 raise InputError("that id is taken")
-            conditions = changes.add_bus(self.conditions, addition)
+            conditions = changes.add_bus(self.conditions, addition, self._additions.get(bus))
         except InputError as error:
             raise PeerError("bad-addition", f"cannot add bus {bus}: {error}") from None
         self._additions[bus] = addition
@@ -223,8 +223,9 @@ class Plant:
     def _play_events(self, now: float, time_s: float) -> None:
         conditions, applied = self.conditions, []
         for event in self._agenda.take_due(time_s, self._phases.ended):
+            base_buses = (*self._config.grid.buses, *(addition.bus for addition in self._additions.values()))
             try:
-                conditions, error = changes.apply(conditions, event, self._config.grid), None
+                conditions, error = changes.apply(conditions, event, base_buses), None
                 applied.append(event)
             except InputError as refusal:
                 error = str(refusal)

@@ -4,7 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AliasChoices, ConfigDict, Field, model_validator
 
-from gridconsensus.grid.fields import Id, NonNegative, Number, one_of
+from gridconsensus.grid.equipment import Behaviour, GainError, Lag
+from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, accept_kilo, one_of
+from gridconsensus.grid.sizes import PowerScale
+from gridconsensus.grid.units import UnitSettings
 from gridconsensus.protocol.wire import Message, Text
 
 Kind = Literal[
@@ -18,15 +21,23 @@ Kind = Literal[
     "close-line",
     "cut-link",
     "heal-link",
+    "set-unit",
+    "set-rating",
+    "set-equipment",
+    "freeze-meter",
+    "restore-meter",
 ]
 
-_ARGUMENTS = ("factor", "of", "bus", "load_mw", "load_mvar", "unit", "between")
+_COMMON_KEYS = {"v", "do", "at", "id"}
 _REQUIRED_AND_OPTIONAL: dict[str, tuple[set[str], set[str]]] = {
     "scale-load": ({"factor"}, {"of", "bus"}),
     "set-load": ({"bus", "load_mw"}, {"load_mvar"}),
-    **dict.fromkeys(("stop-agent", "start-agent"), ({"bus"}, set())),
+    **dict.fromkeys(("stop-agent", "start-agent", "freeze-meter", "restore-meter"), ({"bus"}, set())),
     **dict.fromkeys(("trip-unit", "restore-unit"), ({"unit"}, set())),
     **dict.fromkeys(("open-line", "close-line", "cut-link", "heal-link"), ({"between"}, set())),
+    "set-unit": ({"unit"}, set(UnitSettings.model_fields)),
+    "set-rating": ({"between", "rating_mva"}, set()),
+    "set-equipment": ({"unit"}, set(Behaviour.model_fields)),
 }
 
 
@@ -45,32 +56,68 @@ class Event(Message):
     of: Literal["present", "base"] | None = None
     """scale-load: which load to multiply; by default the present one."""
     bus: Id | None = None
-    """set-load, stop-agent, start-agent; with scale-load, only this bus."""
+    """set-load, stop-agent, start-agent, freeze-meter, restore-meter; with scale-load, only this bus."""
     load_mw: Number | None = Field(default=None, validation_alias=AliasChoices("load_mw", "p_mw"))
     """set-load."""
     load_mvar: Number | None = None
     """set-load; by default the power factor is kept."""
     unit: Id | None = None
-    """trip-unit, restore-unit."""
+    """trip-unit, restore-unit, set-unit, set-equipment."""
     between: tuple[Id, Id] | None = None
-    """open-line, close-line (all lines between these buses), cut-link, heal-link."""
+    """open-line, close-line, set-rating (all lines between these buses), cut-link, heal-link."""
+    p_min_mw: Number | None = None
+    """set-unit, as are the next three."""
+    p_max_mw: Number | None = None
+    c1: Number | None = None
+    sell_price: Number | None = None
+    rating_mva: Positive | None = None
+    """set-rating."""
+    cap_mw: Number | None = None
+    """set-equipment, as are the next two: how the plant's model of the unit behaves. Its agent is not told."""
+    gain_error: GainError | None = None
+    lag_s: Lag | None = None
     id: Text | None = None
     """Live only: comes back in the answer on `plant/event`, and a repeat of it is ignored."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _takes_kilo(cls, keys: object) -> object:
+        return accept_kilo(keys)
 
     @model_validator(mode="after")
     def _has_the_keys_of_its_kind(self) -> Self:
         required, optional = _REQUIRED_AND_OPTIONAL[self.do]
-        given = {key for key in _ARGUMENTS if getattr(self, key) is not None}
+        given = {key for key, value in self if value is not None} - _COMMON_KEYS
         if missing := required - given:
             raise ValueError(f"{self.do} needs {' and '.join(sorted(missing))}")
         if extra := given - required - optional:
             raise ValueError(f"{self.do} takes no {' or '.join(sorted(extra))}")
+        if "unit" in required and optional and not given & optional:
+            raise ValueError(f"{self.do} needs {' or '.join(sorted(optional))}")
         return self
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """The optional keys that are given."""
+        return {key: value for key, value in self if key in _REQUIRED_AND_OPTIONAL[self.do][1] and value is not None}
 
     def __str__(self) -> str:
         if self.do == "scale-load":
             place = f" at bus {self.bus}" if self.bus else ""
             return f"{'base ' * (self.of == 'base')}load ×{self.factor:g}{place}"
         if self.do == "set-load":
-            return f"load {self.load_mw:g} MW at bus {self.bus}"
+            return f"load {_power(self.load_mw)} at bus {self.bus}"
+        if self.do == "set-rating":
+            return f"line {'-'.join(self.between or ())} rated {_power(self.rating_mva, 'VA')}"
+        if self.do in ("set-unit", "set-equipment"):
+            words = (
+                f"{key.removesuffix('_mw')} {_power(value)}" if key.endswith("_mw") else f"{key} {value:g}"
+                for key, value in self.settings.items()
+            )
+            return f"unit {self.unit}: {', '.join(words)}"
         return f"{self.do.replace('-', ' ')} {self.bus or self.unit or '-'.join(self.between or ())}"
+
+
+def _power(value_mw: float | None, quantity: str = "W") -> str:
+    scale = PowerScale.suited_to(value_mw or 0.0)
+    return f"{scale.of(value_mw or 0.0):g} {scale.prefix}{quantity}"

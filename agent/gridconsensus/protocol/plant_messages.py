@@ -1,5 +1,6 @@
 """The payloads under `plant/`. They are for observers: no agent subscribes to them."""
 
+from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import Dispatch
 from gridconsensus.protocol.events import Event
@@ -58,6 +59,10 @@ class Conditions(Message):
     offline: tuple[Name, ...] = ()
     """All agents that are dead or stopped. Their units have tripped too."""
     cut_links: tuple[tuple[Name, Name], ...] = ()
+    behaviours: dict[Name, Behaviour] = {}
+    """Of the units that are modelled as less than ideal."""
+    frozen_meters: tuple[Name, ...] = ()
+    """Buses whose meters repeat one reading."""
     events_played: Count = 0
     time_s: float = 0.0
 

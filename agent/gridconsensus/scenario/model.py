@@ -66,7 +66,7 @@ class Scenario(Record):
             for event in group:
                 number += 1
                 try:
-                    conditions = changes.apply(conditions, event, self.grid)
+                    conditions = changes.apply(conditions, event, self.grid.buses)
                 except InputError as error:
                     raise InputError(f"events[{number}] ({event}): {error}") from None
             grid = conditions.model_copy(update={"offline": conditions.stopped}).running_grid()
