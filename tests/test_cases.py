@@ -76,7 +76,7 @@ def test_columns_reach_the_grid(tmp_path: Path, caplog: pytest.LogCaptureFixture
     assert [(bus.id, bus.name) for bus in grid.buses] == [("1", "Málaga 50%"), ("2", "O'Hare; }"), ("7", "C")]
     bus = grid.buses[2]
     assert (bus.load_mw, bus.load_mvar, bus.shunt_mw, bus.shunt_mvar) == (60, 20, 1, 5)
-    assert (bus.v_pu, bus.angle_deg) == (0.98, -4)
+    assert (bus.v_pu, bus.angle_deg, bus.kv, bus.v_min_pu, bus.v_max_pu) == (0.98, -4, 20, 0.9, 1.1)
     assert [(u.id, u.bus, u.p_mw, u.p_min_mw, u.p_max_mw, u.c2, u.c1, u.c0) for u in grid.units] == [
         ("1", "1", 50, 10, 200, 0.1, 20, 5),
         ("2", "7", 40, 0, 80, 0, 30, 0),
@@ -114,6 +114,14 @@ def test_columns_reach_the_grid(tmp_path: Path, caplog: pytest.LogCaptureFixture
         ("};\n", "};\nreturn\nmpc.baseMVA = 1;"),
         ("};\n", "};\nmpc.made = datestr(now); mpc.notes = {1, 'a'}; fprintf('%d\\n', 3);\nmpc.bus"),
         ("};\n", "};\nif 0\n for k = 1:2, mpc.bus(end, 3) = f(k); end\n if 1 x = 1 end\nend"),
+        ("};\n", "};\nsave('tiny.mat', 'mpc'); save tiny mpc\nsavecase('tiny', mpc); printcase(mpc);"),
+        ("};\n", "};\nif nargout == 0, mpc.baseMVA = 1; end\nif nargin > 0 || nargout > 1, error('usage'); end"),
+        ("};\n", "};\nfor k = 1:2\n mpc.label(k) = k; mpc.gen_name{k} = sprintf('G%d', k);\nend"),
+        ("};\n", "};\nfor k = 1:1e6, total = k; end\nwhile rand() < 0.5, n = 1; if n, break; end, end"),
+        ("};\n", "};\nif exist('x', 'var'), disp(x); else, warning('no x'); end"),
+        ("};\n", "};\ntry\n save('a', 'mpc');\ncatch problem\n disp(problem);\nend"),
+        ("};\n", "};\nswitch computer\n case {'a', 'b'}\n  x = 1;\n otherwise\n  x = 2;\nend"),
+        ("};\n", "};\nk = 1; clear k; clearvars -except mpc\nif isunix, return; end\nfigure; hold on"),
         ("};\n", "};\ncopy = mpc.bus; copy(:, 3) = 0;"),
     ],
 )
@@ -152,6 +160,9 @@ def test_format_version_1(tmp_path: Path) -> None:
         ("mpc.bus(end + 1, 1:9) = [8 1 5 0 0 0 1 1 0];", [0, 30, 60, 5]),
         ("mpc.bus = [mpc.bus; 8 1 5 zeros(1, 10)];", [0, 30, 60, 5]),
         ("mpc.bus(2, :) = []; mpc.branch = [];", [0, 60]),
+        ("for k = 1:size(mpc.bus, 1)\n mpc.bus(k, 3) = mpc.bus(k, 3) / 10;\nend", [0, 3, 6]),
+        ("for (a = [1 3]) for b = 1:2, if b > 1, mpc.bus(a, 3) = a + b; end, end, end", [3, 30, 5]),
+        ("for k = [], mpc.bus(1, 3) = 1; end, mpc.bus(2, 3) = 2;", [0, 2, 60]),
         ("if 0, x = 1; elseif 2 > 1, x = 2; else x = 3; end\nmpc.bus(1, 3) = x;", [2, 30, 60]),
         ("if []\nx = 1;\nelse\nif true, x = 3; end\nend\nmpc.bus(1, 3) = x;", [3, 30, 60]),
     ],
@@ -175,13 +186,25 @@ def test_statements_are_applied(tmp_path: Path, statements: str, loads: list[flo
         ("mpc.('bus')(1, 3) = 2;", "unexpected"),
         ("mpc(1).bus = 2;", "mpc"),
         ("mpc.bus.x = 2;", "not a struct"),
-        ("mpc.bus_name{1} = 'a';", "unexpected"),
         ("x = evalc('mpc.baseMVA = 1');", "no code is executed"),
         ("disp(evalc('mpc.baseMVA = 1'));", "no code is executed"),
-        ("system('echo hello');", "'system' is not supported"),
+        ("load other.mat", "'load' is not supported"),
+        ("if f(1), load other; end", "'load' is not supported"),
+        ("while f(1), more_loads; end", "'more_loads' is not supported"),
+        ("while f(1) mpc.bus(1, 3) = 2; end", "while block"),
+        ("while f(1) [mpc, ok] = g(); end", "while block"),
+        ("switch x, case 1, mpc.baseMVA = 1; end", "switch block"),
+        ("try, mpc.baseMVA = 1; catch, end", "try block"),
+        ("if 0, x = 1; elseif f(1), x = 2; else, mpc.baseMVA = 1; end", "f is neither"),
+        ("if f(1), return; end\nmpc.bus(1, 3) = 5;", "f is neither"),
+        ("for k = 1:3, if k > 1, break; end, mpc.bus(k, 3) = 0; end", "for block with break"),
+        ("for k = 1:1e6, mpc.bus(1, 3) = k; end", "over the limit"),
+        ("for k = 1:2\nx = 1;", "has no end"),
+        ("error('no such area');", "an error of its own"),
+        ("clear all", "not supported"),
         ("more_loads", "not supported"),
-        ("clear mpc", "not supported"),
-        ("for k = 1:3, mpc.bus(k, 3) = 0; end", "for block"),
+        ("clear mpc", "clear leaves the case without"),
+        ("for k = f(3), mpc.bus(k, 3) = 0; end", "f is neither"),
         ("if f(1), mpc.baseMVA = 1; end", "f is neither"),
         ("if 0\nmpc.baseMVA = 1;", "has no end"),
         ("end\nmpc.baseMVA = 1;", "follow the end"),
@@ -218,7 +241,8 @@ def test_statements_that_are_not_applied_are_refused(tmp_path: Path, statement: 
         ("7 40", "8 40", "line 11: gen row 2: there is no bus 8"),
         ("200 10", "200 210", "line 10: gen row 1: unit 1: p_min_mw 210 is above"),
         ("100 1 80", "100 NaN 80", "the status is NaN"),
-        ("0.01 0.1", "0 0", "line 14: branch row 1: line 1-2 has no impedance"),
+        ("-90 1.02", "-90 0", "line 10: gen row 1: v_pu"),
+        ("};\n", "};\nmpc.branch_g = [1 2 3];", "branch_g has 3 values for 2 rows"),
         ("3 0.1 20", "3 -0.1 20", "line 18: gencost row 1: the quadratic coefficient -0.1 is negative"),
         ("3 0.1 20", "9 0.1 20", "needs 9 values"),
         ("2 0 0 2 30 0 0 0 0 0", "3 0 0 2 30 0 0 0 0 0", "the cost model is 3"),
@@ -280,10 +304,10 @@ def test_a_rounding_dent_is_repaired(tmp_path: Path, caplog: pytest.LogCaptureFi
 
 
 def test_a_dc_line_is_two_fixed_units(tmp_path: Path, caplog: pytest.LogCaptureFixture) -> None:
-    grid = read(tmp_path, CASE + "mpc.dcline = [1 7 1 20 0 2 3 1 1 0 50 -9 9 -9 9 1 0.05];")
-    assert [(u.id, u.bus, u.p_min_mw, u.p_max_mw, u.q_mvar) for u in grid.units[2:]] == [
-        ("dc1-from", "1", -20, -20, 2),
-        ("dc1-to", "7", 18, 18, 3),
+    grid = read(tmp_path, CASE + "mpc.dcline = [1 7 1 20 0 2 3 1.02 0.99 0 50 -9 9 -9 9 1 0.05];")
+    assert [(u.id, u.bus, u.p_min_mw, u.p_max_mw, u.v_pu) for u in grid.units[2:]] == [
+        ("dc1-from", "1", -20, -20, 1.02),
+        ("dc1-to", "7", 18, 18, 0.99),
     ]
     assert grid.demand_mw == 90
     assert "DC lines" in caplog.text

@@ -1,12 +1,13 @@
 """From MATPOWER's tables to a grid."""
 
 import math
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 from pydantic import ValidationError
 
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.fields import Record
+from gridconsensus.grid.fields import LARGEST_NUMBER, Record
 from gridconsensus.grid.model import Bus, Grid, Line
 from gridconsensus.grid.readers.cases.costs import cost_of
 from gridconsensus.grid.readers.cases.tables import Tables
@@ -22,8 +23,33 @@ _LONGEST_NAME = 200
 R = TypeVar("R", bound=Record)
 
 
-def to_grid(tables: Tables) -> Grid:
-    return _Converter(tables).grid()
+class Case(NamedTuple):
+    source: str
+    grid: Grid
+    unpriced: tuple[str, ...] = ()
+    """The units that the case gives no cost for, and whose output is free to move."""
+
+
+def to_case(tables: Tables) -> Case:
+    grid = _Converter(tables).grid()
+    unpriced = () if len(tables.gencost) else tuple(unit.id for unit in grid.units if unit.range_mw)
+    return Case(tables.source, grid, unpriced)
+
+
+def bus_ratings(kv: float, v_max: float, v_min: float) -> dict[str, object]:
+    """Files mark what they do not know with 0, NaN or Inf, and no dispatch without limits reads these at all."""
+    ratings: dict[str, object] = {"kv": positive_or_none(kv)}
+    if not v_min > v_max:
+        ratings |= {"v_max_pu": positive_or_none(v_max), "v_min_pu": positive_or_none(v_min)}
+    return ratings
+
+
+def positive_or_none(value: float) -> float | None:
+    return value if 0 < value <= LARGEST_NUMBER else None
+
+
+def finite_or_none(value: float) -> float | None:
+    return value if abs(value) <= LARGEST_NUMBER else None
 
 
 class _Converter:
@@ -31,14 +57,22 @@ class _Converter:
         self._tables = tables
         self._types: dict[float, float] = {}
         self._ids: dict[float, str] = {}
+        self._unlimited: list[int] = []
+        self._repaired: list[int] = []
 
     def grid(self) -> Grid:
         buses = self._buses()
         if not buses:
             raise InputError(f"{self._tables.source}: the case has no buses, or only isolated ones")
-        units = (*self._units(), *self._dc_terminals())
+        tables = self._tables
+        units = (*self._records("gen", 7, self._unit), *self._records("dcline", 2, self._dc_terminals))
+        lines = self._records("branch", 10, self._line)
+        tables.warn(f"took {UNLIMITED_MW:,.0f} MW for the infinite limits of units", self._unlimited)
+        tables.warn("removed rounding dents from the piecewise-linear costs of units", self._repaired)
+        dc_lines = [f"{start:.0f}-{end:.0f}" for start, end, status in tables.dcline[:, :3].tolist() if status > 0]
+        tables.warn("DC lines keep their scheduled flow, as a fixed unit at each end", dc_lines)
         try:
-            return Grid(buses=tuple(buses), lines=tuple(self._lines()), units=units, base_mva=self._tables.base_mva)
+            return Grid(buses=tuple(buses), lines=tuple(lines), units=units, base_mva=self._tables.base_mva)
         except ValidationError as error:
             raise InputError(f"{self._tables.source}: {explain(error)}") from None
 
@@ -46,14 +80,18 @@ class _Converter:
         tables = self._tables
         buses, isolated, without_voltage, long_named = [], [], [], []
         isolated_mw = 0.0
-        for row, (number, kind, pd, qd, gs, bs, _area, vm, va) in enumerate(tables.bus[:, :9].tolist()):
+        swapped = []
+        for row, values in enumerate(tables.bus[:, :13].tolist()):
+            number, kind, pd, qd, gs, bs, _area, vm, va, kv, _zone, v_max, v_min = [*values, *[math.nan] * 4][:13]
             bus_id = self._register_bus(row, number, kind)
             if kind == _ISOLATED:
                 isolated.append(bus_id)
                 isolated_mw += pd
                 continue
-            if vm == 0:
+            if vm == 0 or math.isnan(vm):
                 without_voltage.append(bus_id)
+            if v_min > v_max:
+                swapped.append(bus_id)
             if len(name := tables.bus_names[row]) > _LONGEST_NAME:
                 long_named.append(bus_id)
             fields = {
@@ -63,12 +101,14 @@ class _Converter:
                 "load_mvar": qd,
                 "shunt_mw": gs,
                 "shunt_mvar": bs,
-                "v_pu": vm or 1.0,
-                "angle_deg": va,
+                "v_pu": 1.0 if vm == 0 or math.isnan(vm) else vm,
+                "angle_deg": 0.0 if math.isnan(va) else va,
+                **bus_ratings(kv, v_max, v_min),
             }
             buses.append(self._record(Bus, "bus", row, fields))
         tables.warn(f"left out isolated buses with their units, lines and {isolated_mw:g} MW of load", isolated)
-        tables.warn("took 1 p.u. as the first guess at buses whose VM is 0", without_voltage)
+        tables.warn("took 1 p.u. as the first guess at buses whose VM is 0 or NaN", without_voltage)
+        tables.warn("left out the voltage limits of buses whose VMIN is above their VMAX", swapped)
         tables.warn(f"cut the names of buses to {_LONGEST_NAME} characters", long_named)
         return buses
 
@@ -83,76 +123,93 @@ class _Converter:
         self._ids[number] = str(int(number))
         return self._ids[number]
 
-    def _units(self) -> list[Unit]:
-        tables = self._tables
-        units, unlimited, repaired = [], [], []
-        for row, (bus, pg, qg, q_max, q_min, vg, _base, status, p_max, p_min) in enumerate(tables.gen[:, :10].tolist()):
-            if not self._is_connected("gen", row, bus):
-                continue
+    def _records(self, table: str, status_column: int, convert: Callable[[int, list[float]], list[R]]) -> list[R]:
+        """A row that is out of service cannot matter, so a fault in it costs only that row."""
+        records, left_out = [], []
+        for row, values in enumerate(getattr(self._tables, table)[:, :17].tolist()):
             try:
-                cost = cost_of(tables.gencost[row].tolist())
-            except ValueError as error:
-                raise tables.refusal("gencost", row, str(error)) from None
-            if cost.repaired:
-                repaired.append(row + 1)
-            if p_max == math.inf or p_min == -math.inf:
-                unlimited.append(row + 1)
-            holds_voltage = self._types[bus] != _PQ
+                records += convert(row, values)
+            except InputError:
+                if not values[status_column] <= 0:
+                    raise
+                left_out.append(row + 1)
+        self._tables.warn(f"left out rows of {table} that are out of service and could not be switched on", left_out)
+        return records
+
+    def _unit(self, row: int, values: list[float]) -> list[Unit]:
+        bus, pg, qg, q_max, q_min, vg, _base, status, p_max, p_min = values[:10]
+        if not self._is_connected("gen", row, bus):
+            return []
+        in_service = self._is_in_service("gen", row, status)
+        holds_voltage = self._types[bus] != _PQ and (in_service or vg > 0)
+        fields = {
+            "id": str(row + 1),
+            "bus": self._ids[bus],
+            "p_min_mw": -UNLIMITED_MW if p_min < -LARGEST_NUMBER else p_min,
+            "p_max_mw": UNLIMITED_MW if p_max > LARGEST_NUMBER else p_max,
+            "p_mw": finite_or_none(pg),
+            "v_pu": vg if holds_voltage else None,
+            "q_mvar": 0.0 if holds_voltage else qg,
+            "q_min_mvar": finite_or_none(q_min),
+            "q_max_mvar": finite_or_none(q_max),
+            "in_service": in_service,
+        }
+        if p_max > LARGEST_NUMBER or p_min < -LARGEST_NUMBER:
+            self._unlimited.append(row + 1)
+        return [self._record(Unit, "gen", row, fields | self._cost(row, p_min if p_min == p_max else None))]
+
+    def _cost(self, row: int, fixed_mw: float | None) -> dict[str, object]:
+        if not len(self._tables.gencost):
+            return {}
+        try:
+            cost = cost_of(self._tables.gencost[row].tolist(), fixed_mw)
+        except ValueError as error:
+            if fixed_mw == 0:  # such as a condenser's row of zeros
+                return {}
+            raise self._tables.refusal("gencost", row, str(error)) from None
+        if cost.repaired:
+            self._repaired.append(row + 1)
+        return cost.fields
+
+    def _line(self, row: int, values: list[float]) -> list[Line]:
+        start, end, r, x, b, rating, _rating_b, _rating_c, tap, shift, status = values[:11]
+        if not self._is_connected("branch", row, start, end):
+            return []
+        fields = {
+            "id": str(row + 1),
+            "between": (self._ids[start], self._ids[end]),
+            "r_pu": r,
+            "x_pu": x,
+            "b_pu": b,
+            "g_pu": self._tables.branch_g[row] or None,
+            "tap": tap or 1.0,
+            "shift_deg": shift,
+            "rating_mva": finite_or_none(rating) or None,
+            "in_service": self._is_in_service("branch", row, status),
+        }
+        return [self._record(Line, "branch", row, fields)]
+
+    def _dc_terminals(self, row: int, values: list[float]) -> list[Unit]:
+        """A DC line as two fixed units, which leaves the demand as it is and lets the dispatch cover its loss."""
+        start, end, status, sent_mw, *_, fixed_loss_mw, loss_share = values
+        if not self._is_connected("dcline", row, start, end):
+            return []
+        received_mw = sent_mw - fixed_loss_mw - loss_share * sent_mw
+        terminals = []
+        for side, (name, bus, p_mw) in enumerate((("from", start, -sent_mw), ("to", end, received_mw))):
+            q_mvar, v_pu = values[5 + side], positive_or_none(values[7 + side])
+            q_min, q_max = values[11 + 2 * side : 13 + 2 * side]
             fields = {
-                "id": str(row + 1),
+                "id": f"dc{row + 1}-{name}",
                 "bus": self._ids[bus],
-                "p_min_mw": -UNLIMITED_MW if p_min == -math.inf else p_min,
-                "p_max_mw": UNLIMITED_MW if p_max == math.inf else p_max,
-                "p_mw": pg,
-                "v_pu": vg if holds_voltage else None,
-                "q_mvar": 0.0 if holds_voltage else qg,
-                "q_min_mvar": None if math.isinf(q_min) else q_min,
-                "q_max_mvar": None if math.isinf(q_max) else q_max,
-                "in_service": self._is_in_service("gen", row, status),
+                **dict.fromkeys(("p_min_mw", "p_max_mw", "p_mw"), p_mw or 0.0),
+                "v_pu": v_pu,
+                "q_mvar": 0.0 if v_pu else q_mvar,
+                "q_min_mvar": finite_or_none(q_min),
+                "q_max_mvar": finite_or_none(q_max),
+                "in_service": self._is_in_service("dcline", row, status),
             }
-            units.append(self._record(Unit, "gen", row, fields | cost.fields))
-        tables.warn(f"took {UNLIMITED_MW:,.0f} MW for the infinite limits of units", unlimited)
-        tables.warn("removed rounding dents from the piecewise-linear costs of units", repaired)
-        return units
-
-    def _lines(self) -> list[Line]:
-        lines = []
-        for row, values in enumerate(self._tables.branch[:, :11].tolist()):
-            start, end, r, x, b, rating, _rating_b, _rating_c, tap, shift, status = values
-            if self._is_connected("branch", row, start, end):
-                fields = {
-                    "between": (self._ids[start], self._ids[end]),
-                    "r_pu": r,
-                    "x_pu": x,
-                    "b_pu": b,
-                    "tap": tap or 1.0,
-                    "shift_deg": shift,
-                    "rating_mva": None if rating in (0, math.inf) else rating,
-                    "in_service": self._is_in_service("branch", row, status),
-                }
-                lines.append(self._record(Line, "branch", row, fields))
-        return lines
-
-    def _dc_terminals(self) -> list[Unit]:
-        """Each DC line as two fixed units, which leaves the demand as it is and lets the dispatch cover its loss."""
-        terminals, held = [], []
-        for row, values in enumerate(self._tables.dcline[:, :17].tolist()):
-            start, end, status, sent_mw, _received_mw, start_mvar, end_mvar, *_, fixed_loss_mw, loss_share = values
-            if not self._is_connected("dcline", row, start, end):
-                continue
-            held.append(f"{self._ids[start]}-{self._ids[end]}")
-            received_mw = sent_mw - fixed_loss_mw - loss_share * sent_mw
-            for side, bus, p_mw, q_mvar in (("from", start, -sent_mw, start_mvar), ("to", end, received_mw, end_mvar)):
-                fields = {
-                    "id": f"dc{row + 1}-{side}",
-                    "bus": self._ids[bus],
-                    **dict.fromkeys(("p_min_mw", "p_max_mw", "p_mw"), p_mw or 0.0),
-                    "v_pu": None,
-                    "q_mvar": q_mvar,
-                    "in_service": self._is_in_service("dcline", row, status),
-                }
-                terminals.append(self._record(Unit, "dcline", row, fields))
-        self._tables.warn("DC lines keep their scheduled flow, as a fixed unit at each end", held)
+            terminals.append(self._record(Unit, "dcline", row, fields))
         return terminals
 
     def _is_connected(self, table: str, row: int, *buses: float) -> bool:
@@ -168,7 +225,7 @@ class _Converter:
             raise self._tables.refusal(table, row, "the status is NaN")
         return status > 0
 
-    def _record(self, kind: type[R], table: str, row: int, fields: dict[str, object]) -> R:
+    def _record(self, kind: type[R], table: str, row: int, fields: Mapping[str, object]) -> R:
         try:
             return kind.model_validate(fields)
         except ValidationError as error:

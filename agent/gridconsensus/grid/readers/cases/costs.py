@@ -23,8 +23,8 @@ class Cost:
     repaired: bool = False
 
 
-def cost_of(row: list[float]) -> Cost:
-    """Raises ValueError with the cause if the row is no cost."""
+def cost_of(row: list[float], fixed_mw: float | None = None) -> Cost:
+    """Raises ValueError with the cause if the row is no cost. Of a fixed unit, only the cost at its output matters."""
     model, _startup, _shutdown, count, *values = row
     if model not in (_PIECEWISE, _POLYNOMIAL):
         raise ValueError(f"the cost model is {model:g}; it must be 1 (piecewise linear) or 2 (polynomial)")
@@ -37,7 +37,15 @@ def cost_of(row: list[float]) -> Cost:
     values = values[:needed]
     if not all(abs(value) <= LARGEST_NUMBER for value in values):
         raise ValueError(f"a cost value is NaN, infinite or above {LARGEST_NUMBER:g}")
-    return _piecewise(values) if model == _PIECEWISE else _polynomial(values)
+    try:
+        return _piecewise(values) if model == _PIECEWISE else _polynomial(values)
+    except ValueError:
+        if fixed_mw is None:
+            raise
+    if model == _POLYNOMIAL:
+        return Cost({"c0": float(np.polyval(values, fixed_mw))})
+    points = sorted(zip(values[::2], values[1::2], strict=True)) or [(0.0, 0.0)]
+    return Cost({"c0": float(np.interp(fixed_mw, [mw for mw, _ in points], [cost for _, cost in points]))})
 
 
 def _polynomial(highest_first: list[float]) -> Cost:

@@ -15,3 +15,7 @@ TOKENS = 1_000_000
 """Outside plain rows of numbers or names."""
 PLAIN_ROWS = 3_000_000
 MAT_ARRAYS = 1_000_000
+LOOP_TOKENS = 150_000
+"""Over all the turns of all loops. The variables that a longer loop assigns are unknown."""
+PYTHON_BYTES = 16_000_000
+"""Python's parser takes about a hundred times a file's size in memory."""

@@ -6,11 +6,10 @@ from gridconsensus.errors import InputError
 from gridconsensus.grid.readers.cases import limits
 from gridconsensus.grid.readers.cases.faults import UnevaluableError, UnreadableError
 from gridconsensus.grid.readers.cases.script import Script
-from gridconsensus.grid.readers.cases.tables import OPF_EXTENSIONS, USED_FIELDS, Tables
+from gridconsensus.grid.readers.cases.tables import NEEDED_FIELDS, VERSION_1_OUTPUTS, Tables
 from gridconsensus.grid.readers.cases.tokens import without_block_comments
+from gridconsensus.grid.readers.notices import warn_of
 from gridconsensus.grid.readers.text import read_text
-
-_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 
 
 def read_m_file(path: Path) -> Tables:
@@ -34,29 +33,29 @@ def read_m_file(path: Path) -> Tables:
         positions = script.row_positions.get(names[table])
         return line_at(positions[row]) if positions else None
 
+    warn_of(path, "did not run its calls to", list(script.calls))
     return Tables(str(path), fields, line_of)
 
 
 def _variable_names(script: Script) -> dict[str, str]:
     """The variable that holds each field of the case."""
     if len(script.outputs) > 1:
-        return dict(zip(_VERSION_1_OUTPUTS, script.outputs, strict=False))
+        return dict(zip(VERSION_1_OUTPUTS, script.outputs, strict=False))
     if script.outputs:
         prefix = f"{script.outputs[0]}."
     elif "bus" in script.variables and not any(name.partition(".")[0] == "mpc" for name in script.variables):
-        prefix = ""
+        return {field: field for field in (*NEEDED_FIELDS, "bus_name")}
     else:
         prefix = "mpc."
-    return {field: prefix + field for field in (*USED_FIELDS, *OPF_EXTENSIONS)}
+    given = [name.removeprefix(prefix).partition(".")[0] for name in script.variables if name.startswith(prefix)]
+    return {field: prefix + field for field in (*NEEDED_FIELDS, *given)}
 
 
 def _fields(script: Script, names: dict[str, str]) -> dict[str, object]:
-    needed = [name for field, name in names.items() if field in USED_FIELDS]
+    needed = [name for field, name in names.items() if field in NEEDED_FIELDS]
     values = [script.variables.get(name) for full in needed for name in (full.rpartition(".")[0], full)]
     if unknown := [value for value in values if isinstance(value, UnevaluableError)]:
         raise min(unknown, key=lambda error: error.position or 0)
-    return {
-        field: script.variables.get(name)
-        for field, name in names.items()
-        if name in script.variables or any(other.startswith(f"{name}.") for other in script.variables)
-    }
+    present = {*script.variables, *(".".join(name.split(".")[:2]) for name in script.variables)}
+    found = {field: script.variables.get(name) for field, name in names.items() if name in present}
+    return {field: None if isinstance(value, UnevaluableError) else value for field, value in found.items()}

@@ -10,25 +10,25 @@ from scipy.io import loadmat
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.readers.cases import limits
+from gridconsensus.grid.readers.cases.mat73 import is_mat73, mat73_variables
 from gridconsensus.grid.readers.cases.mat_layout import LayoutError, unpacked
-from gridconsensus.grid.readers.cases.tables import OPF_EXTENSIONS, USED_FIELDS, Tables
+from gridconsensus.grid.readers.cases.tables import Tables
 from gridconsensus.grid.readers.text import read_bytes
 
 
 def read_mat_file(path: Path) -> Tables:
-    fields = _case_among(_variables(path), path)
-    plain = {name: _plain(fields[name]) for name in USED_FIELDS if name in fields}
-    if isinstance(version := plain.get("version"), list) and len(version) == 1:
-        plain["version"] = version[0]
-    extensions = {name: fields[name] for name in OPF_EXTENSIONS if name in fields and 0 not in np.shape(fields[name])}
-    return Tables(str(path), plain | extensions)
-
-
-def _variables(path: Path) -> dict[str, Any]:
+    data = read_bytes(path, limits.FILE_BYTES)
     try:
-        data = unpacked(read_bytes(path, limits.FILE_BYTES))
+        variables = mat73_variables(data, path) if is_mat73(data) else _variables(unpacked(data), path)
     except LayoutError as error:
         raise InputError(f"{path}: {error}") from None
+    fields = {name: _plain(value) for name, value in _case_among(variables, path).items() if name[:2] != "__"}
+    if isinstance(version := fields.get("version"), list) and len(version) == 1:
+        fields["version"] = version[0]
+    return Tables(str(path), fields)
+
+
+def _variables(data: bytes, path: Path) -> dict[str, Any]:
     try:
         with warnings.catch_warnings(action="error"):
             return dict(loadmat(io.BytesIO(data)))  # type: ignore[arg-type, unused-ignore]  # streams work too

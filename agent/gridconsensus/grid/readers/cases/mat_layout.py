@@ -30,7 +30,7 @@ def unpacked(data: bytes) -> bytes:
     """The same file without compression, once its layout has been found sound."""
     order = _BYTE_ORDERS.get(data[_HEADER_BYTES - 2 : _HEADER_BYTES])
     if order is None or struct.unpack_from(f"{order}H", data, _HEADER_BYTES - 4)[0] != _VERSION_5:
-        raise LayoutError("this is not a MAT file of version 5 to 7; save it with save('name.mat', 'mpc', '-v7')")
+        raise LayoutError("this is not a MAT file of version 5 to 7.3; save it with save('name.mat', 'mpc', '-v7')")
     layout = _Layout(order)
     pieces = [data[:_HEADER_BYTES]]
     room = limits.UNPACKED_MAT_BYTES

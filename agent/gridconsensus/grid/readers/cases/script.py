@@ -1,9 +1,13 @@
 """Apply the statements of a `.m` file to a table of variables.
 
 An assignment that cannot be evaluated makes its target unknown, and so does everything computed from that target.
-The caller refuses the case if a field that it needs is unknown. Any other statement that is not understood could do
-anything, so it stops the reading.
+So does any assignment in a block that may or may not run. The caller refuses the case if a field that it needs is
+unknown. A call of a function cannot reach the caller's variables, so it is passed over. Any other statement that is
+not understood could do anything, so it stops the reading.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +16,20 @@ from gridconsensus.grid.readers.cases.arithmetic import Arithmetic, is_true, sca
 from gridconsensus.grid.readers.cases.columns import INDEX_FUNCTIONS
 from gridconsensus.grid.readers.cases.expressions import Evaluator, Value, numeric
 from gridconsensus.grid.readers.cases.faults import UnevaluableError, UnreadableError
+from gridconsensus.grid.readers.cases.passing import CLOSERS, KEYWORDS, OPENERS, effect_of
 from gridconsensus.grid.readers.cases.tokens import STATEMENT_ENDS, Scanner, Token
 
-_OPENERS = {"if", "for", "parfor", "while", "switch", "try", "function"}
-_CLOSERS = {"end", "endif", "endfor", "endparfor", "endwhile", "endswitch", "end_try_catch", "endfunction"}
-_KEYWORDS = {*_OPENERS, *_CLOSERS, "else", "elseif", "return"}
-_HARMLESS = {"clc", "close", "disp", "display", "format", "fprintf", "printf", "tic", "toc", "warning"}
-_RUNS_CODE = {"assignin", "builtin", "eval", "evalc", "evalin", "feval", "run", "str2func"}
-_ASSIGNMENTS = ("=", "+=", "-=", "*=", "/=", "^=")
+_JUMPS = {"break", "continue", "return"}
+
+
+class _Block(NamedTuple):
+    """A block that was read without being run."""
+
+    targets: list[str]
+    jumps: set[str]
+    tokens: int
+    end: int
+    """Where its `end` is."""
 
 
 class Script:
@@ -31,19 +41,30 @@ class Script:
         """For each table that still has the rows it was written with, where they are in the text."""
         self.outputs: list[str] = []
         """What the file's function returns; empty for a plain script."""
+        self.calls: dict[str, None] = {}
+        """The unfamiliar functions whose calls were passed over, in order."""
         self._structs: set[str] = set()
         self._scanner = Scanner(text)
         self._work = Arithmetic()
         self._evaluator = Evaluator(self._scanner, self.variables, self._work)
         self._open_ifs: list[int] = []
         self._finished = False
+        self._doubt: UnevaluableError | None = None
+        """Set once the function may have returned, after which no assignment is certain."""
+        self._loop_tokens_left = limits.LOOP_TOKENS
+        self._loop_depth = 0
 
     def run(self) -> None:
         if self._next_statement().text == "function":
             self._read_header()
-        while not self._finished and (first := self._next_statement()).kind != "eof":
+        self._run_to(None)
+        if self._open_ifs and not self._finished:
+            raise UnreadableError("this if has no end", self._open_ifs[-1])
+
+    def _run_to(self, end: int | None) -> None:
+        while not self._finished and (first := self._next_statement()).kind != "eof" and first.start != end:
             try:
-                if first.text in _KEYWORDS:
+                if first.text in KEYWORDS:
                     self._control(self._scanner.take())
                 else:
                     self._statement(first)
@@ -51,8 +72,6 @@ class Script:
                 if error.position is None:
                     error.position = first.start
                 raise
-        if self._open_ifs and not self._finished:
-            raise UnreadableError("this if has no end", self._open_ifs[-1])
 
     def _next_statement(self) -> Token:
         self._scanner.skip(";", ",", "newline")
@@ -66,16 +85,18 @@ class Script:
         if not self._scanner.accept("="):
             raise UnreadableError("this function returns nothing, so it is no case", self._scanner.token.start)
         self._scanner.skip_statement()
+        self._set("nargin", scalar(0.0))
+        self._set("nargout", scalar(float(len(self.outputs))))
 
     def _control(self, keyword: Token) -> None:
         if keyword.text == "if":
             self._open_ifs.append(keyword.start)
-            self._enter_true_branch()
-        elif keyword.text in ("else", "elseif", *_CLOSERS) and self._open_ifs:
-            if keyword.text not in _CLOSERS and self._skip_until(set()) is None:
+            self._enter_true_branch(keyword.start)
+        elif keyword.text in ("else", "elseif", *CLOSERS) and self._open_ifs:
+            if keyword.text not in CLOSERS and self._skip_until(set()) is None:
                 return
             self._open_ifs.pop()
-        elif keyword.text in _CLOSERS and self.outputs:
+        elif keyword.text in CLOSERS and self.outputs:
             if self._next_statement().text not in ("function", ""):
                 raise UnreadableError("statements follow the end of the function")
             self._finished = True
@@ -83,18 +104,100 @@ class Script:
             self._finished = True
         elif keyword.text == "function":
             self._skip_until(set())
-        elif keyword.text in _OPENERS:
-            raise UnreadableError(f"a {keyword.text} block is not supported")
+        elif keyword.text in ("for", "parfor"):
+            self._loop(keyword)
+        elif keyword.text in OPENERS:
+            self._pass_over(keyword.start, _failure(f"a {keyword.text} block is not supported", keyword.start))
         else:
-            raise UnreadableError(f"this {keyword.text} belongs to no if")
+            raise UnreadableError(f"this {keyword.text} belongs to no block")
 
-    def _enter_true_branch(self) -> None:
-        while not self._condition():
-            keyword = self._skip_until({"else", "elseif"})
-            if keyword in _CLOSERS:
+    def _loop(self, keyword: Token) -> None:
+        scanner = self._scanner
+        block = self._scan_block(keyword.start)
+        scanner.seek(keyword.start + len(keyword.text))
+        try:
+            in_brackets = scanner.accept("(")
+            counter = scanner.expect("name").text
+            scanner.expect("=")
+            values = numeric(self._evaluator.expression()).copy()
+            if in_brackets:
+                scanner.expect(")")
+            if block.jumps:
+                raise UnevaluableError(f"a for block with {min(block.jumps)} is not supported")
+            if values.shape[1] * block.tokens > self._loop_tokens_left or self._loop_depth >= limits.NESTING:
+                raise UnevaluableError(f"this for block is over the limit of {limits.LOOP_TOKENS:,} tokens in loops")
+        except UnevaluableError as error:
+            error.position = keyword.start
+            self._pass_over(keyword.start, error)
+            return
+        self._loop_tokens_left -= values.shape[1] * block.tokens
+        body = scanner.token.start
+        self._loop_depth += 1
+        for column in values.T if values.size else ():
+            self._set(counter, column.reshape(-1, 1).copy())
+            scanner.seek(body)
+            self._run_to(block.end)
+        self._loop_depth -= 1
+        scanner.seek(block.end)
+        scanner.take()
+
+    def _pass_over(self, start: int, error: UnevaluableError) -> None:
+        """Leave unknown whatever the block that opens here might assign."""
+        block = self._scan_block(start)
+        self._mark_unknown(block.targets, error.with_traceback(None))
+        if "return" in block.jumps:
+            self._doubt = self._doubt or error
+
+    def _scan_block(self, start: int) -> _Block:
+        """Read from a keyword to just past the `end` of its block."""
+        scanner = self._scanner
+        scanner.seek(start)
+        opener, targets, jumps, count, depth = scanner.token.text, list[str](), set[str](), 0, 0
+        while (first := self._next_statement()).kind != "eof":
+            count += 1
+            if first.text in CLOSERS:
+                scanner.take()
+                if (depth := depth - 1) == 0:
+                    return _Block(targets, jumps, count, first.start)
+                continue
+            keyword = scanner.take().text if first.text in KEYWORDS else None
+            depth += keyword in OPENERS or first.start == start
+            jumps |= _JUMPS & {keyword}
+            if keyword in (None, "for", "parfor", "if", "elseif", "while", "switch", "case", "catch"):
+                tokens = self._tokens_of_statement()
+                count += len(tokens)
+                effect = effect_of(tokens, self._is_variable, after=keyword)
+                targets += effect.targets
+                self.calls |= dict.fromkeys(effect.calls)
+        raise UnreadableError(f"this {opener} has no end", start)
+
+    def _tokens_of_statement(self) -> list[tuple[int, Token]]:
+        """One line may hold `x = 1 end`, so this stops at a keyword."""
+        tokens = self._scanner.skip_statement()
+        for place, (depth, token) in enumerate(tokens):
+            if not depth and token.text in KEYWORDS:
+                self._scanner.seek(token.start)
+                return tokens[:place]
+        return tokens
+
+    def _is_variable(self, name: str) -> bool:
+        return name in self.variables or name.partition(".")[0] in self._structs
+
+    def _enter_true_branch(self, start: int) -> None:
+        while True:
+            try:
+                if self._condition():
+                    return
+            except UnevaluableError as error:
                 self._open_ifs.pop()
-            if keyword != "elseif":
+                self._pass_over(start, error)
                 return
+            keyword = self._skip_until({"else", "elseif"})
+            if keyword and keyword.text in CLOSERS:
+                self._open_ifs.pop()
+            if not keyword or keyword.text != "elseif":
+                return
+            start = keyword.start
 
     def _condition(self) -> bool:
         start = self._scanner.token.start
@@ -108,20 +211,17 @@ class Script:
             error.position = start
             raise
 
-    def _skip_until(self, stops: set[str]) -> str | None:
+    def _skip_until(self, stops: set[str]) -> Token | None:
         """Pass over statements up to the end of this block or one of these keywords. None at the end of the file."""
         depth = 0
         while (first := self._next_statement()).kind != "eof":
-            if first.text not in _KEYWORDS:
-                # One line may hold `x = 1 end`.
-                tokens = self._scanner.skip_statement()
-                if keyword := next((token for level, token in tokens if not level and token.text in _KEYWORDS), None):
-                    self._scanner.seek(keyword.start)
+            if first.text not in KEYWORDS:
+                self._tokens_of_statement()
                 continue
             self._scanner.take()
-            if depth == 0 and (first.text in _CLOSERS or first.text in stops):
-                return first.text
-            depth += (first.text in _OPENERS) - (first.text in _CLOSERS)
+            if depth == 0 and (first.text in CLOSERS or first.text in stops):
+                return first
+            depth += (first.text in OPENERS) - (first.text in CLOSERS)
         return None
 
     def _statement(self, first: Token) -> None:
@@ -140,7 +240,7 @@ class Script:
             if error.position is None:
                 error.position = self._scanner.token.start
             self._scanner.seek(first.start)
-            self._give_up_on(self._scanner.skip_statement(), error.with_traceback(None))
+            self._give_up_on(self._tokens_of_statement(), error.with_traceback(None))
 
     def _expect_end(self) -> None:
         if self._scanner.token.kind not in STATEMENT_ENDS:
@@ -200,33 +300,27 @@ class Script:
             self._set(name, indexing.delete(matrix, subscripts, self._work))
         elif (changed := indexing.assign(matrix, subscripts, value, self._work)) is not self.variables.get(name):
             self._set(name, changed)
+        elif self._doubt:
+            self._set(name, self._doubt)
 
     def _give_up_on(self, tokens: list[tuple[int, Token]], error: UnevaluableError) -> None:
-        """Ignore a statement that only prints, mark the targets of an assignment as unknown, or else stop."""
+        """Mark as unknown whatever a statement that could not be evaluated would have changed."""
         first = tokens[0][1]
-        for _, token in tokens:
-            if token.text.strip("'\"") in _RUNS_CODE:
-                raise UnreadableError(f"{token.text} is not supported: no code is executed", token.start)
-        equals = [place for place, (depth, token) in enumerate(tokens) if not depth and token.kind in _ASSIGNMENTS]
-        if len(equals) > 1 or any(not depth and token.text in _KEYWORDS for depth, token in tokens):
-            raise error
-        if equals and first.kind == "[":
-            targets = [token.text for _, token in tokens[: equals[0]] if token.kind == "name"]
-        elif equals and first.kind == "name" and tokens[1][1].kind != "name":
-            targets = [first.text]
-        elif (
-            first.text in _HARMLESS
-            or (first.text in ("clear", "clearvars") and not self.variables)
-            or (len(tokens) == 1 and (first.text in self.variables or first.text in self._structs))
-        ):
-            targets = []
-        else:
-            raise UnreadableError(f"the statement that starts with {first.text[:30]!r} is not supported")
+        if first.text == "error":
+            raise UnreadableError("the file stops here with an error of its own")
+        if first.text in ("clear", "clearvars") and self.variables.keys() <= {"nargin", "nargout"}:
+            return
+        effect = effect_of(tokens, self._is_variable)
+        self.calls |= dict.fromkeys(effect.calls)
+        self._mark_unknown(effect.targets, _failure(effect.cause, first.start) if effect.cause else error)
+
+    def _mark_unknown(self, targets: Sequence[str], error: UnevaluableError) -> None:
         for target in targets:
             if error.origin is None or error.origin is not self.variables.get(target):
                 self._set(target, error)
 
     def _set(self, name: str, value: Value | UnevaluableError) -> None:
+        value = self._doubt or value
         if name.count(".") > limits.NESTING:
             raise UnreadableError(f"nested deeper than the limit of {limits.NESTING} levels")
         if name in self._structs:
@@ -243,3 +337,9 @@ class Script:
                 raise UnreadableError(f"{owner} is not a struct, so it has no fields")
         self.variables[name] = value
         self.row_positions.pop(name, None)
+
+
+def _failure(cause: str, position: int) -> UnevaluableError:
+    error = UnevaluableError(cause)
+    error.position = position
+    return error

@@ -1,6 +1,6 @@
 """A case as MATPOWER's tables, checked for shape, whichever kind of file they came from."""
 
-import logging
+import re
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.readers.cases import limits
+from gridconsensus.grid.readers.notices import warn_of
 
 Table = NDArray[np.float64]
 LineFinder = Callable[[str, int], int | None]
@@ -20,15 +21,22 @@ _UNSUPPORTED_PARTS = {
     "dcbus": "a DC grid",
     "switch": "switches",
 }
-USED_FIELDS = ("version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "bus_name", *_UNSUPPORTED_PARTS)
-OPF_EXTENSIONS = ("A", "N", "dclinecost", "if", "reserves", "softlims", "storage", "userfcn")
+NEEDED_FIELDS = ("version", "baseMVA", "bus", "gen", "branch", "branch_g", "gencost", "dcline", *_UNSUPPORTED_PARTS)
+"""A case is refused if it has one of these and its value cannot be found."""
+VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
+_OPF_EXTENSIONS = ("A", "N", "dclinecost", "if", "reserves", "softlims", "storage", "userfcn")
+# What a solver leaves behind, and labels.
+_WITHOUT_EFFECT = re.compile(
+    r"areas|internal|order|success|iterations|et|f|x|g|om|mu|var|lin|nle|nli|qdc|nlc|cost|raw|task"
+    r"|.*(?:name|label|type|fuel|note|comment|description|coord|coordinate|geo|geodata|date|_id|_uid)s?",
+    re.IGNORECASE,
+)
 
 _LEAST_COLUMNS = {"bus": 9, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17}
-_MOST_EXAMPLES = 5
 
 
 class Tables:
-    """The fields of a case, and the means to tell the user about a row of them."""
+    """The fields of a case, and the means to tell the user about a row of them. A field of unknown value is None."""
 
     def __init__(self, source: str, fields: Mapping[str, object], line_of: LineFinder | None = None) -> None:
         self.source = source
@@ -49,7 +57,8 @@ class Tables:
         self.dcline = self._table("dcline")
         self._check_costs_match_units()
         self.bus_names = self._bus_names()
-        self.warn("left out extensions of the OPF", [name for name in OPF_EXTENSIONS if name in fields])
+        self.branch_g = self._branch_g()
+        self._warn_of_other_fields()
 
     def refusal(self, table: str, row: int, cause: str) -> InputError:
         line = self._line_of(table, row) if self._line_of else None
@@ -57,11 +66,7 @@ class Tables:
         return InputError(f"{place}: {table} row {row + 1}: {cause}")
 
     def warn(self, what: str, items: Sequence[object]) -> None:
-        """Log one line about all of these items, if there are any."""
-        if items:
-            examples = ", ".join(map(str, items[:_MOST_EXAMPLES]))
-            more = f" and {len(items) - _MOST_EXAMPLES:,} more" if len(items) > _MOST_EXAMPLES else ""
-            logging.getLogger("gridconsensus").warning("%s: %s: %s%s", self.source, what, examples, more)
+        warn_of(self.source, what, items)
 
     def _check_version(self) -> None:
         version = self._fields.get("version", "2")
@@ -79,7 +84,7 @@ class Tables:
     def _numbers(self, name: str) -> Table:
         value = self._fields.get(name, np.empty((0, 0)))
         if not isinstance(value, np.ndarray | int | float) or np.asarray(value).dtype.kind not in "biuf":
-            raise InputError(f"{self.source}: {name} must hold real numbers")
+            raise InputError(f"{self.source}: {name} must hold real numbers, in rows of equal length")
         if np.size(value) > limits.MATRIX_VALUES:
             raise InputError(f"{self.source}: {name} is over the limit of {limits.MATRIX_VALUES:,} values")
         return np.atleast_2d(np.asarray(value, dtype=np.float64))
@@ -98,9 +103,7 @@ class Tables:
 
     def _check_costs_match_units(self) -> None:
         units, costs = len(self.gen), len(self.gencost)
-        if not costs:
-            raise InputError(f"{self.source}: the case has no costs (no gencost table), so it cannot be dispatched")
-        if costs not in (units, 2 * units):
+        if costs not in (0, units, 2 * units):
             raise InputError(
                 f"{self.source}: gencost has {costs} rows for {units} rows of gen; "
                 "it needs as many, or twice as many with reactive costs"
@@ -112,6 +115,48 @@ class Tables:
         names = self._fields.get("bus_name")
         if isinstance(names, list) and len(names) == len(self.bus):
             return [str(name).strip() for name in names]
-        if names is not None:
+        if "bus_name" in self._fields:
             self.warn("left out a list that does not hold one text for each bus", ["bus_name"])
         return [""] * len(self.bus)
+
+    def _branch_g(self) -> list[float]:
+        """The shunt conductances that pandapower exports beside the branch table."""
+        values = self._numbers("branch_g").ravel()
+        if len(values) not in (0, len(self.branch)):
+            raise InputError(f"{self.source}: branch_g has {len(values)} values for {len(self.branch)} rows of branch")
+        return list(map(float, values)) or [0.0] * len(self.branch)
+
+    def _warn_of_other_fields(self) -> None:
+        others = [
+            name
+            for name, value in self._fields.items()
+            if name not in NEEDED_FIELDS and not _WITHOUT_EFFECT.fullmatch(name) and not _says_nothing(value)
+        ]
+        self.warn("left out extensions of the OPF", [name for name in others if name in _OPF_EXTENSIONS])
+        unknown = [name[:40] for name in others if name not in _OPF_EXTENSIONS]
+        self.warn("left out unknown fields, which may describe part of the grid", unknown)
+
+
+def _says_nothing(value: object) -> bool:
+    """Text, or numbers that are all zero, leave the physics as it is."""
+    if isinstance(value, np.ndarray | int | float):
+        return np.size(value) == 0 or (np.asarray(value).dtype.kind in "biufc" and not np.any(value))
+    return isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, str) for item in value))
+
+
+def plain_fields(case: Mapping[str, object]) -> dict[str, object]:
+    """A PYPOWER case as programs hold it, with lists, DataFrames and NumPy's scalars, in the form of `Tables`."""
+    return {str(name): _plain(value) for name, value in case.items()}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, str | Mapping) or value is None:
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:  # rows of unequal length
+        return value
+    if array.dtype.kind in "UO" and all(isinstance(item, str) for item in array.flat) and array.size:
+        return [str(item) for item in array.flat]
+    # pandapower keeps real numbers in complex tables.
+    return array.real if array.dtype.kind == "c" and not array.imag.any() else array
