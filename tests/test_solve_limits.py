@@ -2,18 +2,21 @@ from random import Random
 
 import numpy as np
 import pytest
+from pypower import api as pypower
 from pypower.idx_brch import MU_SF, MU_ST
 from pypower.idx_bus import LAM_P, MU_VMAX, MU_VMIN, VM
 from pypower.idx_gen import PG
 from scipy.optimize import minimize
+from scipy.sparse import csc_array
 
 from chaos import random_grid
 from gridconsensus import load_scenario
 from gridconsensus.grid.central.optimum import optimum
+from gridconsensus.grid.central.quadratic import minimise
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.physics.islands import islands_of
-from oracle import optimal_flow, source_of
+from oracle import QUIET, case_data, optimal_flow, source_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pypower", "ignore::PendingDeprecationWarning")
 
@@ -221,3 +224,17 @@ def test_the_answer_does_not_depend_on_how_wide_a_units_limits_are(wide_mw, rati
         assert result.lines[1].mva == pytest.approx(rating_mva)
     else:  # by a scalar search over PYPOWER's runpf
         assert (result.cost, *column(result.units, "p_mw")) == pytest.approx((19.1555, 0.03239, 0.04811), abs=5e-5)
+
+
+def test_a_lossless_grid_agrees_with_rundcopf():
+    result = within(grid_of("case5.m").model_copy(update={"losses": "none"}))
+    oracle = pypower.rundcopf(case_data("case5.m"), pypower.ppoption(**QUIET))
+    assert (result.status, result.cost) == ("converged", pytest.approx(oracle["f"], rel=1e-6))
+    assert column(result.buses, "price") == pytest.approx(oracle["bus"][:, LAM_P], rel=1e-4)
+
+
+def test_a_quadratic_program_without_a_solution_gives_none():
+    rows = csc_array([[1.0], [-1.0]])
+    x, prices = minimise(csc_array([[2.0]]), np.zeros(1), rows, np.array([3.0, -2.0]), 0)  # x², with 2 ≤ x ≤ 3
+    assert (*x, *prices) == pytest.approx((2, 0, 4), abs=1e-8)
+    assert minimise(csc_array([[2.0]]), np.zeros(1), rows, np.array([1.0, -2.0]), 0) is None

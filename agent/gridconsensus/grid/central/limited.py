@@ -18,12 +18,13 @@ from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.physics.powerflow import Floats
 
 _MOST_STEPS = 150
-_GAP_SOUGHT = 1e-9
+_GAP_SOUGHT = 1e-8
+"""Below this, the power flow's own tolerance hides what a step gains."""
 _FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-8  # in island sizes
 _WATCHED_FROM = 0.95
 """A limit gets rows once it has been loaded as much as this."""
 _POOR, _GOOD = 0.1, 0.7
-"""Shares of the expected gain: a step that brings less than the first is dropped, one above the second doubled."""
+"""Shares of the expected gain. A step that brings less than the first is dropped; above the second, the next grows."""
 _CORRECTIONS = 2
 
 
@@ -35,57 +36,62 @@ class Search(NamedTuple):
     """Why it may not be the optimum."""
 
 
+class _Merit(NamedTuple):
+    limits: IslandLimits
+    charge: float
+    """For each MW of mismatch. It must be above λ, or shedding load would pay."""
+
+    def of(self, point: Point) -> float:
+        if not point.flow.solved:
+            return np.inf
+        penalties = float(self.limits.penalty @ np.maximum(self.limits.excess(point.flow), 0))
+        return point.cost + penalties + self.charge * abs(point.flow.mismatch_mw)
+
+
 def cheapest_within(limits: IslandLimits, point: Point) -> Search:
     """Search from a point that has a power flow, with units that can move."""
     island = limits.island
-    least_mw, most_mw = np.array([(unit.p_min_mw, unit.p_max_mw) for unit in island.units]).T
+    price_scale = max(abs(point.price or 0.0), median(usual_costs(island.units, island.size_mw)))
     radius_mw = _FIRST_RADIUS * point.size_mw
     watched = limits.loading(point.flow) > _WATCHED_FROM
+    in_play = np.array([u.p_min_mw < p < u.p_max_mw for u, p in zip(island.units, point.setpoint_mw, strict=True)])
     shadow_prices = np.zeros(limits.gauges.shape)
-    tried_mw, gap, charge, doubt = point.setpoint_mw, np.inf, 0.0, STOPPED_SHORT
-    price_scale = max(abs(point.price or 0.0), median(usual_costs(island.units, island.size_mw)))
-
-    def merit(at: Point) -> float:
-        penalties = float(limits.penalty @ np.maximum(limits.excess(at.flow), 0))
-        return at.cost + penalties + charge * abs(at.flow.mismatch_mw) if at.flow.solved else np.inf
-
+    merit, least_gap, doubt = _Merit(limits, 0.0), np.inf, STOPPED_SHORT
     for _ in range(_MOST_STEPS):
         if radius_mw < _LEAST_RADIUS * point.size_mw:
             break
-        now_mw = point.setpoint_mw
-        in_play = np.flatnonzero((least_mw < now_mw) & (now_mw < most_mw) | (tried_mw != now_mw))
-        model = LocalModel(limits, point, np.flatnonzero(watched), shadow_prices, in_play)
-        if (step := model.step(radius_mw, price_scale)) is None:
+        model = LocalModel(limits, point, np.flatnonzero(watched), shadow_prices, np.flatnonzero(in_play), price_scale)
+        if (step := model.step(radius_mw)) is None:
             radius_mw /= 4
             continue
-        charge = max(2 * abs(step.price), charge / 2, price_scale)
-        expected = step.saving + charge * (abs(point.flow.mismatch_mw) - abs(step.mismatch_mw))
+        merit = _Merit(limits, max(2 * abs(step.price), merit.charge / 2, price_scale))
+        expected = step.saving + merit.charge * (abs(point.flow.mismatch_mw) - abs(step.mismatch_mw))
         # The model is convex, so a wider radius would gain in proportion at most.
-        widened = expected * max(_FIRST_RADIUS * point.size_mw / radius_mw, 1) + charge * abs(step.mismatch_mw)
-        gap = widened / (max(price_scale, abs(step.price)) * point.size_mw)
-        trial = Point.at(island, tried_mw := step.setpoint_mw, step.price)
-        if gap < _GAP_SOUGHT and merit(trial) < merit(point) + _GAP_SOUGHT * price_scale * point.size_mw:
-            return Search(trial, step.shadow_prices, None)
-        if gap < _GAP_SOUGHT:
-            return Search(replace(point, price=step.price), step.shadow_prices, None)
+        at_stake = expected * max(_FIRST_RADIUS * point.size_mw / radius_mw, 1) + merit.charge * abs(step.mismatch_mw)
+        worth = max(price_scale, abs(step.price)) * point.size_mw
+        least_gap = min(least_gap, at_stake / worth)
+        before, trial = merit.of(point), Point.at(island, step.setpoint_mw, step.price)
+        if least_gap < _GAP_SOUGHT:
+            last = trial if merit.of(trial) < before + _GAP_SOUGHT * worth else replace(point, price=step.price)
+            return Search(last, step.shadow_prices, None)
+
+        moved_mw = np.abs(step.setpoint_mw - point.setpoint_mw)
+        # A step may fail for want of a row or of a unit's curvature. That is no reason to shorten the next.
+        lacking = bool((moved_mw[~in_play] > 0).any())
+        in_play |= moved_mw > 0
         if not trial.flow.solved:
-            doubt = NEAR_COLLAPSE
-        unforeseen = trial.flow.solved and bool((limits.excess(trial.flow)[~watched] > 0).any())
-        for _ in range(_CORRECTIONS):
-            if unforeseen or not trial.flow.solved or merit(point) - merit(trial) > _GOOD * expected:
+            radius_mw, doubt = moved_mw.max() / 4, NEAR_COLLAPSE
+            continue
+        lacking |= bool((limits.excess(trial.flow)[~watched] > 0).any())
+        watched |= limits.loading(trial.flow) > _WATCHED_FROM
+        for _ in range(0 if lacking else _CORRECTIONS):
+            if before - merit.of(trial) > _GOOD * expected or not (corrected := model.step(radius_mw, trial)):
                 break
-            if not (corrected := model.step(radius_mw, price_scale, trial)):
-                break
-            if merit(other := Point.at(island, corrected.setpoint_mw, step.price)) >= merit(trial):
-                break
-            trial = other
-        if trial.flow.solved:
-            watched |= limits.loading(trial.flow) > _WATCHED_FROM
-        gain, length_mw = merit(point) - merit(trial), float(np.abs(tried_mw - now_mw).max())
-        if gain > _POOR * expected:
+            trial = min(trial, Point.at(island, corrected.setpoint_mw, step.price), key=merit.of)
+        if (gain := before - merit.of(trial)) > _POOR * expected:
             point, shadow_prices = trial, step.shadow_prices
             if gain > _GOOD * expected:
-                radius_mw = max(radius_mw, 2 * length_mw)
-        elif not unforeseen:
-            radius_mw = length_mw / 4
-    return Search(point, shadow_prices, None if gap < GAP_ACCEPTED else doubt)
+                radius_mw = max(radius_mw, 2 * moved_mw.max())
+        elif not lacking:
+            radius_mw = moved_mw.max() / 4
+    return Search(point, shadow_prices, None if least_gap < GAP_ACCEPTED else doubt)

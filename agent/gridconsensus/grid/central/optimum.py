@@ -60,12 +60,11 @@ def optimum(grid: Grid, limits: Limits | None = None) -> Dispatch:
 
 
 def _optimise(island: Island, limits: Limits | None) -> _IslandOptimum:
-    point, doubt = cheapest(island)
     if limits is None or not any(unit.range_mw for unit in island.units):
-        return _IslandOptimum(point, doubt)
+        return _IslandOptimum(*cheapest(island))
+    point, doubt = cheapest(island, bounded := IslandLimits(island, limits))
     if not point.flow.solved and (start := _start_from_dc(island, limits)).flow.solved:
         point, doubt = start, STOPPED_SHORT
-    bounded = IslandLimits(island, limits)
     is_settled = not doubt and (bounded.excess(point.flow) <= 0).all()
     if is_settled or not point.flow.solved or unmet_mw(island, point.flow):
         return _IslandOptimum(point, doubt)

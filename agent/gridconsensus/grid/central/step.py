@@ -32,10 +32,16 @@ class LocalModel:
     """Balance and the watched limits are linear here. Their curvature, at the last prices, is in the objective."""
 
     def __init__(
-        self, limits: IslandLimits, point: Point, watched: Indices, shadow_prices: Floats, in_play: Indices
+        self,
+        limits: IslandLimits,
+        point: Point,
+        watched: Indices,
+        shadow_prices: Floats,
+        in_play: Indices,
+        price_scale: float,
     ) -> None:
         """Only units `in_play` get curvature, which is dense; on a large grid most sit at a limit."""
-        self._limits, self._point, self._watched = limits, point, watched
+        self._limits, self._point, self._watched, self._price_scale = limits, point, watched, price_scale
         self._units = units = limits.island.units
         response, gauges = point.flow.response, limits.gauges[:, watched]
         slopes = response.slopes(gauges.ravel()).by_unit.reshape(2, len(watched), len(units))
@@ -49,10 +55,10 @@ class LocalModel:
             (convex.data, (in_play[convex.row], in_play[convex.col])), shape=(len(units), len(units))
         )
 
-    def step(self, radius_mw: float, price_scale: float, seen: Point | None = None) -> Step | None:
+    def step(self, radius_mw: float, seen: Point | None = None) -> Step | None:
         """The best move of at most this radius. With a point `seen`, the linear parts are shifted to be exact there."""
         point, limits, watched, count = self._point, self._limits, self._watched, len(self._units)
-        seen = seen or point
+        seen, price_scale = seen or point, self._price_scale
         shift_mw, delivery = seen.setpoint_mw - point.setpoint_mw, point.flow.unit_delivery
         gauges = seen.flow.response.gauges[limits.gauges[:, watched]]
         excess = limits.sign[watched] * (gauges - limits.bound[watched]) - self._slopes @ shift_mw

@@ -12,18 +12,23 @@ import numpy as np
 from gridconsensus.grid.central.point import GAP_ACCEPTED, NEAR_COLLAPSE, STOPPED_SHORT, Point, curve_near
 from gridconsensus.grid.offers import LEAST_DELIVERY, LEAST_PRICE, Supply, flattened
 from gridconsensus.grid.physics.islands import Island
+from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.grid.units import Curve, output_at
 
 _MOST_ITERATIONS = 600
 _GAP_SOUGHT = 1e-12
+_GAP_OF_A_START = 1e-3
 _LEAST_PENALTY, _MOST_PENALTY = 1e-5, 1e6
 _REACH = 2
 """The most that a unit moves in one step, in island sizes."""
 
 
-def cheapest(island: Island) -> tuple[Point, str | None]:
-    """The best point found, and why it may not be the optimum."""
+def cheapest(island: Island, limits: IslandLimits | None = None) -> tuple[Point, str | None]:
+    """The best point found, and why it may not be the optimum.
+
+    A point that breaks `limits` only starts the search under them, so it is not refined.
+    """
     point = Point.first(island)
     if not island.units:
         return point, None
@@ -53,6 +58,8 @@ def cheapest(island: Island) -> tuple[Point, str | None]:
         curves = _curves(island, point)
         if (gap := _relative_gap(island, point, curves, price)) < least_gap and point.flow.solved:
             best, least_gap = point, gap  # the gap does not fall steadily where many units tie
+        if gap < _GAP_OF_A_START and limits and point.flow.solved and not at_limits and len(limits.broken(point.flow)):
+            return point, STOPPED_SHORT
         if gap < _GAP_SOUGHT or np.abs(moved).max() < 1e-10 * spans.max():
             break
         penalty = max(curvature / float(moved**2 @ (1 / spans)), penalty / 10, _LEAST_PENALTY)
