@@ -4,12 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gridconsensus.api import run, simulate, solve
+    from gridconsensus.api import compare, run, simulate, solve
     from gridconsensus.errors import InputError, RunError
+    from gridconsensus.observe.comparison import Comparison
     from gridconsensus.observe.results import Result
     from gridconsensus.scenario.sources import load_scenario
 
-__all__ = ["InputError", "Result", "RunError", "load_scenario", "run", "simulate", "solve"]
+__all__ = ["Comparison", "InputError", "Result", "RunError", "compare", "load_scenario", "run", "simulate", "solve"]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,7 @@
-"""The three jobs, from Python. `source` is what the command line takes, or a `Scenario`.
+"""The jobs, from Python.
 
-`out` is a folder for a recording.
+`source` is what the command line takes, a dict in the form of a scenario file, a PYPOWER case dict, a pandapower
+network, or what `load_scenario` has made of any of them. `out` is a folder for a recording.
 """
 
 from collections.abc import Mapping, Sequence
@@ -8,21 +9,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gridconsensus.observe.comparison import Comparison, compare_methods
+from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.playing import play_in_virtual_time, play_live, solve_centrally
-from gridconsensus.observe.recording.playing import recorded
+from gridconsensus.observe.recording.playing import remembered
 from gridconsensus.observe.results import Result
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.loop import run_loop
 from gridconsensus.runtime.supervisor import Launch
-from gridconsensus.scenario.model import Scenario
-from gridconsensus.scenario.sources import DEFAULT_SOURCE, load_scenario
-
-Source = str | Path | Scenario
+from gridconsensus.scenario.sources import DEFAULT_SOURCE, Source, load_scenario
 
 
 def solve(source: Source, *, load_scale: float | None = None) -> Result:
     """The central optimum of each phase, with losses."""
-    return solve_centrally(load_scenario(source).with_changes(load_scale=load_scale))
+    scenario = load_scenario(source).with_changes(load_scale=load_scale)
+    result = solve_centrally(scenario)
+    result._history = History(scenario)
+    return result
 
 
 def simulate(
@@ -40,7 +43,7 @@ def simulate(
     scenario = load_scenario(source).with_changes(
         algorithm=algorithm, options=options, load_scale=load_scale, drop=drop
     )
-    return recorded(partial(play_in_virtual_time, scenario, seed, timeout), out, "simulate", scenario, seed)
+    return remembered(partial(play_in_virtual_time, scenario, seed, timeout), out, "simulate", scenario, seed)
 
 
 def run(
@@ -62,4 +65,18 @@ def run(
         algorithm=algorithm, options=options, load_scale=load_scale, drop=drop
     )
     launch = Launch([broker] if isinstance(broker, str) else broker, grid, seed, timeout, workers)
-    return recorded(lambda watchers: run_loop(play_live(scenario, launch, watchers)), out, "run", scenario, seed)
+    return remembered(lambda watchers: run_loop(play_live(scenario, launch, watchers)), out, "run", scenario, seed)
+
+
+def compare(
+    source: Source = DEFAULT_SOURCE,
+    *,
+    algorithms: str | Sequence[str] = (),
+    load_scale: float | None = None,
+    drop: float | None = None,
+    seed: int = 0,
+    timeout: float | None = None,
+) -> Comparison:
+    """Simulate these methods, or every one that applies, and rank them."""
+    scenario = load_scenario(source).with_changes(load_scale=load_scale, drop=drop)
+    return compare_methods(scenario, seed, timeout, [algorithms] if isinstance(algorithms, str) else algorithms)

@@ -1,17 +1,23 @@
-"""Turns what a user names, a bundled scenario, a PYPOWER case or a file, into a scenario."""
+"""Turns what a user names or hands in, such as a bundled scenario, a case or a file, into a scenario."""
 
 import difflib
-import tomllib
+import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.readers.cases import pypower_case_names, read_case
-from gridconsensus.grid.readers.text import read_text
+from gridconsensus.grid.model import Grid
+from gridconsensus.grid.readers.cases import CASE_SUFFIXES, how_to_convert, is_case, pypower_case_names, read_case
+from gridconsensus.grid.readers.cases.limits import FILE_BYTES
+from gridconsensus.grid.readers.text import parsed_json, read_text, read_toml
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.scenario.document import Document
 from gridconsensus.scenario.model import Scenario
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Grid | Scenario
 
 DEFAULT_SOURCE = "demo"
 _MOST_BYTES = 20_000_000
@@ -23,42 +29,80 @@ def bundled() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def load_scenario(source: str | Path | Scenario) -> Scenario:
-    """Read a bundled scenario, a PYPOWER case, a `.toml` scenario or a MATPOWER `.m` or `.mat` file."""
+def load_scenario(source: Source) -> Scenario:
+    """Read a bundled scenario, a PYPOWER case, a scenario or case file, a dict of either, or a pandapower network."""
     if isinstance(source, Scenario):
         return source
-    path, scenarios = Path(source), bundled()
+    if isinstance(source, Grid):
+        return _of_grid(source, "grid")
+    if isinstance(source, Mapping):
+        if is_case(source):
+            return _of_grid(read_case(source), str(source.get("name") or "case"))
+        return _of_keys(_as_in_a_file(source), "scenario", Path())
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"a source is a name, a path, a dict or a pandapower network, not a {type(source).__name__}; "
+            "docs/case-files.md says how to come from other tools"
+        )
+    return _of_name(source)
+
+
+def _of_name(source: str | os.PathLike[str]) -> Scenario:
+    path, name, scenarios = Path(source), os.fspath(source), bundled()
     if source in scenarios:
-        return _read_document(scenarios[str(source)], str(source))
+        return _of_keys(read_toml(scenarios[name], _MOST_BYTES), name, scenarios[name].parent)
     if path.suffix.lower() == ".toml":
-        return _read_document(path, str(path))
+        return _of_keys(read_toml(path, _MOST_BYTES), str(path), path.parent)
     if path.suffix.lower() == ".json":
-        return _read_resolved(path)
-    if source in pypower_case_names() or path.suffix.lower() in (".m", ".mat"):
-        grid = read_case(path if path.suffix else str(source))
-        return Scenario(name=str(source), grid=grid, timing=Timing.suited_to(len(grid.buses)))
-    near = difflib.get_close_matches(str(source), [*scenarios, *pypower_case_names()], n=1)
+        keys = parsed_json(read_text(path, FILE_BYTES), path)
+        if not isinstance(keys, dict):
+            raise InputError(f"{path}: a scenario is a JSON object, not a {type(keys).__name__}")
+        if "_class" not in keys:  # which marks pandapower's files
+            return _of_grid(read_case(keys), name) if is_case(keys) else _of_keys(keys, str(path), path.parent)
+    if source in pypower_case_names() or path.suffix.lower() in CASE_SUFFIXES:
+        return _of_grid(read_case(path if path.suffix else name), name)
+    near = difflib.get_close_matches(name, [*scenarios, *pypower_case_names()], n=1)
     raise InputError(
-        f"{source}: not a bundled scenario, a PYPOWER case, or a .toml, .m or .mat file; "
-        + (f"did you mean {near[0]}?" if near else "`gridconsensus list` shows what is bundled")
+        f"{name}: not a bundled scenario, a PYPOWER case, or a .toml, .m, .mat, .py or .json file; "
+        + (
+            how_to_convert(path)
+            or (f"did you mean {near[0]}?" if near else "`gridconsensus list` shows what is bundled")
+        )
     )
 
 
-def _read_resolved(path: Path) -> Scenario:
-    """A scenario as `compose` and recordings store it, with its case and profile read in."""
-    try:
-        return Scenario.model_validate_json(read_text(path, _MOST_BYTES))
-    except ValidationError as error:
-        raise InputError(f"{path}: {explain(error)}") from None
+def _of_grid(grid: Grid, name: str) -> Scenario:
+    return Scenario(name=name, grid=grid, timing=Timing.suited_to(len(grid.buses)))
 
 
-def _read_document(path: Path, name: str) -> Scenario:
-    text = read_text(path, _MOST_BYTES)
+def _of_keys(keys: dict[str, Any], name: str, folder: Path) -> Scenario:
+    """With the key `grid`, it is a scenario as `compose` and recordings store it, with its files read in."""
     try:
-        return Document.model_validate(tomllib.loads(text)).scenario(name, path.parent)
+        if isinstance(keys.get("grid"), dict):
+            return Scenario.model_validate(keys)
+        return Document.model_validate(keys).scenario(name, folder)
     except ValidationError as error:
         raise InputError(f"{name}: {explain(error)}") from None
     except (InputError, ValueError) as error:
         raise InputError(f"{name}: {error}") from None
-    except RecursionError:
-        raise InputError(f"{name}: its arrays or tables are nested too deeply") from None
+
+
+def _as_in_a_file(value: Any) -> Any:
+    """Programs also hold paths, NumPy's numbers and tables in DataFrames."""
+    if isinstance(value, Mapping):
+        return {
+            key: item if key == "case" and isinstance(item, Mapping) else _as_in_a_file(item)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return list(map(_as_in_a_file, value))
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_unset=True)
+    if hasattr(value, "columns") and hasattr(value, "iterrows"):
+        rows = (value.reset_index() if value.index.name == "id" else value).to_dict("records")
+        return [
+            {key: cell for key, cell in row.items() if cell is not None and cell == cell} for row in _as_in_a_file(rows)
+        ]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

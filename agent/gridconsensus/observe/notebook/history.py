@@ -5,10 +5,8 @@ from dataclasses import dataclass, field
 
 from pydantic import BaseModel
 
-from gridconsensus.observe.recording.format import Manifest, Table
+from gridconsensus.observe.recording.format import Cell, Manifest, Table
 from gridconsensus.scenario.model import Scenario
-
-Cell = str | float | None
 
 
 @dataclass

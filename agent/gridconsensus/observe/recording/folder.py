@@ -10,9 +10,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from gridconsensus.errors import InputError, RunError
-from gridconsensus.observe.recording.format import FILES, MANIFEST, TABLES, Manifest, Table, as_cell
-
-Cell = str | float | None
+from gridconsensus.observe.recording.format import FILES, MANIFEST, TABLES, Cell, Manifest, Table, as_cell
 
 
 class Folder:
@@ -77,7 +75,7 @@ class Folder:
 
 def _spelt(cell: Cell) -> Cell:
     if isinstance(cell, float):
-        return f"{round(cell, 9) + 0.0:.12g}"
+        return f"{cell + 0.0:.12g}"
     if isinstance(cell, str):
         return cell if cell.isalnum() else as_cell(cell)
     return int(cell) if isinstance(cell, bool) else cell

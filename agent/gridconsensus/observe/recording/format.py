@@ -8,6 +8,7 @@ FORMAT_VERSION = 1
 MANIFEST, SCENARIO, SUMMARY = "recording.json", "scenario.json", "summary.json"
 
 Mode = Literal["run", "simulate", "record"]
+Cell = str | float | None
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
@@ -44,7 +45,9 @@ PHASES = Table(
         *("rounds", "seconds", "messages", "bytes", "warnings"),
     ),
 )
-TABLES = (PLANT, UNITS, BUSES, EVENTS, PHASES)
+PHASE_BUSES = Table("phase_buses.csv", ("phase", "bus", "price", "v_pu", "v_price"))
+PHASE_LINES = Table("phase_lines.csv", ("phase", "line", "from_bus", "to_bus", "mva", "rating_mva", "price"))
+TABLES = (PLANT, UNITS, BUSES, EVENTS, PHASES, PHASE_BUSES, PHASE_LINES)
 FILES = (MANIFEST, SCENARIO, SUMMARY, *(table.file for table in TABLES))
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.recording.format import Mode
-from gridconsensus.observe.recording.recorder import recording
+from gridconsensus.observe.recording.recorder import Recorder, new_manifest, recording
 from gridconsensus.observe.results import Result
 from gridconsensus.runtime.watching import Watcher
 from gridconsensus.scenario.model import Scenario
@@ -19,4 +20,16 @@ def recorded(
     with recording(Path(out), mode, scenario, seed) as recorder:
         result = play([recorder])
         recorder.summarise(result)
+    return result
+
+
+def remembered(
+    play: Callable[[list[Watcher]], Result], out: str | Path | None, mode: Mode, scenario: Scenario, seed: int
+) -> Result:
+    """As `recorded`, and the result keeps the same rows in memory, for its figures and time series."""
+    history = History(scenario, new_manifest(mode, seed))
+    recorder = Recorder(history, None)
+    result = recorded(lambda watchers: play([*watchers, recorder]), out, mode, scenario, seed)
+    recorder.add_last_row()
+    result._history = history
     return result

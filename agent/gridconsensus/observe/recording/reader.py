@@ -1,22 +1,22 @@
 """Reads a recording into curves."""
 
-import json
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.physics.powerflow import Floats
-from gridconsensus.grid.readers.text import read_text
+from gridconsensus.grid.readers.text import parsed_json, read_text
+from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.sheet import Sheet
-from gridconsensus.observe.results import Result
+from gridconsensus.observe.results import PhaseResult, Result
 from gridconsensus.scenario.model import Scenario
 
 _LIMIT_BYTES = 500_000_000
@@ -45,10 +45,17 @@ class PhaseRow(NamedTuple):
     figures: dict[str, float]
     """By column, with `optimum_cost` from the summary. NaN where there is none."""
 
+    @classmethod
+    def of(cls, phase: PhaseResult) -> Self:
+        values = {name: getattr(phase, name.replace("lambda", "price")) for name in (*_PHASE_FIGURES, "optimum_cost")}
+        figures = {name: math.nan if value is None else value for name, value in values.items()}
+        return cls(phase.label, phase.status, " | ".join(phase.warnings), figures)
+
 
 @dataclass(frozen=True)
-class Recording:
-    manifest: files.Manifest
+class Course:
+    """How a grid fared over time."""
+
     scenario: Scenario
     totals: dict[str, Curve]
     outputs: dict[str, Curve]
@@ -62,6 +69,18 @@ class Recording:
     def span_s(self) -> tuple[float, float]:
         curves = [self.totals["cost"], *self.prices.values()]
         return float(curves[0].time_s[0]), max(float(curve.time_s[-1]) for curve in curves)
+
+    @property
+    def scale(self) -> PowerScale:
+        return PowerScale.suited_to(
+            max(np.abs(self.totals[name].values).max() for name in ("demand_mw", "generation_mw"))
+        )
+
+
+@dataclass(frozen=True)
+class Recording(Course):
+    manifest: files.Manifest
+    summary: Result | None
 
 
 def read_recording(folder: Path) -> Recording:
@@ -80,8 +99,9 @@ def read_recording(folder: Path) -> Recording:
     phases = _phases(sheet(files.PHASES, _PHASE_FIGURES, ("label", "status", "warnings")), summary)
     bus_ids, time_s = [bus.id for bus in scenario.grid.buses], plant.numbers("time_s")
     return Recording(
-        manifest,
         scenario,
+        manifest=manifest,
+        summary=summary,
         totals={name: _in_time_order(time_s, plant.numbers(name)) for name in _TOTALS},
         outputs=_curves(units, "unit", [unit.id for unit in scenario.grid.units], units.numbers("p_mw")),
         prices=_curves(buses, "bus", bus_ids, buses.numbers("lambda", may_be_empty=True)),
@@ -109,11 +129,9 @@ class _Versioned(BaseModel):
 
 def _document(path: Path, model: type[Model]) -> Model:
     try:
-        return model.model_validate(json.loads(read_text(path, _LIMIT_BYTES)))
+        return model.model_validate(parsed_json(read_text(path, _LIMIT_BYTES), path))
     except ValidationError as error:
         raise InputError(f"{path}: {explain(error)}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: this is not JSON: {error}") from None
 
 
 def _in_time_order(time_s: Floats, values: Floats) -> Curve:

@@ -6,9 +6,11 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 
+from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.clock import PlantClock
-from gridconsensus.observe.recording.folder import Cell, Folder
+from gridconsensus.observe.recording.folder import Folder
+from gridconsensus.observe.recording.format import Cell
 from gridconsensus.observe.results import Result
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report
@@ -21,7 +23,7 @@ from gridconsensus.scenario.model import Scenario
 class Recorder:
     """Rows begin with the plant's first state. They reach the disk whenever the plant speaks, if only a heartbeat."""
 
-    def __init__(self, folder: Folder, unknown_scenario: str | None) -> None:
+    def __init__(self, folder: Folder | History, unknown_scenario: str | None) -> None:
         self.subscriptions = FOR_OBSERVERS
         self.has_begun = False
         self._folder, self._unknown_scenario = folder, unknown_scenario
@@ -114,18 +116,22 @@ class Recorder:
 
     def _add_phase(self, end: PhaseEnd) -> None:
         phase = end.phase
-        cells: dict[str, Cell] = phase.model_dump(exclude={"units"}) | {
+        cells: dict[str, Cell] = phase.model_dump(exclude={"units", "buses", "lines"}) | {
             "start_s": self._clock.of_plant(phase.start_s),
             "phase": end.number,
             "warnings": " | ".join(phase.warnings),
         }
         self._folder.add(files.PHASES, *(cells[column] for column in files.PHASES.columns))
+        for bus in phase.buses:
+            self._folder.add(files.PHASE_BUSES, end.number, bus.id, bus.price, bus.v_pu, bus.v_price)
+        for line in phase.lines:
+            self._folder.add(
+                files.PHASE_LINES, end.number, line.id, *line.between, line.mva, line.rating_mva, line.price
+            )
 
 
-@contextmanager
-def recording(path: Path, mode: files.Mode, scenario: Scenario | str, seed: int | None = None) -> Iterator[Recorder]:
-    """Given only a name for the scenario, its grid is taken from the plant. If no grid ever ran, nothing is left."""
-    manifest = files.Manifest(
+def new_manifest(mode: files.Mode, seed: int | None) -> files.Manifest:
+    return files.Manifest(
         format="gridconsensus-recording",
         version=files.FORMAT_VERSION,
         written_by=f"gridconsensus {version('gridconsensus')}",
@@ -133,6 +139,12 @@ def recording(path: Path, mode: files.Mode, scenario: Scenario | str, seed: int 
         seed=seed,
         started=datetime.now(UTC).isoformat(timespec="seconds"),
     )
+
+
+@contextmanager
+def recording(path: Path, mode: files.Mode, scenario: Scenario | str, seed: int | None = None) -> Iterator[Recorder]:
+    """Given only a name for the scenario, its grid is taken from the plant. If no grid ever ran, nothing is left."""
+    manifest = new_manifest(mode, seed)
     folder = Folder(path, manifest)
     recorder = Recorder(folder, scenario if isinstance(scenario, str) else None)
     try:

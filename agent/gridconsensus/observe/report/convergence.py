@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, StrMethodFormatter
 
 from gridconsensus.errors import InputError
 from gridconsensus.observe.comparison import Comparison
-from gridconsensus.observe.report.style import COLOURS, DASHES, PAGE_IN, one_line, rendered, save, styled
+from gridconsensus.observe.report.style import COLOURS, DASHES, PAGE_IN, StyledFigure, one_line, rendered, save, styled
 from gridconsensus.observe.trace import Trace
 
 _MOST_PHASES = 6
@@ -22,6 +22,14 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def plot_comparison(comparison: Comparison, path: Path, kind: str) -> None:
+    try:
+        figure = comparison_figure(comparison)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    save(path, rendered(figure, kind))
+
+
+def comparison_figure(comparison: Comparison) -> Figure:
     """One row for each of the first phases that have an optimum."""
     phases: dict[int, dict[int, Trace]] = {}
     for rank, method in enumerate(comparison.methods):
@@ -29,10 +37,10 @@ def plot_comparison(comparison: Comparison, path: Path, kind: str) -> None:
             if trace.rounds:
                 phases.setdefault(number, {})[rank] = trace
     if not phases:
-        raise InputError(f"{path}: nothing to plot: no method ran a phase of {comparison.scenario} that has an optimum")
+        raise InputError(f"nothing to plot: no method ran a phase of {comparison.scenario} that has an optimum")
     shown = [phases[number] for number in sorted(phases)[:_MOST_PHASES]]
     with styled():
-        figure = Figure(figsize=(PAGE_IN, 0.4 + _ROW_HEIGHT_IN * len(shown)))
+        figure = StyledFigure(figsize=(PAGE_IN, 0.4 + _ROW_HEIGHT_IN * len(shown)))
         lines: dict[int, Line2D] = {}
         for row, traces in zip(figure.subplots(len(shown), 2, sharey="row", squeeze=False), shown, strict=True):
             for axes, effort in zip(row, ("rounds", "messages"), strict=True):
@@ -42,7 +50,7 @@ def plot_comparison(comparison: Comparison, path: Path, kind: str) -> None:
             lines |= dict(zip(traces, row[0].get_lines(), strict=True))
         names = [one_line(comparison.methods[rank].algorithm, 28) for rank in lines]
         figure.legend(list(lines.values()), names, loc="outside upper center", ncols=4 if len(names) == 4 else 3)
-        save(path, rendered(figure, kind))
+    return figure
 
 
 def _draw(axes: Axes, traces: dict[int, Trace], effort: str) -> None:

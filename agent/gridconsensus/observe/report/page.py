@@ -2,37 +2,33 @@
 
 import base64
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
 from string import Template
 
 from gridconsensus.observe.recording.reader import Mark, Recording
+from gridconsensus.observe.report import tables
 from gridconsensus.observe.report.panels import PANELS
+from gridconsensus.observe.report.tables import number, table, words
 
 _MODES = {"run": "run over MQTT", "simulate": "simulated in virtual time", "record": "recorded from a live grid"}
-_PHASE_COLUMNS = {
-    "start_s": ("Start", "s", 2),
-    "demand_mw": ("Demand", "MW", 2),
-    "losses_mw": ("Losses", "MW", 2),
-    "lambda": ("λ", "per MWh", 3),
-    "cost": ("Cost", "per h", 2),
-    "optimum_cost": ("Optimum", "per h", 2),
-    "rounds": ("Rounds", "to settle", 0),
-    "seconds": ("Seconds", "to settle", 2),
-    "messages": ("Messages", "to settle", 0),
-}
 _CUT_SHORT = "This recording was cut short, or is still being written. It shows what had reached the disk."
+_NO_PHASE = "No phase ended while the grid was recorded."
 
 
 def page(recording: Recording, marks: Sequence[Mark], images: Mapping[str, bytes]) -> str:
     """`images` holds a PNG for each panel."""
+    results = recording.summary.phases if recording.summary else []
     sections = {
-        "Phases": _phases(recording),
+        "Phases": tables.phases(recording.phases, recording.scale) or tables.paragraph(_NO_PHASE),
         "Events": _events(marks),
         "Figures": _figures(images),
-        "Warnings": _warnings(recording),
+        "Warnings": tables.warnings(recording.phases),
+        "Nodal prices": tables.price_ranges(results),
+        "Binding limits": tables.binding_limits(results, recording.scale),
         "Units at the end": _units(recording),
+        "Buses at the end": _buses(recording),
     }
     notice = "" if recording.manifest.complete else f'<p class="notice">{_CUT_SHORT}</p>\n'
     return Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).substitute(
@@ -51,58 +47,40 @@ def _facts(recording: Recording) -> list[str]:
     return [*facts, manifest.started, manifest.written_by]
 
 
-def _phases(recording: Recording) -> str:
-    rows = [
-        f'<td>{escape(phase.label)}</td><td class="{escape(phase.status)}">{escape(phase.status)}</td>'
-        + "".join(_number(phase.figures[key], decimals) for key, (*_, decimals) in _PHASE_COLUMNS.items())
-        for phase in recording.phases
-    ]
-    figures = [(heading, unit) for heading, unit, _ in _PHASE_COLUMNS.values()]
-    return _table(["Phase", "Status"], figures, rows) or "<p>No phase ended while the grid was recorded.</p>"
-
-
 def _events(marks: Sequence[Mark]) -> str:
-    rows = [_words(str(number), mark.label) + _number(mark.time_s, 2) for number, mark in enumerate(marks, 1)]
-    return _table(["", "Event"], [("Time", "s")], rows)
+    rows = [words(str(place), mark.label) + number(mark.time_s, 2) for place, mark in enumerate(marks, 1)]
+    return table(["", "Event"], [("Time", "s")], rows)
 
 
 def _figures(images: Mapping[str, bytes]) -> str:
     figures = (
-        f'<figure><img alt="{escape(panel.axis_label)} against time" '
+        f'<figure><img alt="{escape(panel.quantity)} against time" '
         f'src="data:image/png;base64,{base64.b64encode(images[panel.name]).decode()}">'
         f"<figcaption>{escape(panel.caption)}</figcaption></figure>"
         for panel in PANELS
+        if panel.name in images
     )
     return f'<div class="figures">{"".join(figures)}</div>'
 
 
-def _warnings(recording: Recording) -> str:
-    rows = [_words(phase.label, text) for phase in recording.phases for text in phase.warnings.split(" | ") if text]
-    return _table(["Phase", "Warning"], [], rows)
+def _places(recording: Recording) -> dict[str, str]:
+    return {bus.id: f"{bus.id}, {bus.name}" if bus.name else bus.id for bus in recording.scenario.grid.buses}
 
 
 def _units(recording: Recording) -> str:
-    grid = recording.scenario.grid
-    places = {bus.id: f"{bus.id}, {bus.name}" if bus.name else bus.id for bus in grid.buses}
-    known = {unit.id: (places[unit.bus], unit.p_min_mw, unit.p_max_mw) for unit in grid.units}
+    places, scale = _places(recording), recording.scale
+    known = {unit.id: (places[unit.bus], unit.p_min_mw, unit.p_max_mw) for unit in recording.scenario.grid.units}
     rows = []
     for unit, curve in recording.outputs.items():
-        place, least_mw, most_mw = known.get(unit, ("added later", math.nan, math.nan))
-        rows.append(_words(unit, place) + "".join(_number(mw, 2) for mw in (curve.values[-1], least_mw, most_mw)))
-    return _table(["Unit", "Bus"], [("Output", "MW"), ("Minimum", "MW"), ("Maximum", "MW")], rows)
+        place, *limits = known.get(unit, ("added later", math.nan, math.nan))
+        rows.append(words(unit, place) + "".join(number(scale.of(mw), 2) for mw in (curve.values[-1], *limits)))
+    return table(["Unit", "Bus"], [(heading, scale.symbol) for heading in ("Output", "Minimum", "Maximum")], rows)
 
 
-def _table(words: Iterable[str], figures: Iterable[tuple[str, str]], rows: Sequence[str]) -> str:
-    head = "".join(f"<th>{heading}</th>" for heading in words)
-    head += "".join(f'<th class="number">{heading}<small>{unit}</small></th>' for heading, unit in figures)
-    body = "".join(f"\n<tr>{row}</tr>" for row in rows)
-    return f'<div class="table"><table><tr>{head}</tr>{body}</table></div>' if rows else ""
-
-
-def _words(*texts: str) -> str:
-    return "".join(f"<td>{escape(text)}</td>" for text in texts)
-
-
-def _number(value: float, decimals: int) -> str:
-    text = "–" if math.isnan(value) else f"{round(value, decimals) + 0.0:,.{decimals}f}"
-    return f'<td class="number">{text}</td>'
+def _buses(recording: Recording) -> str:
+    places = _places(recording)
+    rows = [
+        words(places.get(bus.id, bus.id)) + number(bus.price, 3) + number(bus.v_pu, 4)
+        for bus in (recording.summary.buses if recording.summary else ())
+    ]
+    return table(["Bus"], [("Nodal price", "per MWh"), ("Voltage", "p.u.")], rows)

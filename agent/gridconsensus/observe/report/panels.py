@@ -9,19 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gridconsensus.observe.recording.reader import Curve, Mark, Recording
-from gridconsensus.observe.report.style import COLOURS, COLUMN_IN, DASHES, PAGE_IN, one_line
+from gridconsensus.observe.recording.reader import Course, Curve, Mark
+from gridconsensus.observe.report.style import COLOURS, COLUMN_IN, DASHES, PAGE_IN, StyledFigure, one_line
 
 _PANEL_HEIGHT_IN = 2.4
 _MOST_IN_LEGEND = 8
 _MOST_IN_COLOUR = 80
 """More curves than this read better as one translucent sheaf."""
 _MOST_MARKS_NUMBERED, _MOST_MARKS_DRAWN = 12, 60
+_TIME_UNITS = (("days", 86400), ("h", 3600), ("min", 60))
+_LEAST_OF_A_TIME_UNIT = 4
+"""An axis counts in the largest unit of which it spans this many."""
 
 
 class Panel(NamedTuple):
     name: str
-    axis_label: str
+    quantity: str
+    unit: str
+    """"MW" stands for whichever unit of power suits the grid."""
     caption: str
     draw: Callable[["Plotter", Axes], None]
 
@@ -29,20 +34,25 @@ class Panel(NamedTuple):
 class Plotter:
     """Draws one stretch of a recording's time."""
 
-    def __init__(self, recording: Recording, start_s: float, end_s: float) -> None:
+    def __init__(self, recording: Course, start_s: float, end_s: float, by_phase: bool = False) -> None:
+        """With `by_phase`, its times are the numbers of its phases."""
         self._recording, self._start_s, self._end_s = recording, start_s, end_s
         self.marks: list[Mark] = [mark for mark in recording.marks if start_s <= mark.time_s <= end_s]
         self._bus_names = {bus.id: bus.name for bus in recording.scenario.grid.buses}
+        self.panels = [panel for panel in PANELS if recording.bus_counts or panel.name != "bus-count"]
+        self._by_phase, self._scale = by_phase, recording.scale
+        large_enough = (unit for unit in _TIME_UNITS if end_s - start_s >= _LEAST_OF_A_TIME_UNIT * unit[1])
+        self._time_unit, self._unit_s = ("s", 1) if by_phase else next(large_enough, ("s", 1))
 
     def single(self, panel: Panel) -> Figure:
-        figure = Figure(figsize=(COLUMN_IN, _PANEL_HEIGHT_IN))
+        figure = StyledFigure(figsize=(COLUMN_IN, _PANEL_HEIGHT_IN))
         self._fill(figure.add_subplot(), panel)
         return figure
 
     def overview(self) -> Figure:
-        figure = Figure(figsize=(PAGE_IN, 3 * _PANEL_HEIGHT_IN))
-        for letter, axes, panel in zip("abcdef", figure.subplots(3, 2).flat, PANELS, strict=True):
-            self._fill(axes, panel)
+        figure = StyledFigure(figsize=(PAGE_IN, 3 * _PANEL_HEIGHT_IN))
+        for place, (letter, panel) in enumerate(zip("abcdef", self.panels, strict=False), 1):
+            self._fill(axes := figure.add_subplot(3, 2, place), panel)
             axes.set_title(f"({letter})", loc="left", x=-0.16, y=1.0, fontsize=9)
         figure.align_ylabels()
         if 0 < len(self.marks) <= _MOST_MARKS_NUMBERED:
@@ -55,13 +65,14 @@ class Plotter:
 
     def mismatch(self, axes: Axes) -> None:
         axes.axhline(0, color="black", linewidth=0.5)
-        self._step(axes, self._recording.totals["mismatch_mw"], color=COLOURS[0])
+        self._step(axes, self._power(self._recording.totals["mismatch_mw"]), color=COLOURS[0])
 
     def outputs(self, axes: Axes) -> None:
-        self._family(axes, self._recording.outputs, lambda unit: f"unit {one_line(unit, 12)}", "units")
+        outputs = {unit: self._power(curve) for unit, curve in self._recording.outputs.items()}
+        self._family(axes, outputs, lambda unit: f"unit {one_line(unit, 12)}", "units")
 
     def balance(self, axes: Axes) -> None:
-        totals = self._recording.totals
+        totals = {name: self._power(curve) for name, curve in self._recording.totals.items() if name.endswith("_mw")}
         demand = totals["demand_mw"]
         self._step(axes, totals["generation_mw"], color=COLOURS[0], label="generation")
         self._step(axes, demand, color=COLOURS[1], linestyle="-.", label="demand")
@@ -77,7 +88,8 @@ class Plotter:
         axes.yaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
 
     def cost(self, axes: Axes) -> None:
-        self._step(axes, self._recording.totals["cost"], color=COLOURS[0], label="agents")
+        label = "agents" if self._recording.bus_counts else "central optimum"
+        self._step(axes, self._recording.totals["cost"], color=COLOURS[0], label=label)
         phases = [(phase.figures["start_s"], phase.figures["optimum_cost"]) for phase in self._recording.phases]
         # An event after the last phase that ended has no optimum on record.
         phases += [(mark.time_s, np.nan) for mark in self._recording.marks if phases and mark.time_s > phases[-1][0]]
@@ -85,13 +97,21 @@ class Plotter:
             self._step(axes, Curve(*np.array(phases).T), color="black", linestyle=":", label="central optimum")
         _legend(axes)
 
+    def _power(self, curve: Curve) -> Curve:
+        return Curve(curve.time_s, curve.values / self._scale.unit_mw)
+
     def _bus_label(self, bus: str) -> str:
         return one_line(self._bus_names.get(bus) or f"bus {bus}", 16)
 
     def _fill(self, axes: Axes, panel: Panel) -> None:
         panel.draw(self, axes)
-        axes.set(xlabel="Time (s)", ylabel=panel.axis_label, xlim=(self._start_s, self._end_s))
-        times = [mark.time_s for mark in self.marks]
+        unit = self._scale.symbol if panel.unit == "MW" else panel.unit
+        axes.set_ylabel(f"{panel.quantity} ({unit})" if unit else panel.quantity)
+        axes.set_xlabel("Phase" if self._by_phase else f"Time ({self._time_unit})")
+        axes.set_xlim(self._start_s / self._unit_s, self._end_s / self._unit_s)
+        if self._by_phase:
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        times = [mark.time_s / self._unit_s for mark in self.marks]
         for time_s in times if len(times) <= _MOST_MARKS_DRAWN else ():
             axes.axvline(time_s, color="#999999", linewidth=0.5, linestyle=(0, (4, 3)), zorder=1)
         if 0 < len(times) <= _MOST_MARKS_NUMBERED:
@@ -117,7 +137,7 @@ class Plotter:
         first, last = np.searchsorted(curve.time_s, [self._start_s, self._end_s], side="right")
         time_s, values = (column[max(first - 1, 0) : last] for column in curve)
         time_s = np.append(np.maximum(time_s, self._start_s), [self._end_s][: len(values)])
-        axes.step(time_s, np.append(values, values[-1:]), where="post", **look)
+        axes.step(time_s / self._unit_s, np.append(values, values[-1:]), where="post", **look)
 
 
 _ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.08), "borderaxespad": 0, "borderpad": 0}
@@ -133,10 +153,10 @@ def _legend(axes: Axes) -> None:
 
 
 PANELS = (
-    Panel("lambda", "Price λ (per MWh)", "The price λ at each bus.", Plotter.prices),
-    Panel("mismatch", "Mismatch (MW)", "Demand and losses less the setpoints, from the plant.", Plotter.mismatch),
-    Panel("outputs", "Output (MW)", "The setpoint of each unit; zero while it is not running.", Plotter.outputs),
-    Panel("balance", "Power (MW)", "Demand and generation.", Plotter.balance),
-    Panel("bus-count", "Buses counted", "The number of buses that each agent sees.", Plotter.bus_counts),
-    Panel("cost", "Cost (per h)", "The cost of the setpoints. It leaves out unserved load.", Plotter.cost),
+    Panel("lambda", "Price λ", "per MWh", "The price λ at each bus.", Plotter.prices),
+    Panel("mismatch", "Mismatch", "MW", "Demand and losses less the setpoints, from the plant.", Plotter.mismatch),
+    Panel("outputs", "Output", "MW", "The setpoint of each unit; zero while it is not running.", Plotter.outputs),
+    Panel("balance", "Power", "MW", "Demand and generation.", Plotter.balance),
+    Panel("bus-count", "Buses counted", "", "The number of buses that each agent sees.", Plotter.bus_counts),
+    Panel("cost", "Cost", "per h", "The cost of the setpoints. It leaves out unserved load.", Plotter.cost),
 )

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6
 """After Okabe and Ito, for readers who are colour-blind."""
 DASHES = ("-", "--", "-.", ":")
 
+_SCREEN_DPI = 120
 _STYLE = {
     "font.family": ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"],
     "font.size": 9,
@@ -47,10 +49,21 @@ _STYLE = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Figures must be both made and rendered inside this."""
+    """Figures must be made inside this."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
+
+
+class StyledFigure(Figure):
+    """Keeps its look wherever it is saved, and shows itself in a notebook."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with styled():
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        return rendered(self, "png"), {"width": round(self.get_figwidth() * _SCREEN_DPI)}
 
 
 def rendered(figure: Figure, kind: str) -> bytes:

@@ -7,7 +7,7 @@ from pathlib import Path
 from gridconsensus.errors import InputError
 from gridconsensus.observe.recording.reader import Recording, read_recording
 from gridconsensus.observe.report.page import page
-from gridconsensus.observe.report.panels import PANELS, Plotter
+from gridconsensus.observe.report.panels import Plotter
 from gridconsensus.observe.report.style import checked_format, rendered, save, styled
 
 PAGE, FIGURES = "report.html", "figures"
@@ -20,7 +20,7 @@ def write_report(
     recording = read_recording(folder)
     plotter = Plotter(recording, *_span(folder, recording, start_s, end_s))
     with styled():
-        figures = {panel.name: plotter.single(panel) for panel in PANELS}
+        figures = {panel.name: plotter.single(panel) for panel in plotter.panels}
         images = {name: rendered(figure, "png") for name, figure in figures.items()}
         for name, figure in (figures | {"overview": plotter.overview()}).items():
             for kind in kinds:

@@ -48,8 +48,9 @@ class _Converter:
         self._passive = _passive_copy(network)
         to_ppc = import_module("pandapower.converter.pypower.to_ppc").to_ppc
         to_ppc(self._passive, init="flat", mode="pf")
-        # What it returns has lost the rows that are out of service, and with them the way back to the elements.
-        self._tables, self._lookups = self._passive["_ppc"], self._passive["_pd2ppc_lookups"]
+        # That sets the options, but its tables have lost their idle rows, and with them the way back to the elements.
+        self._tables, _ = import_module("pandapower.pd2ppc")._pd2ppc(self._passive)
+        self._lookups = self._passive["_pd2ppc_lookups"]
         self._rows = {int(self._lookups["bus"][index]): index for index in network.bus.index}
         self._ids = {
             row: str(self._rows.get(row, f"aux{row}"))

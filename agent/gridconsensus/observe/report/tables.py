@@ -1,0 +1,103 @@
+"""The HTML tables of the report and of a notebook. All text goes through `escape`."""
+
+import math
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from gridconsensus.grid.sizes import PowerScale
+from gridconsensus.observe.recording.reader import PhaseRow
+from gridconsensus.observe.results import PhaseResult
+
+_EFFORT = {
+    "rounds": ("Rounds", "to settle", 0),
+    "seconds": ("Seconds", "to settle", 2),
+    "messages": ("Messages", "to settle", 0),
+}
+_LEAST_PRICE = 5e-4
+"""A shadow price or a spread of prices below this shows as zero."""
+
+
+def phases(shown: Sequence[PhaseRow], scale: PowerScale, with_effort: bool = True) -> str:
+    cost_decimals = _decimals_for(max((abs(phase.figures["cost"]) for phase in shown), default=0.0))
+    columns = {
+        "start_s": ("Start", "s", 2),
+        "demand_mw": ("Demand", scale.symbol, 2),
+        "losses_mw": ("Losses", scale.symbol, 2),
+        "lambda": ("λ", "per MWh", 3),
+        "cost": ("Cost", "per h", cost_decimals),
+        **({"optimum_cost": ("Optimum", "per h", cost_decimals), **_EFFORT} if with_effort else {}),
+    }
+    rows = [
+        f'{words(phase.label)}<td class="{escape(phase.status)}">{escape(phase.status)}</td>'
+        + "".join(
+            number(scale.of(phase.figures[key]) if key.endswith("_mw") else phase.figures[key], decimals)
+            for key, (*_, decimals) in columns.items()
+        )
+        for phase in shown
+    ]
+    return table(["Phase", "Status"], [(heading, unit) for heading, unit, _ in columns.values()], rows)
+
+
+def warnings(shown: Sequence[PhaseRow], most: int | None = None) -> str:
+    rows = [words(phase.label, text) for phase in shown for text in phase.warnings.split(" | ") if text]
+    return table(["Phase", "Warning"], [], rows, most)
+
+
+def price_ranges(shown: Sequence[PhaseResult]) -> str:
+    """The cheapest and the dearest bus of each phase in which they differ."""
+    rows = []
+    for phase in shown:
+        prices = [(bus.price, bus.id) for bus in phase.buses if bus.price is not None]
+        if prices and (most := max(prices))[0] - (least := min(prices))[0] > _LEAST_PRICE:
+            rows.append(words(phase.label, least[1], most[1]) + number(least[0], 3) + number(most[0], 3))
+    return table(["Phase", "Cheapest bus", "Dearest bus"], [("Lowest", "per MWh"), ("Highest", "per MWh")], rows)
+
+
+def binding_limits(shown: Sequence[PhaseResult], scale: PowerScale, most: int | None = None) -> str:
+    lines = [
+        words(phase.label, line.id, " – ".join(line.between))
+        + number(scale.of(line.mva), 2)
+        + number(line.rating_mva and scale.of(line.rating_mva), 2)
+        + number(line.price, 3)
+        for phase in shown
+        for line in phase.lines
+        if abs(line.price) > _LEAST_PRICE
+    ]
+    buses = [
+        words(phase.label, bus.id) + number(bus.v_pu, 4) + number(bus.v_price, 3)
+        for phase in shown
+        for bus in phase.buses
+        if abs(bus.v_price) > _LEAST_PRICE
+    ]
+    flows = [("Flow", f"{scale.prefix}VA"), ("Rating", f"{scale.prefix}VA"), ("Shadow price", "per MVA and h")]
+    voltages = [("Voltage", "p.u."), ("Shadow price", "per p.u. and h")]
+    return table(["Phase", "Line", "Between"], flows, lines, most) + table(["Phase", "Bus"], voltages, buses, most)
+
+
+def table(
+    texts: Iterable[str], figures: Iterable[tuple[str, str]], rows: Sequence[str], most: int | None = None
+) -> str:
+    """The columns of text come first, then those of figures, each with its unit. Empty without rows."""
+    head = "".join(f"<th>{heading}</th>" for heading in texts)
+    head += "".join(f'<th class="number">{heading} <small>{unit}</small></th>' for heading, unit in figures)
+    body = "".join(f"\n<tr>{row}</tr>" for row in rows[:most])
+    more = paragraph(f"and {len(rows) - most:,} more") if most and len(rows) > most else ""
+    return f'<div class="table"><table><tr>{head}</tr>{body}</table></div>{more}' if rows else ""
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def words(*texts: str) -> str:
+    return "".join(f"<td>{escape(text)}</td>" for text in texts)
+
+
+def number(value: float | None, decimals: int) -> str:
+    text = "–" if value is None or math.isnan(value) else f"{round(value, decimals) + 0.0:,.{decimals}f}"
+    return f'<td class="number">{text}</td>'
+
+
+def _decimals_for(largest: float) -> int:
+    """Two, or enough for four digits of the cost of a small grid."""
+    return min(max(2, 3 - math.floor(math.log10(largest))), 9) if largest else 2
