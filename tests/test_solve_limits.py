@@ -238,3 +238,35 @@ def test_a_quadratic_program_without_a_solution_gives_none():
     x, prices = minimise(csc_array([[2.0]]), np.zeros(1), rows, np.array([3.0, -2.0]), 0)  # x², with 2 ≤ x ≤ 3
     assert (*x, *prices) == pytest.approx((2, 0, 4), abs=1e-8)
     assert minimise(csc_array([[2.0]]), np.zeros(1), rows, np.array([1.0, -2.0]), 0) is None
+
+
+WIND = {"scale_m_s": 8, "shape": 2, "cut_in_m_s": 5, "rated_m_s": 15, "cut_out_m_s": 20, "rated_mw": 60}
+WIND |= {"overestimate_cost": 4, "underestimate_cost": 3}
+SUPPLY = {"bus": 1, "p_min_mw": -100, "p_max_mw": 100, "c1": 30, "sell_price": 10}
+
+
+@pytest.mark.parametrize("losses", ["ac", "none"])
+@pytest.mark.parametrize(
+    ("units", "load_mw", "status", "last_mw"),
+    [
+        ([{"bus": 2, "p_max_mw": 0}], 0, "converged", 0),
+        ([{"bus": 2, "p_max_mw": 0}], 10, "infeasible", 0),
+        ([SUPPLY, {"bus": 2, "p_max_mw": 0, "wind": WIND}], 10, "converged", 0),
+        ([SUPPLY, {"bus": 2, "p_max_mw": 0}], 30, "infeasible", 0),
+        ([SUPPLY, {"bus": 2, "p_max_mw": 50, "wind": WIND}], 10, "converged", 30),
+        ([SUPPLY, {"bus": 2, "p_max_mw": 50}], 0, "converged", 20),
+        ([SUPPLY, {"bus": 2, "p_max_mw": 50}], 1e-9, "converged", 20),
+        ([SUPPLY, {"bus": 2, "p_max_mw": 50, "c1": 20}], 10, "converged", 10),
+        ([SUPPLY | {"c1": 0, "sell_price": 0}, {"bus": 2, "p_max_mw": 10}], 30, "converged", 10),
+    ],
+    ids=["dead", "dark", "calm", "stuck", "wind", "no load", "hardly any load", "no trade", "all free"],
+)
+def test_odd_units_behind_a_line_of_20_mva(units, load_mw, status, last_mw, losses):
+    grid = Grid(
+        buses=[{"id": 1}, {"id": 2, "load_mw": load_mw}],
+        lines=[{"between": (1, 2), "x_pu": 0.01, "rating_mva": 20}],
+        units=[{"id": number, **unit} for number, unit in enumerate(units)],
+        losses=losses,
+    )
+    result = within(grid)
+    assert (result.status, result.units[-1].p_mw) == (status, pytest.approx(last_mw, abs=1e-3))

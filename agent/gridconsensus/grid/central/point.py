@@ -41,9 +41,4 @@ class Point:
 
 def curve_near(unit: Unit, p_mw: float, reach_mw: float) -> Curve:
     """The unit's incremental cost within reach of an output. Far ends would drown a small step in rounding."""
-    curve = unit.marginal_curve(p_mw)
-    if (low_mw := p_mw - reach_mw) > unit.p_min_mw:
-        curve = [(unit.marginal(low_mw), low_mw), *(point for point in curve if point[1] > low_mw)]
-    if (high_mw := p_mw + reach_mw) < unit.p_max_mw:
-        curve = [*(point for point in curve if point[1] < high_mw), (unit.marginal(high_mw, -1), high_mw)]
-    return curve
+    return unit.within(unit.clip(p_mw - reach_mw), unit.clip(p_mw + reach_mw)).marginal_curve(p_mw)
