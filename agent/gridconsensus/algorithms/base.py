@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Annotated, Any, ClassVar, Generic, Protocol, TypeVar
 
 from pydantic import Field
@@ -13,6 +14,7 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import State, Table
 from gridconsensus.protocol.ledger import Identity, Ledger
+from gridconsensus.protocol.timing import Timing
 
 S = TypeVar("S", bound=State)
 
@@ -39,7 +41,7 @@ class View:
     """All that a bus knows when it steps."""
 
     units: tuple[Unit, ...]
-    """Its available units. The tuple is replaced when one trips or returns."""
+    """Its available units, with the limits and costs that hold now. The tuple is replaced when any of that changes."""
     setpoints_mw: Mapping[str, float]
     """As last sent, after limits and ramps."""
     demand_mw: float
@@ -51,12 +53,18 @@ class View:
     meter_lag: int
     """Setpoints sent since the one that the latest measurement reflects."""
     heard_rows: bool
-    """The ledger has taken rows from a neighbour since the last step."""
+    """A table has taken rows from a neighbour since the last step."""
     links: tuple[str, ...]
     """Its live neighbours."""
     graph: KnownGraph
     whole: bool
     """The graph has no loose ends. Until then setpoints are ignored."""
+    time_s: float = 0.0
+    """On the agent's own clock, which no other shares."""
+    timing: Timing = field(default_factory=Timing)
+
+    def periods_since(self, time_s: float) -> float:
+        return (self.time_s - time_s) / self.timing.period_s
 
 
 @dataclass(slots=True)
@@ -77,6 +85,8 @@ class Step:
     warning: str | None = None
     unhurried: bool = False
     """Its next step may come some periods later, unless there are rows to pass on or a measurement arrives."""
+    bus_count: int | None = None
+    """For observers, from a method that does without the graph: how many buses it is dispatched with."""
 
 
 class Algorithm(ABC, Generic[S]):
@@ -91,9 +101,13 @@ class Algorithm(ABC, Generic[S]):
     """After it speaks, its neighbours wait for its next message. False for a method that speaks now and then."""
     staggered: ClassVar[bool] = False
     """Neighbours step at different moments of the period, so that a row can cross several links in one round."""
+    needs_graph: ClassVar[bool] = True
+    """If false, no graph is gossiped. `View.graph` is then empty, and `whole` speaks of the bus's own links alone."""
 
-    ledger: Ledger | None = None
+    ledger: Ledger[Any] | None = None
     """If set, the bus gossips it reliably; `state_model` must then be a Table with the same columns."""
+    tables: Mapping[str, Ledger[Any]] = MappingProxyType({})
+    """More ledgers to gossip. Each name is a key of `state_model` that holds a Table, or None."""
 
     def __init__(self, identity: Identity, options: Any) -> None:
         self.bus = identity.bus

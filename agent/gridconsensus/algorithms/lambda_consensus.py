@@ -12,25 +12,35 @@ prices to which some unit still responds, so it cannot wind up while the grid is
 
 import math
 from collections.abc import Collection, Mapping
-from operator import itemgetter
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from gridconsensus.algorithms.base import Algorithm, MismatchState, Step, View, balance_warning, require_quadratic
 from gridconsensus.grid.fields import Number, Positive, Record
 from gridconsensus.grid.units import Unit
-from gridconsensus.protocol.ledger import Identity, Ledger, Row
+from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import price_precision
+from gridconsensus.protocol.wire import Stamp, sendable
 
 _LEAST_BAND_MW = 1e-6
 _NOISE = 1e-5
 """Swings below this share of all power exchanged are the meters' dead bands at work."""
 _STEPS_BETWEEN_ESTIMATES = 16
-_MISMATCH, _PRICE_RANGE = itemgetter(2), itemgetter(3)
+"""Sums over all rows that no dispatch waits for. Fewer keeps reports fresher, and costs time."""
+_MISMATCH, _PRICE_RANGE = attrgetter("mismatch_mw"), attrgetter("price_range")
+
+
+class LambdaRow(NamedTuple):
+    bus: str
+    stamp: Stamp
+    mismatch_mw: float
+    price_range: tuple[float, float] | None
 
 
 class LambdaState(MismatchState):
     """The state message of lambda-consensus."""
 
+    row_type = LambdaRow
     price_ranges: tuple[tuple[Number, Number] | None, ...] = ()
     """The prices between which each bus's output can move; null if it cannot."""
 
@@ -78,11 +88,11 @@ class LambdaConsensus(Algorithm[LambdaState]):
     name = "lambda-consensus"
     state_model = LambdaState
     options_model = LambdaOptions
-    ledger: Ledger
+    ledger: Ledger[LambdaRow]
 
     def __init__(self, identity: Identity, options: LambdaOptions) -> None:
         super().__init__(identity, options)
-        self.ledger = Ledger(identity, ("mismatch_mw", "price_ranges"))
+        self.ledger = Ledger(identity, ("mismatch_mw", "price_ranges"), LambdaRow)
         self._price: float | None = None
         self._spoken: float | None = None
         self._heard: dict[str, float] = {}
@@ -135,14 +145,14 @@ class LambdaConsensus(Algorithm[LambdaState]):
         if self._movable:
             self._slope = 1 / sum(1 / (2 * c2) for _, c2, _ in self._movable)
             self._range = (
-                min(2 * c2 * unit.p_min_mw + c1 for unit, c2, c1 in self._movable),
-                max(2 * c2 * unit.p_max_mw + c1 for unit, c2, c1 in self._movable),
+                sendable(min(2 * c2 * unit.p_min_mw + c1 for unit, c2, c1 in self._movable)),
+                sendable(max(2 * c2 * unit.p_max_mw + c1 for unit, c2, c1 in self._movable)),
             )
             if self._price is None:
                 own = [2 * c2 * view.setpoints_mw[unit.id] + c1 for unit, c2, c1 in self._movable]
-                self._price = sum(own) / len(own)
+                self._price = sendable(sum(own) / len(own))
 
-    def _gain(self, view: View, mismatch_mw: float, rows: Collection[Row]) -> float:
+    def _gain(self, view: View, mismatch_mw: float, rows: Collection[LambdaRow]) -> float:
         if self.options.gain is not None:
             return float(self.options.gain)
         if self.options.back_off:
@@ -151,7 +161,7 @@ class LambdaConsensus(Algorithm[LambdaState]):
             self._back_off.observe(mismatch_mw, self._noise_mw, view.graph.eccentricity)
         return self._back_off.factor / len(view.graph.present)
 
-    def _within_range(self, price: float, rows: Collection[Row]) -> float:
+    def _within_range(self, price: float, rows: Collection[LambdaRow]) -> float:
         assert self._range is not None
         least, most = self._range
         if price > most:
@@ -167,9 +177,9 @@ class LambdaConsensus(Algorithm[LambdaState]):
         band_mw = _LEAST_BAND_MW
         if self._movable and self._price is not None:  # a change that would move nobody's price noticeably
             band_mw += tolerance * abs(self._price) / self._slope * count / 40
-        own_mw = view.demand_mw - sum(setpoints.values())
+        own_mw = sendable(view.demand_mw - sum(setpoints.values()))
         row = self.ledger.own
-        if row is None or abs(row[2] - own_mw) > band_mw or row[3] != self._range:
+        if row is None or abs(row.mismatch_mw - own_mw) > band_mw or row.price_range != self._range:
             self.ledger.write(round(own_mw, 7), self._range)
         steady = _is_close(self._price, before, tolerance / 10)
         if speak := not _is_close(self._price, self._spoken, tolerance):

@@ -8,7 +8,6 @@ with nothing to do stays in its round until a neighbour moves on. Numbers restar
 from collections.abc import Iterable
 from typing import Any, Generic, TypeVar
 
-from gridconsensus.grid.fields import LARGEST_NUMBER
 from gridconsensus.protocol.bus_messages import State
 from gridconsensus.protocol.wire import Count, Names
 
@@ -87,8 +86,3 @@ class Lockstep(Generic[V]):
             "previous": self._previous,
             "missing": self._missing or None,
         }
-
-
-def sendable(number: float) -> float:
-    """Within what neighbours accept, so that one wild message cannot silence the bus that heard it."""
-    return min(max(number, -LARGEST_NUMBER), LARGEST_NUMBER)

@@ -20,12 +20,12 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field
 
 from gridconsensus.algorithms.base import Step, View, balance_warning
-from gridconsensus.algorithms.lockstep import Lockstep, LockstepState, sendable
+from gridconsensus.algorithms.lockstep import Lockstep, LockstepState
 from gridconsensus.algorithms.topology import MOST_BUSES, TOO_LARGE, SpectralAlgorithm, Topology, topology_of
 from gridconsensus.grid.fields import LARGEST_NUMBER, NonNegative, Number, Positive, Record
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity
-from gridconsensus.protocol.wire import Part
+from gridconsensus.protocol.wire import Part, sendable
 
 Weight = Annotated[Number, Field(ge=1e-6, le=1e6)]
 

@@ -34,6 +34,10 @@ def algorithm_names() -> list[str]:
     return list(dict.fromkeys([*_BUILT_IN, *sorted(_installed())]))
 
 
+def is_built_in(name: str) -> bool:
+    return name in _BUILT_IN
+
+
 @cache
 def find_algorithm(name: str) -> type[Algorithm[Any]]:
     reference = _BUILT_IN.get(name) or (name if ":" in name else _installed().get(name))

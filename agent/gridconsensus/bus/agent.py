@@ -49,7 +49,11 @@ class BusAgent:
         if (rounds := self._rounds) is None:
             return min(self._presence.due_at, self._ticked_at + self._timing.heartbeat_s)
         due = min(rounds.deadline, self._setpoints.heartbeat_at, self._presence.due_at)
-        return min(due, self._reported_at + self._timing.report_s) if self._report_due and not rounds.has_work else due
+        return (
+            min(due, self._reported_at + self._timing.report_s)
+            if self._report_due and not rounds.pacer.has_work
+            else due
+        )
 
     def will(self) -> Publish:
         return self._presence.will()
@@ -116,7 +120,7 @@ class BusAgent:
         if self._rounds is None or before is None or _wiring(before) != _wiring(measurement):
             self._review_due = True
         if self._rounds:
-            self._rounds.step_soon()
+            self._rounds.pacer.hurry()
 
     def _review_role(self, now: float) -> None:
         """Take part only with a measurement, unless stopped or standing by. Neighbours cover for a silent bus."""
@@ -164,10 +168,10 @@ class BusAgent:
         step = rounds.last_step
         report = {
             "stamp": (self._identity.incarnation, self._reports),
-            "steady": not rounds.has_work and rounds.whole,
+            "steady": not rounds.pacer.has_work and rounds.whole,
             "price": step.price,
             "mismatch_mw": step.mismatch_mw,
-            "bus_count": len(rounds.membership.present) or 1,
+            "bus_count": step.bus_count or len(rounds.membership.present) or 1,
             "links": rounds.neighbours.links,
             "lost": rounds.neighbours.lost,
             "rounds": rounds.steps,

@@ -2,19 +2,23 @@
 
 from collections.abc import Iterable
 
+from gridconsensus.protocol.bus_messages import GraphRow
 from gridconsensus.protocol.ledger import Identity, Ledger
 
 
 class Membership:
     def __init__(self, identity: Identity) -> None:
-        self.ledger = Ledger(identity, ("links",))
+        self.ledger = Ledger(identity, ("links",), GraphRow)
         self.present: dict[str, int] = {}
+        """Each bus that links lead to, with its distance. It is replaced, not changed, once the graph is complete."""
         self.eccentricity = 0
         self.epoch = 0
         self._bus = identity.bus
         self._missing = {identity.bus}
+        """Buses that a present one is linked to, and whose own rows have not come."""
         self._mutual = False
         self._changed: set[str] = set()
+        """Buses whose rows are newer than the last search."""
 
     @property
     def complete(self) -> bool:
@@ -22,12 +26,11 @@ class Membership:
         return not self._missing and self._mutual
 
     def links_of(self, bus: str) -> tuple[str, ...]:
-        links: tuple[str, ...] = self.ledger.rows[bus][2]
-        return links
+        return self.ledger.rows[bus].links
 
     def announce(self, links: tuple[str, ...]) -> None:
         own = self.ledger.own
-        if own is None or own[2] != links:
+        if own is None or own.links != links:
             self.ledger.write(links)
             self._changed.add(self._bus)
 
@@ -49,7 +52,7 @@ class Membership:
         self.epoch = self.ledger.digest(self.present)
         rows = self.ledger.rows
         self._mutual = not self._missing and all(
-            bus in rows[other][2] for bus in self.present for other in rows[bus][2]
+            bus in rows[other].links for bus in self.present for other in rows[bus].links
         )
 
     def _search(self, frontier: list[str]) -> None:
@@ -64,6 +67,6 @@ class Membership:
                     missing.add(bus)
                 else:
                     present[bus] = hops
-                    further += row[2]
+                    further += row.links
             frontier, hops = further, hops + 1
         missing -= {bus for bus in missing if bus in present}

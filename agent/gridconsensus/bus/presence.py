@@ -10,7 +10,9 @@ from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.wire import PeerError, Stamp
 
-_COST_FIELDS = {"c2", "c1", "c0", "higher", "points", "wind", "benefit"}
+_PHYSICAL_KEYS = {"id", "bus", "p_min_mw", "p_max_mw", "ramp_mw_per_s", "p_mw", "in_service"}
+_PHYSICAL_KEYS |= {"v_pu", "q_mvar", "q_min_mvar", "q_max_mvar"}
+"""All that a private method may announce of a unit. A new key stays private until it is listed here."""
 
 
 class Presence:
@@ -21,7 +23,7 @@ class Presence:
         self._identity, self._timing = identity, config.timing
         self.sent_at = -math.inf
         self._contests: Stamp | None = None
-        units = tuple(Unit(**unit.model_dump(exclude=_COST_FIELDS)) if private else unit for unit in config.units)
+        units = tuple(Unit(**unit.model_dump(include=_PHYSICAL_KEYS)) if private else unit for unit in config.units)
         self._status = Status(
             online=True,
             neighbours=config.neighbours,

@@ -1,25 +1,20 @@
-"""Paces an algorithm and carries its messages.
+"""Runs an algorithm in rounds, and carries its messages."""
 
-A bus steps only when there is news or its algorithm is still moving, never faster than the period, and not before it
-has heard each busy neighbour or run out of patience. So a slow grid slows down instead of building queues, a settled
-one sends only heartbeats, and no neighbour can block another for good.
-"""
-
-import hashlib
 import math
 from collections.abc import Container
 from typing import Any
 
 from gridconsensus.algorithms.base import Algorithm, Step, View
 from gridconsensus.bus.config import AgentConfig
-from gridconsensus.bus.gossip import Gossip
+from gridconsensus.bus.gossip import GRAPH, VECTOR, Gossip
 from gridconsensus.bus.membership import Membership
 from gridconsensus.bus.meters import Meters
-from gridconsensus.bus.neighbours import Neighbours
+from gridconsensus.bus.neighbours import Link, Neighbours
+from gridconsensus.bus.pacer import Activity, Pacer
 from gridconsensus.bus.setpoints import Setpoints
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import State
-from gridconsensus.protocol.ledger import Identity
+from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.wire import PeerError, encode, trusted
 
@@ -30,35 +25,31 @@ class Rounds:
     ) -> None:
         self.neighbours = Neighbours(config.bus, config.neighbours, config.timing)
         self.membership = Membership(identity)
+        self.pacer = Pacer(config.bus, config.timing, algorithm.staggered)
         self.last_step = Step()
         self.steps = self.messages = self.bytes = 0
-        self.has_work = True
+        """Effort so far, without the heartbeats of a resting bus."""
         self._identity, self._timing, self._algorithm = identity, config.timing, algorithm
         self._meters, self._setpoints = meters, setpoints
-        self._gossip = Gossip(config.bus, self.membership, algorithm.ledger, config.timing)
+        ledgers: dict[str, Ledger[Any]] = {GRAPH: self.membership.ledger} if algorithm.needs_graph else {}
+        ledgers |= ({VECTOR: algorithm.ledger} if algorithm.ledger else {}) | dict(algorithm.tables)
+        self._gossip = Gossip(config.bus, algorithm.state_model, ledgers, self.membership, config.timing)
         self._topic = topics.of_bus(config.bus, "state")
-        self._busy: set[str] = set()
-        self._awaited: set[str] = set()
-        self._promised, self._hurry = False, True
-        self._round_began_at = self._spoke_at = -math.inf
-        self._stagger_s = _share_of(config.bus) * config.timing.period_s if algorithm.staggered else 0.0
+        self._spoke_at = -math.inf
 
     @property
     def whole(self) -> bool:
-        return self.neighbours.resolved and self.membership.complete
+        return self.neighbours.resolved and (self.membership.complete or not self._algorithm.needs_graph)
 
     @property
     def deadline(self) -> float:
         timing = self._timing
         if self.neighbours.changed:
             return 0.0
-        if self.has_work:
-            return self._step_due()
+        if self.pacer.has_work:
+            return self.pacer.step_due(self._gossip)
         speak_at = self._spoke_at + (timing.period_s if self._gossip.answer_due else timing.heartbeat_s)
         return min(speak_at, self.neighbours.deadline(self._spoke_at + timing.probe_s))
-
-    def step_soon(self) -> None:
-        self.has_work = self._hurry = True
 
     def speak_soon(self) -> None:
         self._gossip.answer_due = True
@@ -71,39 +62,35 @@ class Rounds:
         before = peer.gate.stamp
         peer.gate.admit(now, state.stamp, latest_incarnation)
         if state.stamp[0] != before[0] or state.stamp < before:
-            peer.merged_up_to = 0
+            peer.stream.merged_up_to = 0
         self.neighbours.hear(now, peer, state)
-        self._awaited.discard(sender)
-        if state.busy:
-            self._busy.add(sender)
-        else:
-            self._busy.discard(sender)
+        self.pacer.hear(sender, state.busy)
         relay = self.neighbours.links != (sender,)
         news = self._gossip.hear(now, peer, state, relay, latest_incarnation)
         if self._algorithm.hear(sender, state) or news:
-            self.has_work = True
+            self.pacer.wake()
 
     def tick(self, now: float) -> list[Publish]:
-        neighbours, timing = self.neighbours, self._timing
+        neighbours, timing, pacer = self.neighbours, self._timing, self.pacer
         if neighbours.changed or now >= neighbours.quiet_until:
             self._review_neighbours(now)
-        speak = self.has_work and now >= self._step_due() and self._step(now)
+        speak = pacer.has_work and now >= pacer.step_due(self._gossip) and self._step(now)
+        promised = pacer.activity is Activity.PROMISED
         probed = neighbours.overdue(now) if now >= max(self._spoke_at + timing.probe_s, neighbours.quiet_until) else ()
         # While it is busy, an answer goes out with the next round's message.
-        answer = self._gossip.answer_due and not self._promised and now >= self._spoke_at + timing.period_s
+        answer = self._gossip.answer_due and not promised and now >= self._spoke_at + timing.period_s
         if not (speak or answer or probed or now >= self._spoke_at + timing.heartbeat_s):
             return []
-        resting = not (speak or answer or probed or self.has_work)
+        resting = not (speak or answer or probed or pacer.has_work)
         self._spoke_at = now
-        keys = self._gossip.compose(now, neighbours)
+        keys = self._gossip.compose(now, neighbours.peers, resting)
         keys.update(
             self._algorithm.say(),
             algorithm=self._algorithm.name,
             stamp=(self._identity.incarnation, self._gossip.counter),
             hears=neighbours.heard,
-            busy=self._promised,
+            busy=promised,
             probes=probed,
-            digest=self._gossip.digest() if resting else None,
         )
         state = trusted(self._algorithm.state_model, keys)
         payload = encode(state)
@@ -112,24 +99,13 @@ class Rounds:
             self.bytes += len(payload)
         return [Publish(self._topic, state, payload=payload)]
 
-    def _step_due(self) -> float:
-        timing = self._timing
-        if not self._awaited:
-            urgent = self._hurry or self._gossip.has_news
-            return self._round_began_at + (timing.period_s if urgent else timing.patience_s)
-        # Where nothing gets lost, a promised message is only late, and stepping without it would just add load.
-        lossy = self._gossip.is_lossy(self._round_began_at)
-        return self._round_began_at + (timing.patience_s if lossy else timing.heartbeat_s / 2)
-
     def _review_neighbours(self, now: float) -> None:
         neighbours = self.neighbours
         links, heard, resolved = neighbours.links, neighbours.heard, neighbours.resolved
         neighbours.review(now)
         if (links, heard, resolved) == (neighbours.links, neighbours.heard, neighbours.resolved):
             return
-        self.step_soon()
-        self._busy.intersection_update(neighbours.links)
-        self._awaited.intersection_update(neighbours.links)
+        self.pacer.relink(neighbours.links)
         self._gossip.answer_due = True
         if not set(neighbours.links) <= set(links):
             self._gossip.send_everything()
@@ -139,7 +115,8 @@ class Rounds:
         meters, setpoints, gossip, membership = self._meters, self._setpoints, self._gossip, self.membership
         if self.neighbours.resolved:
             membership.announce(self.neighbours.links)
-        membership.refresh()
+        if self._algorithm.needs_graph:
+            membership.refresh()
         whole = self.whole
         demand_mw, counts_flows = meters.demand_mw(self._linked())
         if whole:
@@ -157,6 +134,8 @@ class Rounds:
             links=self.neighbours.links,
             graph=membership,
             whole=whole,
+            time_s=now,
+            timing=self._timing,
         )
         meters.fresh = gossip.heard_rows = False
         self.last_step = step = self._algorithm.step(view)
@@ -165,23 +144,16 @@ class Rounds:
         if step.wants_measurement:
             setpoints.poll = setpoints.due = True
         self.steps += 1
-        # A load step wakes all buses at once, and rows would then cross just one link in each round.
-        woken = not self._promised and now > self._round_began_at + self._timing.patience_s
-        self._round_began_at = now + self._stagger_s if woken else now
-        self._awaited = self._busy.copy()
-        owed, has_news = self._promised, gossip.has_news
-        self._promised = has_news or (step.speak and self._algorithm.paced)
-        self._hurry = self._promised or not step.unhurried
-        self.has_work = self._promised or not step.steady or (whole and setpoints.ramping)
-        return owed or has_news or step.speak
+        owed = self.pacer.activity is Activity.PROMISED
+        if gossip.has_news or (step.speak and self._algorithm.paced):
+            activity = Activity.PROMISED
+        else:
+            activity = Activity.RESTING if step.steady and not (whole and setpoints.ramping) else Activity.WORKING
+        self.pacer.begin_round(now, activity, step.unhurried)
+        return owed or gossip.has_news or step.speak
 
     def _linked(self) -> Container[str]:
         """The links as announced, so that demand and graph change together; at first, all that are not lost."""
         if self.membership.ledger.own:
             return self.membership.links_of(self._identity.bus)
-        return {bus for bus, peer in self.neighbours.peers.items() if not peer.lost}
-
-
-def _share_of(bus: str) -> float:
-    """A number from 0 to 1 that is as good as random, but always the same for one bus."""
-    return hashlib.sha256(bus.encode()).digest()[0] / 256
+        return {bus for bus, peer in self.neighbours.peers.items() if peer.link is not Link.LOST}

@@ -1,5 +1,6 @@
 """Offers, which are output as a function of price, and the price at which they meet a demand."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate, chain
 from operator import itemgetter
@@ -12,6 +13,8 @@ LEAST_DELIVERY = 0.05
 """A lower delivery factor, as near voltage collapse, is taken as this."""
 LEAST_PRICE = 1e-3
 """Tolerances and slopes scale with the price; a smaller one, as with free wind, is taken as this."""
+_VERTICAL = 1e-12
+"""Of the price. A narrower piece of an offer is a step, since its slope would swamp all others in a sum."""
 
 
 def offer_of(unit: Unit, anchor_mw: float, stiffness: float, delivery_factor: float) -> Curve:
@@ -20,6 +23,25 @@ def offer_of(unit: Unit, anchor_mw: float, stiffness: float, delivery_factor: fl
         ((marginal + stiffness * (p_mw - anchor_mw)) / delivery_factor, p_mw)
         for marginal, p_mw in unit.marginal_curve(anchor_mw)
     ]
+
+
+def between_prices(offer: Curve, bound: float) -> Curve:
+    """The part of an offer from −bound to bound."""
+    if -bound <= offer[0][0] and offer[-1][0] <= bound:
+        return offer
+    inside = [point for point in offer if abs(point[0]) < bound]
+    first = [(-bound, output_at(offer, -bound))] if offer[0][0] <= -bound else []
+    return first + inside + ([(bound, output_at(offer, bound))] if offer[-1][0] >= bound else [])
+
+
+def thinned(offer: Curve, exact_at_mw: float, most_points: int) -> Curve:
+    """At most so many of its points, four or more: its ends, and others that are closest together near this output."""
+    if len(offer) <= most_points:
+        return offer
+    above, last = bisect_left(offer, exact_at_mw, key=itemgetter(1)), len(offer) - 1
+    reaches = np.geomspace(1, last + 1, most_points // 2).round().astype(int).tolist()
+    kept = {min(max(index, 0), last) for reach in reaches for index in (above - reach, above + reach - 1)}
+    return [offer[index] for index in sorted(kept)]
 
 
 def combined(offers: Sequence[Curve]) -> Curve:
@@ -36,7 +58,7 @@ def flattened(offer: Curve) -> tuple[float, ...]:
 
 
 class Supply:
-    """The sum of some flattened offers."""
+    """The sum of some flattened offers. Where one rises at a single price, it takes as much there as is needed."""
 
     def __init__(self, offers: Sequence[Sequence[float]]) -> None:
         self.offers = offers
@@ -44,16 +66,19 @@ class Supply:
         points = np.fromiter(chain.from_iterable(offers), float, ends[-1])
         prices, outputs = points[0::2], points[1::2]
         ends //= 2
-        widths = prices[1:] - prices[:-1]
-        # slopes[k] holds left of point k: zero between two offers, and wherever a peer's offer is not rising.
-        slopes = np.zeros(len(prices) + 1)
-        np.divide(np.maximum(outputs[1:] - outputs[:-1], 0), widths, out=slopes[1:-1], where=widths > 1e-12)
-        slopes[ends] = 0
-        order = prices.argsort()
+        widths, rises_mw = prices[1:] - prices[:-1], np.maximum(outputs[1:] - outputs[:-1], 0)
+        rises_mw[ends[:-1] - 1] = 0  # from one offer to the next
+        sloping = widths > _VERTICAL * np.abs(prices[1:])
+        slopes = np.zeros(len(prices) + 1)  # each holds left of its point
+        np.divide(rises_mw, widths, out=slopes[1:-1], where=sloping)
+        order = prices.argsort(kind="stable")
         self._prices = prices = prices[order]
         rising = np.maximum((slopes[1:] - slopes[:-1])[order].cumsum()[:-1], 0)
         self._above_least_mw = np.zeros(len(prices))
         (rising * (prices[1:] - prices[:-1])).cumsum(out=self._above_least_mw[1:])
+        rises_mw[sloping] = 0
+        if rises_mw.any():
+            self._above_least_mw += np.concatenate(([0.0], rises_mw))[order].cumsum()
         self._least_mw: float = sum(map(itemgetter(1), offers))
 
     def clear(self, demand_mw: float) -> tuple[float, float]:

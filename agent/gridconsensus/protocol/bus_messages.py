@@ -2,7 +2,8 @@
 
 from collections.abc import Collection
 from functools import cached_property
-from typing import Annotated, Self
+from itertools import repeat
+from typing import Annotated, ClassVar, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -16,6 +17,8 @@ from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, SPARSE, Count, M
 class Table(Part):
     """Columns of equal length, with one row for each bus. The row with the newest stamp wins."""
 
+    row_type: ClassVar[type[Row]] = tuple
+
     buses: Annotated[tuple[Name, ...], Field(max_length=MOST_BUSES)] = ()
     stamps: tuple[Stamp, ...] = ()
 
@@ -25,7 +28,7 @@ class Table(Part):
     @cached_property
     def rows(self) -> Collection[Row]:
         """Agents in one process share these tuples, which keeps thousands of them within the processor's cache."""
-        return list(zip(*self.columns(), strict=True))
+        return list(map(tuple.__new__, repeat(self.row_type), zip(*self.columns(), strict=True)))
 
     @model_validator(mode="after")
     def _columns_are_equally_long(self) -> Self:
@@ -34,9 +37,16 @@ class Table(Part):
         return self
 
 
+class GraphRow(NamedTuple):
+    bus: str
+    stamp: Stamp
+    links: tuple[str, ...]
+
+
 class Graph(Table):
     """Who is linked to whom. A bus is present while it can be reached along these links."""
 
+    row_type = GraphRow
     links: tuple[Names, ...] = ()
 
     def columns(self) -> tuple[tuple[object, ...], ...]:
@@ -60,7 +70,9 @@ class State(Message):
     probes: Annotated[Names, SPARSE] = ()
     """Neighbours that are overdue, and should answer now. Their messages may only be late, so it asks for no rows."""
     digest: Count | None = None
-    """From a resting bus: a checksum of its tables. Resting neighbours that disagree exchange them whole."""
+    """From a resting bus: the sum of the stamps in its graph and vector. It counts only where `checksum` is missing."""
+    checksum: Count | None = None
+    """From a resting bus: a weighted sum over all its tables. Resting neighbours that disagree exchange them whole."""
     graph: Graph | None = None
 
 

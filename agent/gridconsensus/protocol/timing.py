@@ -6,6 +6,9 @@ from pydantic import model_validator
 
 from gridconsensus.grid.fields import NonNegative, Positive, Record
 
+PATIENCE_PERIODS = 8
+"""More waits less often for nothing on a busy host, and costs more time for each lost message."""
+
 
 class Timing(Record):
     period_s: Positive = 0.01
@@ -37,7 +40,7 @@ class Timing(Record):
     @property
     def patience_s(self) -> float:
         """How long to wait for a message that may have been lost."""
-        return min(8 * self.period_s, self.heartbeat_s / 2)
+        return min(PATIENCE_PERIODS * self.period_s, self.heartbeat_s / 2)
 
     @property
     def overdue_s(self) -> float:

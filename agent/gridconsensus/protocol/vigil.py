@@ -5,8 +5,11 @@ import math
 from gridconsensus.protocol.timing import Timing
 
 _LATE = 2 / 3
-"""Of a timeout."""
-_TIMEOUTS_TO_FORGET, _MOST_TIMEOUTS = 10, 5
+"""Of a timeout. Less excuses a slow agent sooner, and also one that has only lost two heartbeats."""
+_TIMEOUTS_TO_FORGET = 10
+"""For each late arrival. More outlasts a longer overload, and notices a real death late for longer after it."""
+_MOST_TIMEOUTS = 5
+"""The longest wait. More bears a heavier overload, and leaves a dead agent's units uncovered for longer."""
 
 
 class Vigil:

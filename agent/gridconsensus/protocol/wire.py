@@ -7,7 +7,7 @@ import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from gridconsensus.errors import explain
-from gridconsensus.grid.fields import ID_PATTERN
+from gridconsensus.grid.fields import ID_PATTERN, LARGEST_NUMBER
 
 MOST_PAYLOAD_BYTES = 16_000_000
 MOST_BUSES = 20_000
@@ -49,6 +49,11 @@ class PeerError(Exception):
     def __init__(self, cause: str, detail: str) -> None:
         super().__init__(f"{cause}: {detail}")
         self.cause, self.detail = cause, detail
+
+
+def sendable(number: float) -> float:
+    """Within what receivers accept, so that no wild input or message can silence the sender."""
+    return min(max(number, -LARGEST_NUMBER), LARGEST_NUMBER)
 
 
 def encode(message: Message) -> bytes:

@@ -9,6 +9,7 @@ from heapq import heappop, heappush
 from itertools import count
 from random import Random
 
+from gridconsensus.algorithms.registry import is_built_in
 from gridconsensus.bus.agent import BusAgent
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.plant.machine import Plant
@@ -48,14 +49,19 @@ class VirtualGrid:
         timeout_s: float | None = None,
         watchers: Iterable[Watcher] = (),
         killable: bool = True,
+        wire: bool = False,
     ) -> None:
+        """With `wire`, every message is encoded and validated as under `run`. That costs time, so tests ask for it."""
         # Reports cost no bandwidth here, so every round is reported and the counts are exact.
         timing = scenario.timing.model_copy(update={"report_s": 0.0})
         scenario = scenario.model_copy(update={"timing": timing, "external": type(scenario.external)()})
         self.now = 0.0
         self.phases: list[PhaseEnd] = []
+        self.invalid: list[str] = []
+        """What was wrong with each message that failed validation."""
         self.configs = scenario.agent_configs()
         self._network = scenario.network
+        self._wire = wire or not is_built_in(scenario.algorithm)
         self._plant_config = scenario.plant_config().model_copy(
             update={"supervised": True, "timeout_s": timeout_s, "killable": frozenset(self.configs if killable else ())}
         )
@@ -229,7 +235,14 @@ class VirtualGrid:
                         self._at(self.now, partial(self._deliver, node, name, self._retained[name]))
 
     def _route(self, *outbox: Publish) -> None:
-        for topic, message, retain, _ in outbox if self._broker_is_up else ():
+        for topic, message, retain, payload in outbox if self._broker_is_up else ():
+            if self._wire:
+                try:
+                    message = decode(type(message), payload := payload or encode(message))
+                except PeerError as error:
+                    self.invalid.append(f"{topic}: {error}")
+                    self.send_raw(topic, payload)
+                    continue
             if retain:
                 self._retained[topic] = message
             wildcard = topics.wildcard_for(topic)

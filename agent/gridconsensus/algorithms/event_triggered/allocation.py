@@ -12,10 +12,9 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from gridconsensus.algorithms.lockstep import sendable
 from gridconsensus.algorithms.topology import MOST_BUSES, Topology
 from gridconsensus.grid.fields import NonNegative, Number
-from gridconsensus.protocol.wire import Count, Part
+from gridconsensus.protocol.wire import Count, Part, sendable
 
 Rooms = Annotated[tuple[NonNegative, ...], Field(max_length=MOST_BUSES)]
 Share = Annotated[Number, Field(ge=-1, le=1)]

@@ -10,11 +10,11 @@ from gridconsensus.algorithms.base import Step, View, balance_warning
 from gridconsensus.algorithms.event_triggered.allocation import Order, Tally, place_of
 from gridconsensus.algorithms.event_triggered.barrier import BarrierUnit, balance
 from gridconsensus.algorithms.event_triggered.waves import BAND, TOLERANCE, EventState, Waves
-from gridconsensus.algorithms.lockstep import sendable
 from gridconsensus.algorithms.topology import MOST_BUSES, TOO_LARGE, SpectralAlgorithm, Topology, topology_of
 from gridconsensus.grid.fields import Number, Positive, Record
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity
+from gridconsensus.protocol.wire import sendable
 
 _PRICE_TOLERANCE = 1e-7
 _EVENT_SHARE, _SELF_TRIGGER_SHARE = 0.6, 0.3

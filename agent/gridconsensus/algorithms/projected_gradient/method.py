@@ -1,6 +1,6 @@
 """One bus's part in projected-gradient: it learns who has units, runs the passes and moves its own estimates."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -16,7 +16,7 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import Table
 from gridconsensus.protocol.ledger import Identity, Ledger
-from gridconsensus.protocol.wire import Names
+from gridconsensus.protocol.wire import Names, Stamp
 
 _MOST_BUSES, _MOST_UNITS = 150, 200
 _TOTALS = 3
@@ -28,9 +28,16 @@ Vector = Annotated[tuple[Number, ...], Field(max_length=_MOST_UNITS + _TOTALS)]
 """MW: an entry for each movable unit, in order of bus id, then the demand and the least and most output."""
 
 
+class UnitsRow(NamedTuple):
+    bus: str
+    stamp: Stamp
+    units: tuple[str, ...]
+
+
 class GradientState(LockstepState[Vector], Table):
     """The state message of projected-gradient."""
 
+    row_type = UnitsRow
     units: tuple[Names, ...] = ()
     """Each bus's movable units."""
 
@@ -53,11 +60,11 @@ class ProjectedGradient(Algorithm[GradientState]):
     options_model = GradientOptions
     options: GradientOptions
     private = True
-    ledger: Ledger
+    ledger: Ledger[UnitsRow]
 
     def __init__(self, identity: Identity, options: GradientOptions) -> None:
         super().__init__(identity, options)
-        self.ledger = Ledger(identity, ("units",))
+        self.ledger = Ledger(identity, ("units",), UnitsRow)
         self._lockstep: Lockstep[tuple[float, ...]] = Lockstep(self.bus)
         self._estimates: list[Estimate] = []
         self._full_pass: tuple[float, ...] = ()
@@ -87,7 +94,7 @@ class ProjectedGradient(Algorithm[GradientState]):
     def step(self, view: View) -> Step:
         movable = [unit for unit in view.units if unit.range_mw > 0]
         ids = tuple(unit.id for unit in movable)
-        if (row := self.ledger.own) is None or row[2] != ids:
+        if (row := self.ledger.own) is None or row.units != ids:
             self.ledger.write(ids)
         if not view.whole:
             return Step()
@@ -112,10 +119,10 @@ class ProjectedGradient(Algorithm[GradientState]):
         self._warning = TOO_LARGE if len(view.graph.present) > MOST_BUSES else None
         if (topology := topology_of(view.graph)) is None or (rows := self.ledger.of(topology.links)) is None:
             return False
-        if (count := sum(len(row[2]) for row in rows)) > _MOST_UNITS:
+        if (count := sum(len(row.units) for row in rows)) > _MOST_UNITS:
             self._warning = f"it holds its setpoints, because it sees more than {_MOST_UNITS} movable units"
             return False
-        first = sum(len(row[2]) for row in rows if row[0] < self.bus)
+        first = sum(len(row.units) for row in rows if row.bus < self.bus)
         self._estimates = [
             Estimate(unit, position, count, view.setpoints_mw[unit.id]) for position, unit in enumerate(movable, first)
         ]

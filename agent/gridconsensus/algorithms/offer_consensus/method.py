@@ -1,0 +1,164 @@
+"""One bus's part in offer-consensus: when to renew its offer, rewrite its row and clear."""
+
+import math
+from typing import Any
+
+from gridconsensus.algorithms.base import Algorithm, Step, View, balance_warning
+from gridconsensus.algorithms.offer_consensus import tuning
+from gridconsensus.algorithms.offer_consensus.bidder import Bidder, Stance
+from gridconsensus.algorithms.offer_consensus.clearing import Clearing, clear
+from gridconsensus.algorithms.offer_consensus.messages import MOST_OFFER_POINTS, Offer, OfferRow, OfferState
+from gridconsensus.grid.fields import Record
+from gridconsensus.grid.offers import combined, flattened
+from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.ledger import Identity, Ledger
+from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
+from gridconsensus.protocol.timing import PATIENCE_PERIODS
+from gridconsensus.protocol.wire import sendable
+
+_DECIMALS = 7
+
+
+class OfferConsensus(Algorithm[OfferState]):
+    name = "offer-consensus"
+    state_model = OfferState
+    staggered = True
+    ledger: Ledger[OfferRow]
+
+    def __init__(self, identity: Identity, options: Record) -> None:
+        super().__init__(identity, options)
+        self.ledger = Ledger(identity, ("mismatch_mw", "output_mw", "offers"), OfferRow)
+        self._units: tuple[Unit, ...] = ()
+        self._bidders: dict[str, Bidder] = {}
+        self._clearing = Clearing(None, 0.0, 0.0, 0.0, 0.0, None)
+        self._learnt_at = 0.0
+        # These count rounds, not time: on a slow host, news needs as many rounds to cross the grid.
+        self._steps_since_clearing = self._quiet_steps = 0
+        self._steps_since_learning = self._steps_since_writing = 0
+
+    def say(self) -> dict[str, Any]:
+        return {"price": self._clearing.price and round(self._clearing.price, 6)}
+
+    def step(self, view: View) -> Step:
+        count = len(view.graph.present) or 1
+        tolerance = price_precision(count) if view.units else 0.0
+        # The last term keeps rounding from counting as news.
+        band_mw = POWER_PRECISION * self._clearing.size_mw / count + 2 * 10**-_DECIMALS
+        rebid = self._follow_units(view)
+        rebid |= bool(self._bidders) and self._follow_meters(view, tolerance)
+        behind = self._update_row(view, rebid, band_mw)
+        if not self._bidders:
+            return self._relay(view, behind)
+        if not (view.whole and self._clear(view)):
+            return Step(steady=not behind)
+        price, row = self._clearing.price, self.ledger.own
+        assert price is not None and row is not None
+        setpoints = {unit: bidder.respond(price) for unit, bidder in self._bidders.items()}
+        settled = self._review_bidders(tolerance)
+        # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
+        output_mw = sum(setpoints.values())
+        outdated = abs(output_mw - row.output_mw) > band_mw * count**0.75
+        if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
+            self._write(row.demand_mw, output_mw, row.offer)
+            outdated = False
+        step = self._outcome(steady=settled and not (outdated or behind))
+        step.setpoints_mw = setpoints
+        step.wants_measurement = not settled and self._steps_since_learning + 1 >= _steps_between_offers(view)
+        step.unhurried = not settled and view.periods_since(self._learnt_at) > tuning.SILENT_METER_PERIODS
+        if settled:
+            self._learnt_at = view.time_s
+        return step
+
+    def _follow_units(self, view: View) -> bool:
+        """Return whether a unit has come, gone, or changed its limits or costs."""
+        if view.units is self._units or view.units == self._units:
+            return False
+        known, self._bidders, self._units = self._bidders, {}, view.units
+        for unit in view.units:
+            points = min(MOST_OFFER_POINTS // len(view.units), tuning.MOST_POINTS)
+            if bidder := known.get(unit.id):
+                bidder.take(unit, points, self._clearing.size_mw)
+            self._bidders[unit.id] = bidder or Bidder(
+                unit, view.setpoints_mw[unit.id], view.delivery_factors[unit.id], points
+            )
+        return True
+
+    def _follow_meters(self, view: View, tolerance: float) -> bool:
+        """Return whether the bus's offer has changed."""
+        self._steps_since_learning += 1
+        if not view.measured:
+            return False
+        for unit, bidder in self._bidders.items():
+            bidder.read_meter(view.delivery_factors[unit])
+        spacing = _steps_between_offers(view)
+        if not view.whole or self._clearing.price is None or self._steps_since_learning < spacing:
+            return False
+        # In steps. Learning from a reading that predates the last few offers must be that much slower.
+        interval = min(self._steps_since_learning, spacing + view.meter_lag)
+        meter_pace = min(interval / max(view.meter_lag, 1), spacing**0.5)
+        grid_pace = interval / (view.graph.eccentricity + interval + view.meter_lag)
+        self._steps_since_learning, self._learnt_at, rebid = 0, view.time_s, False
+        for bidder in self._bidders.values():
+            bidder.review(tolerance)
+            if bidder.stance is not Stance.SETTLED:
+                bidder.learn(meter_pace, grid_pace, self._clearing.size_mw)
+                rebid = True
+        return rebid
+
+    def _review_bidders(self, tolerance: float) -> bool:
+        """Return whether all have settled. One that has not calls for a reading, at which the rest are reviewed."""
+        for bidder in self._bidders.values():
+            bidder.review(tolerance)
+            if bidder.stance is not Stance.SETTLED:
+                return False
+        return True
+
+    def _update_row(self, view: View, rebid: bool, band_mw: float) -> bool:
+        """A small change of demand waits for the next offer to carry it, or a few steps; return whether one waits."""
+        row = self.ledger.own
+        self._steps_since_writing += 1
+        drift_mw = math.inf if row is None else abs(row.demand_mw - sendable(view.demand_mw))
+        overdue = self._steps_since_writing >= 2 * _steps_between_offers(view)
+        if not (rebid or drift_mw > (1 if overdue else tuning.URGENT_DRIFT) * band_mw):
+            return drift_mw > band_mw
+        offer = row.offer if row and not rebid else self._offer()
+        self._write(view.demand_mw, sum(bidder.target_mw for bidder in self._bidders.values()), offer)
+        return False
+
+    def _offer(self) -> Offer | None:
+        offers = [bidder.offer for bidder in self._bidders.values()]
+        return tuple(map(sendable, flattened(combined(offers)))) if offers else None
+
+    def _write(self, demand_mw: float, output_mw: float, offer: Offer | None) -> None:
+        self._steps_since_writing, output_mw = 0, sendable(round(output_mw, _DECIMALS))
+        self.ledger.write(sendable(round(demand_mw - output_mw, _DECIMALS)), output_mw, offer)
+
+    def _relay(self, view: View, behind: bool) -> Step:
+        """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""
+        # A leaf has nothing to pass on, so it takes one unhurried step where the others take many.
+        self._steps_since_clearing += PATIENCE_PERIODS if len(view.links) == 1 else 1
+        self._quiet_steps = 0 if view.heard_rows or self.ledger.unsent else self._quiet_steps + 1
+        lull = self._quiet_steps >= tuning.STEPS_OF_A_LULL
+        due = self._steps_since_clearing * tuning.ROWS_CLEARED_PER_STEP >= len(view.graph.present)
+        if view.whole and (lull or due):
+            self._clear(view)
+        step = self._outcome(steady=lull and not behind)
+        step.unhurried = not behind
+        return step
+
+    def _clear(self, view: View) -> bool:
+        if (rows := self.ledger.of(view.graph.present)) is not None:
+            self._steps_since_clearing, self._clearing = 0, clear(rows, self._clearing.supply)
+        return rows is not None
+
+    def _outcome(self, steady: bool) -> Step:
+        last = self._clearing
+        warning = balance_warning(last.unmet_mw) if abs(last.unmet_mw) > 1e-5 * last.size_mw else None
+        return Step(
+            steady=steady, price=last.price, mismatch_mw=last.mismatch_mw if last.size_mw else None, warning=warning
+        )
+
+
+def _steps_between_offers(view: View) -> int:
+    """Every new offer has to reach every bus, so a large grid makes fewer and bolder ones."""
+    return max(round(math.sqrt(len(view.graph.present) / tuning.BUSES_PER_OFFER_STEP)), 1)

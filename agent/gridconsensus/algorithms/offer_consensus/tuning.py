@@ -1,0 +1,50 @@
+"""The constants of offer-consensus, each with what it trades. None of them moves the point at which a grid rests."""
+
+# How stiff an offer is
+
+PRICE_SPREAD = 0.2
+"""The least share of its price that an offer spans at firmness 1. More calms flat costs, and slows them."""
+LEAST_FIRMNESS, MOST_FIRMNESS = 0.1, 30.0
+"""Bounds on the multiple of that spread. Wider ones cope with harder grids, and take longer to come back from."""
+FIRMING = 1.25
+"""For each time that a unit turns back. More ends a swing sooner, and slows what follows."""
+RELAXING = 0.9
+"""For each reading while it drifts one way. Less gets there sooner, and overshoots more."""
+SWINGS_WATCHED = 6
+"""Swings that have not halved over this many raise the least firmness. Fewer also mistakes a load step for one."""
+LONG_DRIFT = 10
+"""In crossings of the grid: after this the least firmness falls again. Less lets the swings return."""
+
+# How fast it follows
+
+ANCHOR_PACE = 3.0
+"""Times that the anchor closes its gap in a crossing of the grid. More is faster, until stale rows make it swing."""
+FIRST_SHARE, LEAST_SHARE, MOST_SHARE = 0.25, 0.005, 0.3
+"""Of the way from ŷ to a reading. More is faster, until it swings as case118 does at 1."""
+SHARE_GROWTH, SHARE_CUT = 1.04, 0.75
+"""After a reading on the same side, and after an overshoot. Nearer to 1 is steadier, and slower to adapt."""
+MOST_DELIVERY = 2.0
+"""A higher delivery factor is taken as this. More trusts a wild reading further."""
+
+# When it is worth a message
+
+RESTART_RATIO = 3
+"""A moving unit stops this much nearer to its optimum than would start it. Less lets every ripple start it again."""
+STALE_DELIVERY, STALE_ANCHOR = 0.003, 0.02
+"""A resting unit renews its offer when ŷ, or the anchor as a share of its range, is this far off. Less answers the next
+change better, and costs messages."""
+URGENT_DRIFT = 5000
+"""In dead bands, so 2.5% of the mean load of a bus: such a change of demand waits for no offer to carry it."""
+BUSES_PER_OFFER_STEP = 40
+"""Steps between offers grow with the root of the number of buses over this. Less saves messages, and costs rounds."""
+MOST_POINTS = 256
+"""Of one unit's offer. More is exact further from the anchor, and costs bytes at every bus."""
+SILENT_METER_PERIODS = 200
+"""A unit that has waited this long for a reading asks less often. Less saves polls, and answers a slow meter later."""
+
+# What a bus without units spends on a price that only observers read
+
+STEPS_OF_A_LULL = 2
+"""Without news, after which it clears. More saves time, and leaves its price older."""
+ROWS_CLEARED_PER_STEP = 10
+"""On average, before a lull. More keeps its price fresher, and costs time."""
