@@ -18,7 +18,7 @@ def settled_grid(source, algorithm="offer-consensus", **options):
     scenario = load_scenario(source).with_changes(algorithm=algorithm)
     if algorithm == "lambda-consensus":
         scenario = scenario.model_copy(update={"grid": scenario.grid.model_copy(update={"losses": "none"})})
-    world = VirtualGrid(scenario, **options)
+    world = VirtualGrid(scenario, wire=True, **options)
     assert world.settle().phase.status == "converged"
     return world
 
@@ -39,6 +39,7 @@ def setpoints(world):
 
 
 def assert_balanced(world):
+    assert not world.invalid
     assert world.plant.totals.imbalance_mw < 1e-4 * world.plant.totals.demand_mw
 
 

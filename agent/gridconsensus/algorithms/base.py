@@ -11,6 +11,7 @@ from pydantic import Field
 from gridconsensus.errors import UnsupportedError
 from gridconsensus.grid.fields import Number, Record
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.sizes import power_text
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import State, Table
 from gridconsensus.protocol.ledger import Identity, Ledger
@@ -62,6 +63,8 @@ class View:
     time_s: float = 0.0
     """On the agent's own clock, which no other shares."""
     timing: Timing = field(default_factory=Timing)
+    noise: float = 0.0
+    """Of its meters, as a share of what they read. The figures above are filtered, but no more exact for it."""
 
     def periods_since(self, time_s: float) -> float:
         return (self.time_s - time_s) / self.timing.period_s
@@ -155,7 +158,5 @@ def require_quadratic(unit: Unit, algorithm: str) -> None:
 
 
 def balance_warning(unmet_mw: float) -> str:
-    short = unmet_mw > 0
-    return (
-        f"{abs(unmet_mw):.2f} MW {'short' if short else 'over'} with every unit at its {'most' if short else 'least'}"
-    )
+    state = "short with every unit at its most" if unmet_mw > 0 else "over with every unit at its least"
+    return f"{power_text(abs(unmet_mw))} {state}"

@@ -19,10 +19,9 @@ from gridconsensus.algorithms.base import Algorithm, MismatchState, Step, View, 
 from gridconsensus.grid.fields import Number, Positive, Record
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity, Ledger
-from gridconsensus.protocol.precision import price_precision
+from gridconsensus.protocol.precision import decimals_for, price_precision
 from gridconsensus.protocol.wire import Stamp, sendable
 
-_LEAST_BAND_MW = 1e-6
 _NOISE = 1e-5
 """Swings below this share of all power exchanged are the meters' dead bands at work."""
 _STEPS_BETWEEN_ESTIMATES = 16
@@ -174,13 +173,14 @@ class LambdaConsensus(Algorithm[LambdaState]):
         count = len(view.graph.present)
         # Averaging closes a gap in about eccentricity² rounds, so a step this small can still hide the whole precision.
         tolerance = price_precision(count) / (5 * (view.graph.eccentricity + 2) ** 2)
-        band_mw = _LEAST_BAND_MW
+        decimals = decimals_for(max([abs(view.demand_mw), *map(abs, setpoints.values())]), 9)
+        band_mw = 10.0 ** (1 - decimals)
         if self._movable and self._price is not None:  # a change that would move nobody's price noticeably
             band_mw += tolerance * abs(self._price) / self._slope * count / 40
         own_mw = sendable(view.demand_mw - sum(setpoints.values()))
         row = self.ledger.own
         if row is None or abs(row.mismatch_mw - own_mw) > band_mw or row.price_range != self._range:
-            self.ledger.write(round(own_mw, 7), self._range)
+            self.ledger.write(round(own_mw, decimals), self._range)
         steady = _is_close(self._price, before, tolerance / 10)
         if speak := not _is_close(self._price, self._spoken, tolerance):
             self._spoken = self._price

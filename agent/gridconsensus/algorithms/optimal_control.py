@@ -127,7 +127,7 @@ class OptimalControl(SpectralAlgorithm[ControlState]):
 
     @property
     def _tolerance_mw(self) -> float:
-        return self.options.tolerance * self._extent.size_mw + 1e-9
+        return self.options.tolerance * self._extent.size_mw
 
     def _take_units(self, view: View) -> None:
         self._units, self._restless = view.units, True
@@ -177,7 +177,7 @@ class OptimalControl(SpectralAlgorithm[ControlState]):
         price, tolerance_mw = before, self._tolerance_mw
         self._restless = abs(estimate_mw - self._estimate_mw) > tolerance_mw or (own.price is None) != (price is None)
         lag = 0.0
-        if before is not None and extent.slope > 1e-12:
+        if before is not None and extent.slope > 0:
             epsilon = self.options.epsilon or self._loop_gain / extent.slope
             price = min(max(before + price_pull + epsilon * estimate_mw, extent.least_price), extent.most_price)
             lag = self._adjust(price, neighbours_lag)

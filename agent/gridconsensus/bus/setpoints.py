@@ -12,7 +12,8 @@ from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import trusted
 
-_NEGLIGIBLE_MW = 1e-7
+_NEGLIGIBLE = 1e-9
+"""A change by this share of a setpoint is not worth a message."""
 
 
 class Setpoints:
@@ -64,7 +65,7 @@ class Setpoints:
             target = unit.clip(target)
             if unit.ramp_mw_per_s and abs(target - present) > (reach := unit.ramp_mw_per_s * elapsed_s):
                 target, self.ramping = present + math.copysign(reach, target - present), True
-            if abs(target - present) > _NEGLIGIBLE_MW:
+            if abs(target - present) > _NEGLIGIBLE * abs(present):
                 moved[unit.id] = float(target)
         if moved:
             self.p_mw, self.due = self.p_mw | moved, True

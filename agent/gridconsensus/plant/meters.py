@@ -9,7 +9,7 @@ from gridconsensus.grid.physics.islands import Flow, Island
 from gridconsensus.grid.units import Unit
 from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
-from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
+from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
 
 _READINGS_BETWEEN_NUDGES = 8
 _BUDGET_DECAY = 0.7  # a mismatch that merely passes through zero should not set off every meter
@@ -40,7 +40,7 @@ class IslandMeters:
 
     def due(self, flow: Flow, needs_flows: Set[str], asked: Set[str]) -> list[int]:
         island, place = self.island, self._place
-        least_mw = max(POWER_PRECISION * float(np.abs(island.load_mw).sum()), 1e-8)
+        least_mw = POWER_PRECISION * (float(np.abs(island.load_mw).sum()) or island.size_mw)
         wanted_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
         self._budget_mw = budget_mw = max(wanted_mw, _BUDGET_DECAY * self._budget_mw)
         self.is_coarse = budget_mw > wanted_mw
@@ -93,12 +93,13 @@ class Meters:
             if not (due := meters.due(flow, needs_flows, asked)):
                 continue
             island = meters.island
-            sent, returned, loss, current = (
-                values.round(9).tolist()
-                for values in (flow.sent_mw, flow.line_loss_mw - flow.sent_mw, flow.line_loss_mw, flow.current_pu)
+            decimals = decimals_for(island.size_mw, 12)
+            sent, returned, loss, bus_loss = (
+                values.round(decimals).tolist()
+                for values in (flow.sent_mw, flow.line_loss_mw - flow.sent_mw, flow.line_loss_mw, flow.bus_loss_mw)
             )
-            delivery, bus_loss = flow.bus_delivery.round(9).tolist(), flow.bus_loss_mw.round(9).tolist()
-            outputs = zip(flow.output_mw.round(9).tolist(), flow.unit_delivery.round(9).tolist(), strict=True)
+            delivery, current = flow.bus_delivery.round(9).tolist(), flow.current_pu.round(9).tolist()
+            outputs = zip(flow.output_mw.round(decimals).tolist(), flow.unit_delivery.round(9).tolist(), strict=True)
             running = dict(zip((unit.id for unit in island.units), outputs, strict=True))
             for index in due:
                 bus = island.buses[index]

@@ -131,7 +131,7 @@ class Phases:
         allowed_mw = BALANCE_TOLERANCE * final.served_mw + (0 if _is_balanced(final) else final.imbalance_mw)
         settled_s = self._start_s
         for sample in reversed(self._samples):
-            near = math.isclose(sample.cost + price * sample.mismatch_mw, value, rel_tol=_COST_TOLERANCE, abs_tol=1e-9)
+            near = math.isclose(sample.cost + price * sample.mismatch_mw, value, rel_tol=_COST_TOLERANCE)
             if sample.imbalance_mw > allowed_mw or not near:
                 break
             settled_s = sample.time_s

@@ -67,9 +67,8 @@ class Physics:
             sum(self.setpoints_mw.values()),
             sum(flow.mismatch_mw for flow in flows),
             sum(abs(flow.mismatch_mw) for flow in flows),
-            max(
-                abs(sum(float(load.sum()) for load in loads)) - sum(min(p, 0) for p in self.setpoints_mw.values()), 1e-3
-            ),
+            abs(sum(float(load.sum()) for load in loads)) - sum(min(p, 0) for p in self.setpoints_mw.values())
+            or sum(island.size_mw for island in self.islands),
             sum(map(self._cost_of, self.setpoints_mw.items())),
             *troubles(self.islands, flows),
         )

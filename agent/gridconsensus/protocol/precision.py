@@ -1,9 +1,23 @@
 """How exactly a grid is dispatched. Changes below these are not worth a message, which is what lets a grid go quiet."""
 
+import math
+
 POWER_PRECISION = 5e-6
 """As a share of demand."""
+_PRICE_ERROR_PER_NOISE = 0.1
+"""What is left of a meter's noise after a hundred readings. Less would chase that remainder."""
 
 
-def price_precision(bus_count: int) -> float:
+def price_precision(bus_count: int, noise: float = 0.0) -> float:
     """As a share of the price. An error here costs only in the second order, so a large grid can stop sooner."""
-    return min(2e-6 * max(bus_count / 15, 1) ** 2.5, 1e-3)
+    return max(min(2e-6 * max(bus_count / 15, 1) ** 2.5, 1e-3), _PRICE_ERROR_PER_NOISE * noise)
+
+
+def decimals_for(size_mw: float, digits: int = 10) -> int:
+    """How many decimals keep so many digits of a figure of this size. More would only lengthen messages."""
+    return digits - 1 - math.floor(math.log10(size_mw)) if size_mw else 30
+
+
+def decade_of(size_mw: float) -> float:
+    """The power of ten by which a grid is larger than the few hundred MW for which the papers chose their steps."""
+    return float(10.0 ** round(math.log10(size_mw / 250)))

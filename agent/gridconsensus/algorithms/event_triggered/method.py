@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
@@ -14,6 +14,7 @@ from gridconsensus.algorithms.topology import MOST_BUSES, TOO_LARGE, SpectralAlg
 from gridconsensus.grid.fields import Number, Positive, Record
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity
+from gridconsensus.protocol.precision import decade_of
 from gridconsensus.protocol.wire import sendable
 
 _PRICE_TOLERANCE = 1e-7
@@ -25,21 +26,41 @@ Moderate = Annotated[Number, Field(ge=1e-9, le=1e9)]
 
 
 class EventOptions(Record):
-    theta: Moderate = 10.0
+    """Those that are None by default depend on the size of the grid: see `Schedule`."""
+
+    theta: Moderate | None = None
     """θ in the first stage."""
     mu: Annotated[Number, Field(ge=1.1, le=1e6)] = 10.0
     """θ grows, and ε shrinks, by this factor from each stage to the next."""
-    epsilon: Positive = 1.0
+    epsilon: Positive | None = None
     """A bus leaves the first stage when the square of its step, in MW, is below this."""
-    accuracy: Moderate = 1e-4
+    accuracy: Moderate | None = None
     """ε_d: the last stage is the first in which the barrier can add at most this to the cost."""
-    zeta: Moderate = 3e-4
+    zeta: Moderate | None = None
     """The step on ∇φ, which is θ times the price."""
     rho: Annotated[Number, Field(gt=0, lt=1)] = 0.85
     """The self-trigger fires when the square of the drive has faded to this share."""
     momentum: bool = False
     periodic: bool = False
     """Send the price after every step: the paper's baseline."""
+
+
+class Schedule(NamedTuple):
+    """The options that are measured in MW, where left out the paper's, scaled to the grid."""
+
+    theta: float
+    epsilon: float
+    accuracy: float
+    zeta: float
+
+    @classmethod
+    def of(cls, options: EventOptions, decade: float) -> "Schedule":
+        return cls(
+            options.theta or 10 / decade,
+            options.epsilon or decade**2,
+            options.accuracy or 1e-4 * decade,
+            options.zeta or 3e-4 * decade**2,
+        )
 
 
 class EventTriggered(SpectralAlgorithm[EventState]):
@@ -60,6 +81,9 @@ class EventTriggered(SpectralAlgorithm[EventState]):
         self._stage = self._last_stage = 0
         self._change_mw = self._drift_mw = self._tallied_demand_mw = 0.0
         self._asked_to_repeat = False
+        self._schedule = Schedule.of(options, 1.0)
+        self._decade: float | None = None
+        """From the first order of the epoch that gives a size, so that all buses take the same."""
 
     def hear(self, neighbour: str, state: EventState) -> bool:
         before, self._heard[neighbour] = self._heard.get(neighbour), state
@@ -87,6 +111,7 @@ class EventTriggered(SpectralAlgorithm[EventState]):
             self._waves = self._restart(view, topology)
         waves, allocated_mw = self._waves, 0.0
         if order := waves.step(self._heard):
+            self._take_size(order, len(view.graph.present))
             allocated_mw = waves.allocated_mw(order)
             waves.begin(order, self._tally(view, order.wave, allocated_mw))
         triggered = moving = False
@@ -96,7 +121,7 @@ class EventTriggered(SpectralAlgorithm[EventState]):
             triggered = self._descend(waves.order, neighbours, allocated_mw)
             if len(neighbours) == len(view.links):
                 triggered |= self._tighten_barrier(neighbours)
-            moving = abs(self._change_mw) > 1e-3 * TOLERANCE * waves.order.size_mw + 1e-10
+            moving = abs(self._change_mw) > 1e-3 * TOLERANCE * waves.order.size_mw + 1e-10 * (self._decade or 1.0)
             if self._needs_allocation(view, waves, waves.order, neighbours):
                 waves.ask()
         if speak := triggered or waves.has_news or self._asked_to_repeat:
@@ -110,23 +135,28 @@ class EventTriggered(SpectralAlgorithm[EventState]):
         )
 
     def _take_units(self, view: View) -> None:
-        known = {each.unit.id: each for each in self._movable}
+        outputs_mw = {**view.setpoints_mw, **{each.unit.id: each.output_mw for each in self._movable}}
         self._units = view.units
         self._movable = [
-            known.get(unit.id) or BarrierUnit(unit, *terms, view.setpoints_mw[unit.id])
+            BarrierUnit(unit, *terms, unit.clip(outputs_mw[unit.id]))
             for unit in view.units
             if unit.range_mw > 0 and (terms := unit.quadratic())
         ]
         if self._waves:
             self._waves.ask()
 
+    def _take_size(self, order: Order, bus_count: int) -> None:
+        if self._decade is None and order.size_mw:
+            self._decade = decade_of(order.size_mw)
+            self._schedule = schedule = Schedule.of(self.options, self._decade)
+            needed = 2 * bus_count / schedule.accuracy / schedule.theta
+            self._last_stage = max(math.ceil(math.log(needed, self.options.mu)), 0)
+
     def _restart(self, view: View, topology: Topology) -> Waves:
-        options = self.options
-        needed = 2 * len(topology) / options.accuracy / options.theta
-        self._last_stage = max(math.ceil(math.log(needed, options.mu)), 0)
+        self._decade = None
         self._heard = {bus: state for bus, state in self._heard.items() if bus in topology.links[self.bus]}
         self._change_mw, self._price, self._sent_price = 0.0, None, None
-        gains = partial(_gains, topology, options.momentum)
+        gains = partial(_gains, topology, self.options.momentum)
         return Waves(view.graph.epoch, place_of(self.bus, topology), self._tally(view, 0, 0.0), gains)
 
     def _tally(self, view: View, wave: int, allocated_mw: float) -> Tally:
@@ -148,10 +178,10 @@ class EventTriggered(SpectralAlgorithm[EventState]):
         return sum(each.output_mw for each in self._movable)
 
     def _theta(self, stage: int) -> float:
-        return self.options.theta * self.options.mu**stage
+        return self._schedule.theta * self.options.mu**stage
 
     def _step_in(self, stage: int, order: Order) -> float:
-        return min(self.options.zeta * self._theta(stage), order.longest_step)
+        return min(self._schedule.zeta * self._theta(stage), order.longest_step)
 
     def _descend(self, order: Order, neighbours: list[EventState], allocated_mw: float) -> bool:
         """Take one gradient step; return whether the new price must be sent."""
@@ -185,26 +215,26 @@ class EventTriggered(SpectralAlgorithm[EventState]):
         """Go on to the next stage, if the output has all but stopped and no neighbour is in an earlier one."""
         if self._stage >= self._last_stage or any(state.stage < self._stage for state in neighbours):
             return False
-        if self._change_mw**2 > self.options.epsilon / self.options.mu**self._stage + 1e-20:
+        if self._change_mw**2 > self._schedule.epsilon * (self.options.mu**-self._stage + 1e-20):
             return False
         self._stage += 1
         return True
 
     def _needs_allocation(self, view: View, waves: Waves, order: Order, neighbours: list[EventState]) -> bool:
         demand_mw = _net_demand_mw(view)
-        if abs(demand_mw - self._tallied_demand_mw + self._drift_mw) > BAND * order.size_mw + 1e-6:
+        if abs(demand_mw - self._tallied_demand_mw + self._drift_mw) > BAND * order.size_mw:
             return True
         # Delays and uneven step rates cause drift that no bus can see. So any that has moved asks once it is calm.
         moved_mw = abs(demand_mw - self._output_mw - waves.own.mismatch_mw)
         finished = all(stage >= self._last_stage for stage in (self._stage, *(state.stage for state in neighbours)))
         calm = finished and abs(self._change_mw) <= _CALM_SHARE * moved_mw
-        return calm and moved_mw > TOLERANCE * order.size_mw + 1e-6
+        return calm and moved_mw > TOLERANCE * order.size_mw
 
 
 def _gains(topology: Topology, momentum: bool, total: Tally) -> tuple[float, float]:
     """The longest step and the momentum, after (22) and (21). No bus knows the Hessian, so the tally stands in."""
     spectrum = topology.eigenvalues or (1.0,)
-    mean_curvature = len(topology) / max(total.slope, 1e-6)
+    mean_curvature = len(topology) / (total.slope or 1.0)
     # Half the step that is best without momentum, since a longer one mostly adds drift.
     step = sendable(max(1 / ((spectrum[0] + spectrum[-1]) * mean_curvature), 1e-9))
     if not momentum:

@@ -114,7 +114,7 @@ class Waves:
             self.unmet_mw = unmet_mw if abs(unmet_mw) > 10 * TOLERANCE * total.size_mw else 0.0
             # Tallies are taken while outputs move, so a small remainder just after an allocation may be only that.
             allowed = BAND if self.order and self.order.shares else TOLERANCE
-            if abs(total.mismatch_mw - unmet_mw) <= allowed * total.size_mw + 1e-9:
+            if abs(total.mismatch_mw - unmet_mw) <= allowed * total.size_mw:
                 shares = ()
         if not shares and self.is_idle:
             return None

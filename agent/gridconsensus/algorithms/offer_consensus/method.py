@@ -12,11 +12,9 @@ from gridconsensus.grid.fields import Record
 from gridconsensus.grid.offers import combined, flattened
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity, Ledger
-from gridconsensus.protocol.precision import POWER_PRECISION, price_precision
+from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
 from gridconsensus.protocol.timing import PATIENCE_PERIODS
 from gridconsensus.protocol.wire import sendable
-
-_DECIMALS = 7
 
 
 class OfferConsensus(Algorithm[OfferState]):
@@ -31,7 +29,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._units: tuple[Unit, ...] = ()
         self._bidders: dict[str, Bidder] = {}
         self._clearing = Clearing(None, 0.0, 0.0, 0.0, 0.0, None)
-        self._learnt_at = 0.0
+        self._learnt_at, self._decimals = 0.0, 0
         # These count rounds, not time: on a slow host, news needs as many rounds to cross the grid.
         self._steps_since_clearing = self._quiet_steps = 0
         self._steps_since_learning = self._steps_since_writing = 0
@@ -41,9 +39,10 @@ class OfferConsensus(Algorithm[OfferState]):
 
     def step(self, view: View) -> Step:
         count = len(view.graph.present) or 1
-        tolerance = price_precision(count) if view.units else 0.0
+        tolerance = price_precision(count, view.noise) if view.units else 0.0
+        self._decimals = decimals_for(max(self._clearing.size_mw, abs(view.demand_mw), abs(self._output_mw)))
         # The last term keeps rounding from counting as news.
-        band_mw = POWER_PRECISION * self._clearing.size_mw / count + 2 * 10**-_DECIMALS
+        band_mw = POWER_PRECISION * self._clearing.size_mw / count + 2 * 10**-self._decimals
         rebid = self._follow_units(view)
         rebid |= bool(self._bidders) and self._follow_meters(view, tolerance)
         behind = self._update_row(view, rebid, band_mw)
@@ -56,7 +55,7 @@ class OfferConsensus(Algorithm[OfferState]):
         setpoints = {unit: bidder.respond(price) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
         # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
-        output_mw = sum(setpoints.values())
+        output_mw = self._output_mw
         outdated = abs(output_mw - row.output_mw) > band_mw * count**0.75
         if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
             self._write(row.demand_mw, output_mw, row.offer)
@@ -68,6 +67,10 @@ class OfferConsensus(Algorithm[OfferState]):
         if settled:
             self._learnt_at = view.time_s
         return step
+
+    @property
+    def _output_mw(self) -> float:
+        return sum([bidder.target_mw for bidder in self._bidders.values()])
 
     def _follow_units(self, view: View) -> bool:
         """Return whether a unit has come, gone, or changed its limits or costs."""
@@ -122,7 +125,7 @@ class OfferConsensus(Algorithm[OfferState]):
         if not (rebid or drift_mw > (1 if overdue else tuning.URGENT_DRIFT) * band_mw):
             return drift_mw > band_mw
         offer = row.offer if row and not rebid else self._offer()
-        self._write(view.demand_mw, sum(bidder.target_mw for bidder in self._bidders.values()), offer)
+        self._write(view.demand_mw, self._output_mw, offer)
         return False
 
     def _offer(self) -> Offer | None:
@@ -130,8 +133,8 @@ class OfferConsensus(Algorithm[OfferState]):
         return tuple(map(sendable, flattened(combined(offers)))) if offers else None
 
     def _write(self, demand_mw: float, output_mw: float, offer: Offer | None) -> None:
-        self._steps_since_writing, output_mw = 0, sendable(round(output_mw, _DECIMALS))
-        self.ledger.write(sendable(round(demand_mw - output_mw, _DECIMALS)), output_mw, offer)
+        self._steps_since_writing, output_mw = 0, sendable(round(output_mw, self._decimals))
+        self.ledger.write(sendable(round(demand_mw - output_mw, self._decimals)), output_mw, offer)
 
     def _relay(self, view: View, behind: bool) -> Step:
         """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""

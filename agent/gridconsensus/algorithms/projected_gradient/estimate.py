@@ -6,7 +6,7 @@ import numpy as np
 
 from gridconsensus.grid.units import Unit
 
-_BISECTIONS = 50
+_MOST_BISECTIONS, _PRECISION = 100, 1e-14
 
 
 def project(point: np.ndarray, demand_mw: float, unit: Unit, position: int, step: float = 0.0) -> np.ndarray:
@@ -20,8 +20,10 @@ def project(point: np.ndarray, demand_mw: float, unit: Unit, position: int, step
         return np.array([unit.clip(demand_mw)])
     reach, low, high = step * (1 - 1 / len(point)), unit.p_min_mw, unit.p_max_mw
     balanced_mw = float(result[position])
-    for _ in range(_BISECTIONS):
+    for _ in range(_MOST_BISECTIONS):
         middle = (low + high) / 2
+        if high - low <= _PRECISION * abs(balanced_mw):
+            break
         low, high = (low, middle) if middle + reach * unit.marginal(middle) > balanced_mw else (middle, high)
     result -= (low - balanced_mw) / (len(point) - 1)
     result[position] = low

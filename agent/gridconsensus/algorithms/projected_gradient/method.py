@@ -16,6 +16,7 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import Table
 from gridconsensus.protocol.ledger import Identity, Ledger
+from gridconsensus.protocol.precision import decade_of
 from gridconsensus.protocol.wire import Names, Stamp
 
 _MOST_BUSES, _MOST_UNITS = 150, 200
@@ -46,8 +47,9 @@ class GradientState(LockstepState[Vector], Table):
 
 
 class GradientOptions(Record):
-    step: Positive = 100.0
-    """ζ, in MW per unit of price. It is best near the sum of 1 / 2c₂ over the units."""
+    step: Positive | None = None
+    """ζ, in MW per unit of price. It is best near the sum of 1 / 2c₂ over the units; by default 100 for
+    a few hundred MW, and in proportion for other grids."""
     tolerance: Positive = 1e-6
     """The stop rule's ξ, as a share of the total output."""
     corrected: bool = True
@@ -73,7 +75,9 @@ class ProjectedGradient(Algorithm[GradientState]):
         """What is left of this pass, last step first."""
         self._vector = self._contribution = np.zeros(_TOTALS)
         self._iteration, self._bus_count, self._tolerance_mw = 0, 1, 0.0
-        self._restless = True
+        self._step = options.step
+        """If it is not given, the first pass of an epoch sets it, the same at every bus."""
+        self._restless, self._units_changed = True, False
         self._setpoints_mw: dict[str, float] | None = None
         self._warning: str | None = None
 
@@ -101,7 +105,10 @@ class ProjectedGradient(Algorithm[GradientState]):
         epoch = view.graph.epoch + self.ledger.digest(view.graph.present)
         if epoch != self._lockstep.epoch and not self._restart(view, epoch, movable):
             return Step(warning=self._warning)
-        self._restless |= self._has_new_demand(view)
+        for estimate, unit in zip(self._estimates, movable, strict=True):
+            if estimate.unit is not unit:
+                estimate.unit, self._units_changed = unit, True
+        self._restless |= self._has_news(view)
         if (heard := self._lockstep.collect(self._restless)) is not None:
             self._restless = True
             if self._roots:
@@ -127,7 +134,7 @@ class ProjectedGradient(Algorithm[GradientState]):
             Estimate(unit, position, count, view.setpoints_mw[unit.id]) for position, unit in enumerate(movable, first)
         ]
         self._bus_count, self._iteration, self._restless = len(topology), 0, True
-        self._setpoints_mw = None
+        self._setpoints_mw, self._step = None, self.options.step
         self._full_pass = averaging_roots(topology.eigenvalues, _FULL_PASS_ERROR)
         # Buses without units dilute the mean, and scaling it back up scales its error too.
         share = min(max(count, 1) / len(topology), 1.0)
@@ -144,15 +151,17 @@ class ProjectedGradient(Algorithm[GradientState]):
         wanted_mw, least_mw, most_mw = totals[count:].tolist()
         demand_mw = min(max(wanted_mw, least_mw), most_mw)
         size_mw = max(abs(wanted_mw), float(np.abs(mean_mw).sum()))
-        self._tolerance_mw = self.options.tolerance * size_mw + 1e-7
+        self._tolerance_mw = self.options.tolerance * size_mw
+        if self._step is None and size_mw:
+            self._step = 100 * decade_of(size_mw)
         self._warning = balance_warning(wanted_mw - demand_mw) if abs(wanted_mw - demand_mw) > 1e-3 * size_mw else None
         for estimate in self._estimates:
             if self.options.corrected:
-                estimate.improve(mean_mw, demand_mw, self.options.step, first=self._iteration == 0)
+                estimate.improve(mean_mw, demand_mw, self._step or 0.0, first=self._iteration == 0)
             else:
-                step = self.options.step / (1 + self._iteration / _ITERATIONS_TO_HALVE_THE_STEP)
+                step = (self._step or 0.0) / (1 + self._iteration / _ITERATIONS_TO_HALVE_THE_STEP)
                 estimate.improve_as_printed(mean_mw, demand_mw, step)
-        self._restless = self._has_new_demand(view) or any(e.change_mw > self._tolerance_mw for e in self._estimates)
+        self._restless = self._has_news(view) or any(e.change_mw > self._tolerance_mw for e in self._estimates)
         self._iteration += 1
         self._begin_pass(view, count)
         return {estimate.unit.id: float(mean_mw[estimate.position]) for estimate in self._estimates}
@@ -167,11 +176,12 @@ class ProjectedGradient(Algorithm[GradientState]):
         # settle. Now and then a full pass starts afresh, and forgets anything that was ever misheard.
         afresh = self._iteration % _ITERATIONS_BETWEEN_FULL_PASSES <= 1 or self._short_pass == self._full_pass
         self._vector = contribution if afresh else self._vector + contribution - self._contribution
-        self._contribution = contribution
+        self._contribution, self._units_changed = contribution, False
         self._roots = list(reversed(self._full_pass if afresh else self._short_pass))
 
-    def _has_new_demand(self, view: View) -> bool:
-        return bool(abs(_net_demand_mw(view) - self._contribution[-_TOTALS]) > self._tolerance_mw / self._bus_count)
+    def _has_news(self, view: View) -> bool:
+        change_mw = abs(_net_demand_mw(view) - self._contribution[-_TOTALS])
+        return self._units_changed or bool(change_mw > self._tolerance_mw / self._bus_count)
 
     def _outgoing(self) -> tuple[float, ...]:
         self._vector = np.minimum(np.maximum(self._vector, -LARGEST_NUMBER), LARGEST_NUMBER)
