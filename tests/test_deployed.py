@@ -30,6 +30,7 @@ def trips(tap):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("algorithm", ["offer-consensus", "lambda-consensus"])
 def test_everything_can_be_stopped_and_started_in_any_order(processes, tap_on, write, algorithm):
     """On this grid the two algorithms end within 0.01% of each other."""
@@ -60,6 +61,7 @@ def test_everything_can_be_stopped_and_started_in_any_order(processes, tap_on, w
     wait_for_dispatch(tap, optimum_of(write, "load_scale = 1.1"))
 
 
+@pytest.mark.long
 def test_the_dispatch_survives_the_loss_of_one_of_two_brokers(processes, tap_on, write):
     first, second = processes.broker(), processes.broker("--embedded")
     running, _ = start_grid(processes, first.url, second.url)
@@ -83,6 +85,7 @@ def test_a_port_that_accepts_and_hangs_up_is_tried_again_at_once(processes):
     assert "hung up before the login" in agent.log.read_text()
 
 
+@pytest.mark.long
 def test_a_new_bus_joins_a_running_grid_with_one_command(processes, broker, tap_on, write):
     processes.gridconsensus("run", "case6ww", "--hold", "--broker", broker.url)
     tap = tap_on(broker.port)
@@ -127,6 +130,7 @@ def test_the_example_controllers_import_nothing_of_ours(name):
     assert {module.split(".")[0] for module in imported} - sys.stdlib_module_names == {"paho"}
 
 
+@pytest.mark.long
 def test_junk_on_every_topic_stops_no_process(processes, broker, tap_on, write):
     tap = tap_on(broker.port)
     tap.publish("grid/main/plant/command", {"do": "scale-load", "factor": 2}, retain=True)  # must not be obeyed

@@ -54,6 +54,7 @@ def test_a_broken_stream_is_refused(stream):
         take_packets(bytearray(stream))
 
 
+@pytest.mark.long
 async def test_pings_keep_an_idle_connection_up_and_find_a_frozen_broker(logging_mosquitto):
     mosquitto = logging_mosquitto
     async with Inbox(Access.from_environment([mosquitto.url]), keepalive_s=3) as inbox:

@@ -42,6 +42,7 @@ def held(processes, *arguments, env=None):
     return process
 
 
+@pytest.mark.long
 def test_300_buses_run_as_300_processes(processes):
     process, most = processes.gridconsensus("run", "case300", "--json"), 0
     while process.poll() is None and most < 300:
@@ -51,7 +52,9 @@ def test_300_buses_run_as_300_processes(processes):
     reference.check_ac(gridconsensus.Result.model_validate_json(process.output.read_text()), "case300", 1, True)
 
 
-@pytest.mark.parametrize(("case", "scale"), [("case6ww", 1), ("case6ww", 2), ("case30", 1)])
+@pytest.mark.parametrize(
+    ("case", "scale"), [("case6ww", 1), ("case6ww", 2), pytest.param("case30", 1, marks=pytest.mark.long)]
+)
 def test_lambda_consensus(case, scale):
     reference.check_ac(run(case, algorithm="lambda-consensus", load_scale=scale), case, scale, optimal=False)
 
@@ -65,22 +68,25 @@ def test_binetti_table_2():
     reference.check_table(run("binetti-table-2"), reference.TABLES_EQUAL_LAMBDA["binetti-table-2"])
 
 
-@pytest.mark.parametrize("case", ["case14", "case30", "case118"])
+@pytest.mark.parametrize("case", ["case14", "case30", pytest.param("case118", marks=pytest.mark.long)])
 def test_offer_consensus(case):
     result = run(case)
     reference.check_ac(result, case, 1, optimal=True)
     assert 0 < result.rounds < result.messages < result.bytes
 
 
+@pytest.mark.long
 async def test_lost_messages_and_a_caller_whose_own_loop_is_running():
     reference.check_ac(run("case14", drop=0.3), "case14", 1, optimal=True)
 
 
+@pytest.mark.long
 def test_workers_share_processes_and_play_dead():
     for phase in run(workers=2).phases:
         assert phase.status == "converged" and phase.cost == reference.cost(phase.optimum_cost)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["mosquitto", "embedded"])
 def test_the_default_scenario_ends_in_a_table_on_either_broker(processes, tmp_path, kind):
     path = str(Path(require("mosquitto")).parent) if kind == "mosquitto" else str(tmp_path)
@@ -94,6 +100,7 @@ def test_the_default_scenario_ends_in_a_table_on_either_broker(processes, tmp_pa
     assert "start agent 2: converged" in process.log.read_text()
 
 
+@pytest.mark.long
 def test_injected_events_really_kill_and_start_a_process(processes, tap_on, write):
     process = held(processes, "case6ww", "--json")
     tap, url = tap_on(process.port), f"mqtt://127.0.0.1:{process.port}"
@@ -153,6 +160,7 @@ def test_an_agent_subscribes_only_to_its_neighbours_and_its_own_bus(logging_mosq
         assert subscriptions[client] == own | theirs
 
 
+@pytest.mark.long
 def test_runs_on_a_shared_broker_keep_apart_and_leave_nothing(processes, broker, tap_on):
     first = held(processes, "case6ww", "--broker", broker.url)
     clash = cli("run", "case9", "--broker", broker.url)
@@ -166,6 +174,7 @@ def test_runs_on_a_shared_broker_keep_apart_and_leave_nothing(processes, broker,
     assert tap.messages == [("grid/end", 1)]
 
 
+@pytest.mark.long
 def test_a_settled_grid_sends_only_heartbeats(processes, tap_on):
     tap = tap_on(held(processes, "case6ww").port)
     wait_until(lambda: state_of(tap).get("settled") and len(tap.on("bus/1/state")) >= 4)
@@ -179,6 +188,7 @@ def test_an_infeasible_grid_ends_with_status_1():
     assert result["status"] == "infeasible" and "MW short" in result["warnings"][0]
 
 
+@pytest.mark.long
 def test_a_broker_that_is_not_there_is_named():
     url = f"mqtt://127.0.0.1:{free_port()}"
     done = cli("run", "--broker", url)

@@ -41,6 +41,7 @@ def secured(processes, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_grid_runs_over_tls_with_one_credential_for_each_bus(secured, processes, tap_on, write):
     running = [processes.gridconsensus("plant", "case6ww", env=secured.env("_plant"))]
     running += [processes.gridconsensus("agent", "case6ww", "--bus", bus, env=secured.env(bus)) for bus in "123456"]
@@ -79,6 +80,7 @@ def test_each_user_writes_and_reads_only_what_is_its_own(secured, tap_on):
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
