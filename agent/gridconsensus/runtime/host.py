@@ -90,6 +90,15 @@ class Host:
             causes = "; ".join(f"{c.broker}: {c.problem or 'no answer'}" for c in self._connections)
             raise InputError(f"cannot connect to {causes}") from None
 
+    def now(self) -> float:
+        """The machines' clock."""
+        return time.monotonic() - self._born
+
+    def reschedule(self) -> None:
+        """For whoever has told a machine something that did not come from a broker."""
+        for slot in self._slots:
+            self._schedule(slot)
+
     def publish(self, publish: Publish) -> None:
         self._send(Packet(self._prefix + publish.topic, publish.payload or encode(publish.message), publish.retain))
 
@@ -105,7 +114,7 @@ class Host:
     def on_connect(self) -> None:
         self._ever_connected.set()
         for slot in self._slots:
-            slot.machine.connect(self._now())
+            slot.machine.connect(self.now())
             self._schedule(slot)
 
     def on_packet(self, connection: Connection, topic: str, payload: bytes, retained: bool) -> None:
@@ -114,7 +123,7 @@ class Host:
             self._statuses[topic] = payload
         if not payload or len(topic) > _LONGEST_TOPIC:
             return
-        if retained and topic == topics.PLANT_COMMAND:  # it would act again at every reconnection
+        if retained and topic.endswith(("/command", "/setpoint")):  # it would act again at every reconnection
             return
         if len(self._connections) > 1 and self._is_copy(connection, topic, payload):
             return
@@ -136,9 +145,6 @@ class Host:
             else:
                 self._fail(error)
 
-    def _now(self) -> float:
-        return time.monotonic() - self._born
-
     def _fail(self, error: Exception) -> None:
         if not self._failure.done():
             self._failure.set_exception(error)
@@ -148,7 +154,7 @@ class Host:
             connection.publish(packet)
 
     def _is_copy(self, connection: Connection, topic: str, payload: bytes) -> bool:
-        key, now = hash((topic, payload)), self._now()
+        key, now = hash((topic, payload)), self.now()
         first = self._copies.get(key)
         if first and first[0] is not connection and now - first[1] < _COPY_WINDOW_S:
             return True
@@ -162,7 +168,7 @@ class Host:
             message = decode(model, payload)
         except PeerError as error:
             for slot in readers:
-                slot.machine.reject(self._now(), topic, error)
+                slot.machine.reject(self.now(), topic, error)
                 self._schedule(slot)
             return
         for slot in readers:
@@ -173,7 +179,7 @@ class Host:
                 self._loop.call_later(delay_s, self._deliver, slot, topic, message)
 
     def _deliver(self, slot: _Slot, topic: str, message: Message) -> None:
-        deliver(slot.machine, self._now(), topic, message)
+        deliver(slot.machine, self.now(), topic, message)
         self._schedule(slot)
 
     def _schedule(self, slot: _Slot) -> None:
@@ -190,7 +196,7 @@ class Host:
     def _set_timer(self, due: float) -> None:
         if self._timer:
             self._timer.cancel()
-        self._timer_at, wait_s = due, due - self._now()
+        self._timer_at, wait_s = due, due - self.now()
         if wait_s <= 0:
             self._timer = self._loop.call_soon(self._on_timer)
         else:
@@ -201,14 +207,14 @@ class Host:
         try:
             if self._napping:
                 self._nap(False)
-            started = self._now()
-            nap_s = self._tick_those_due() and self._rhythm.nap_s(started, self._now())
+            started = self.now()
+            nap_s = self._tick_those_due() and self._rhythm.nap_s(started, self.now())
         except Exception as error:
             return self._fail(error)
         self._timer_at = math.inf
         if nap_s and len(self._slots) == 1:
             self._nap(True)
-            self._set_timer(self._now() + nap_s)
+            self._set_timer(self.now() + nap_s)
         elif self._due:
             self._set_timer(self._due[0][0])
 
@@ -219,7 +225,7 @@ class Host:
 
     def _tick_those_due(self) -> bool:
         """Return whether anything was published."""
-        now, slots = self._now(), []
+        now, slots = self.now(), []
         while self._due and self._due[0][0] <= now:
             due, number = heappop(self._due)
             if (slot := self._slots[number]).wake_at == due:
