@@ -1,4 +1,5 @@
 # Written by `gridconsensus compose`. Nothing restarts by itself: a killed agent stays dead until started.
+# `anchor` only sleeps. It builds the image for all, and what `run tool` starts ends with it, so `down` stops that too.
 services:
   broker:
     image: eclipse-mosquitto:2
@@ -6,21 +7,32 @@ services:
     - 127.0.0.1:${GRIDCONSENSUS_MQTT_PORT:-1883}:1883
     volumes:
     - ./broker/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
-  plant:
+  anchor:
     build: .
     image: gridconsensus:0.1.0
+    pull_policy: never
+    entrypoint:
+    - sleep
+    - infinity
+    stop_signal: SIGKILL
+    network_mode: none
+  plant:
+    image: gridconsensus:0.1.0
+    pull_policy: never
+    depends_on:
+    - anchor
     command:
     - plant
-    - case6ww
     - --algorithm
     - offer-consensus
+    - case6ww
     environment:
       GRIDCONSENSUS_BROKER: mqtt://broker
   bus-1:
     image: gridconsensus:0.1.0
     pull_policy: never
     depends_on:
-    - plant
+    - anchor
     command:
     - agent
     environment:
@@ -30,7 +42,7 @@ services:
     image: gridconsensus:0.1.0
     pull_policy: never
     depends_on:
-    - plant
+    - anchor
     command:
     - agent
     environment:
@@ -40,7 +52,7 @@ services:
     image: gridconsensus:0.1.0
     pull_policy: never
     depends_on:
-    - plant
+    - anchor
     command:
     - agent
     environment:
@@ -50,7 +62,7 @@ services:
     image: gridconsensus:0.1.0
     pull_policy: never
     depends_on:
-    - plant
+    - anchor
     command:
     - agent
     environment:
@@ -60,7 +72,7 @@ services:
     image: gridconsensus:0.1.0
     pull_policy: never
     depends_on:
-    - plant
+    - anchor
     command:
     - agent
     environment:
@@ -70,7 +82,7 @@ services:
     image: gridconsensus:0.1.0
     pull_policy: never
     depends_on:
-    - plant
+    - anchor
     command:
     - agent
     environment:
@@ -80,7 +92,7 @@ services:
     image: gridconsensus:0.1.0
     pull_policy: never
     depends_on:
-    - plant
+    - anchor
     command:
     - dashboard
     - --host
@@ -96,11 +108,12 @@ services:
     image: gridconsensus:0.1.0
     pull_policy: never
     depends_on:
-    - plant
+    - anchor
     command:
     - --help
     environment:
       GRIDCONSENSUS_BROKER: mqtt://broker
       GRIDCONSENSUS_AGENT: '{"bus":"new"}'
+    pid: service:anchor
     profiles:
     - tool

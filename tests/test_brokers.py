@@ -123,7 +123,9 @@ def test_agents_that_share_a_connection_link_around_adjacent_dead_ones(processes
     stops = "".join(f'{{ do = "stop-agent", bus = {bus} }}, ' for bus in (5, 9, 4))
     source = write(f'case = "case9"\nevents = [{stops}{{ do = "trip-unit", unit = 3 }}]')
     result = run(source, workers=2, broker=processes.broker("--embedded").url)
-    assert result.status == "converged" and result.cost == reference.cost(6536.44)
+    assert result.status == "converged" and result.cost == pytest.approx(
+        6536.44, rel=3e-5
+    )  # split, it is 6537.05 or more
 
 
 @pytest.mark.parametrize("flags", [[], ["--embedded"]], ids=["default", "embedded"])

@@ -1,10 +1,13 @@
 import json
+import math
+import re
 import stat
 
 import pytest
 import yaml
 
 from gridconsensus import load_scenario
+from gridconsensus.runtime.compose.grouping import neighbourly_groups
 from support import ROOT, cli
 
 
@@ -48,3 +51,64 @@ def test_nothing_is_overwritten_silently_and_passwords_are_kept(tmp_path):
     assert refused.returncode == 2 and (tmp_path / "docker-compose.yml").read_text() == text
     assert "bus-9" in compose(tmp_path, "case9", "--secure", "--force")
     assert (tmp_path / "secrets/1.password").read_text() == password
+
+
+def stack_of(folder, *arguments):
+    done = cli("compose", *arguments, "--swarm", "--out", folder)
+    assert done.returncode == 0, done.stderr
+    return yaml.safe_load((folder / "stack.yml").read_text())
+
+
+def test_a_stack_keeps_costs_in_secrets_publishes_nothing_and_stays_the_same(tmp_path):
+    flags = ("case30", "--per-container", 4, "--place", "1,2,30,broker=north", "--place", "5=south")
+    stack, grid = stack_of(tmp_path, *flags), load_scenario("case30").grid
+    assert stack_of(tmp_path, *flags) == stack and "c2" not in {*re.split(r"\W", json.dumps(stack))}
+    assert not any("ports" in service or "volumes" in service for service in stack["services"].values())
+    nodes = {}
+    for name, service in stack["services"].items():
+        files = {mount["target"]: tmp_path / stack["secrets"][mount["source"]]["file"] for mount in service["secrets"]}
+        if name.startswith("bus"):
+            assert files.keys() == {"password", "agent.json"}
+            given = json.loads(files["agent.json"].read_text())
+            for config in given if name.startswith("buses") else [given]:
+                assert config["bus"] not in nodes
+                nodes[config["bus"]] = service["deploy"].get("placement", {}).get("constraints")
+    placed = {bus: [f"node.hostname == {'south' if bus == '5' else 'north'}"] for bus in ("1", "2", "30", "5")}
+    assert nodes == {bus.id: placed.get(bus.id) for bus in grid.buses}
+
+
+@pytest.mark.parametrize("most", [1, 2, 5, 200])
+def test_a_container_holds_one_connected_piece_of_the_grid(most):
+    neighbours = load_scenario("case118").grid.neighbours()
+    groups = neighbourly_groups(neighbours, most, lambda _: None)
+    assert sorted(bus for group in groups for bus in group) == sorted(neighbours)
+    assert max(map(len, groups)) == min(most, 118) and len(groups) <= math.ceil(1.6 * 118 / most)
+    for group in groups:
+        reached = {group[0]}
+        for _ in group:
+            reached |= {other for bus in reached for other in neighbours[bus] if other in group}
+        assert reached == set(group)
+
+
+def test_any_bus_id_makes_a_name_that_swarm_takes(tmp_path, write):
+    ids = ["a.b", "a-b", "A-b", "a_", "x" * 31 + "."]
+    buses = ", ".join(f'{{ id = "{bus}" }}' for bus in ids)
+    lines = ", ".join(f'{{ between = ["{bus}", 1], x_pu = 0.1 }}' for bus in ids)
+    stack = stack_of(tmp_path / "grid", write(f'case = "case6ww"\nbuses = [{buses}]\nlines = [{lines}]'))
+    assert sum(name.startswith("bus-") for name in stack["services"]) == 11
+    for name in [*stack["services"], *stack["secrets"]]:
+        assert re.fullmatch("[a-z0-9]+([-_]+[a-z0-9]+)*", name) and len(name) <= 43
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--place", "1=a"], "need --swarm"),
+        (["--swarm", "--place", "9=a"], "'9' is not a bus"),
+        (["--swarm", "--place", "1=a b"], "write BUS=NODE"),
+        (["--swarm", "--place", "1=a", "--place", "2,1=b"], "1 cannot be on both a and b"),
+    ],
+)
+def test_a_bad_placement_is_named_and_nothing_is_written(tmp_path, flags, cause):
+    done = cli("compose", "case6ww", *flags, "--out", tmp_path / "grid")
+    assert done.returncode == 2 and cause in done.stderr and not (tmp_path / "grid").exists()

@@ -1,54 +1,20 @@
-"""The compose files, on whichever Docker engine is at hand."""
+"""The compose and stack files, on whichever Docker engine is at hand."""
 
-import os
 import re
-import secrets
-import shutil
-import subprocess
 import urllib.request
-from contextlib import contextmanager
 
 import pytest
 
+from containers import docker, project, require_engine, stack
+from gridconsensus.runtime.compose.image import image_name
 from live import NEW_BUS, WITH_NEW_BUS, optimum_of, out_of_service, state_of, wait_for_dispatch
-from support import ROOT, cli, free_port, missing, wait_until
+from support import ROOT, cli, wait_until
 
-pytestmark = pytest.mark.containers
-
-
-def succeeds(*command):
-    return shutil.which(command[0]) and subprocess.run(command, capture_output=True, timeout=60).returncode == 0
-
-
-@contextmanager
-def project(folder):
-    if not succeeds("docker", "info"):
-        missing("a Docker engine")
-    program = next((p for p in (["docker", "compose"], ["docker-compose"]) if succeeds(*p, "version")), None)
-    name, ports = f"test{secrets.token_hex(4)}", {"MQTT_PORT": free_port(), "DASHBOARD_PORT": free_port()}
-    env = os.environ | {f"GRIDCONSENSUS_{key}": str(port) for key, port in ports.items()}
-
-    def run(*command):
-        done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=600)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout.strip()
-
-    def compose(*arguments):
-        return run(*(program or missing("Docker Compose")), "-p", name, *arguments)
-
-    compose.port, compose.dashboard_port = ports.values()
-    compose.network, compose.docker = f"{name}_default", lambda *arguments: run("docker", *arguments)
-    try:
-        yield compose
-    finally:
-        print(compose("logs", "--tail", "15"))  # pytest shows it if the test has failed
-        if ids := run("docker", "ps", "-aq", "--filter", f"label=com.docker.compose.project={name}").split():
-            run("docker", "rm", "-f", *ids)
-        compose("down")
+pytestmark = [pytest.mark.containers, pytest.mark.long]
 
 
 def test_the_root_grid_rebalances_after_everything(tap_on, write):
-    with project(ROOT) as compose:
+    with project(ROOT, version=2) as compose:
         compose("build")
         compose("up", "-d", "--no-deps", "bus-3", "bus-5")  # before the broker and the plant
         compose("up", "-d")
@@ -67,9 +33,9 @@ def test_the_root_grid_rebalances_after_everything(tap_on, write):
             wait_for_dispatch(tap, whole)
 
         container = compose("ps", "-q", "bus-1")
-        compose.docker("network", "disconnect", compose.network, container)
+        docker("network", "disconnect", compose.network, container)
         wait_for_dispatch(tap, optimum_of(write, out_of_service(1)))
-        compose.docker("network", "connect", compose.network, container)
+        docker("network", "connect", compose.network, container)
         wait_for_dispatch(tap, whole)
 
         compose("run", "-d", "tool", "agent", *NEW_BUS)
@@ -89,11 +55,14 @@ def test_the_root_grid_rebalances_after_everything(tap_on, write):
         wait_for_dispatch(tap, heavier)
 
 
-def test_a_secure_folder_runs_a_scenario_file_without_a_checkout(tap_on, write, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_secure_folder_runs_without_a_checkout_and_stops_whole(tap_on, write, tmp_path, version):
     source = write('case = "case6ww"\nalgorithm = "lambda-consensus"\nload_scale = 1.1')
-    assert cli("compose", source, "--secure", "--spare", 7, "--out", tmp_path / "grid").returncode == 0
-    with project(tmp_path / "grid") as compose:
-        compose("up", "-d", "--build")
+    flags = ("--secure", "--spare", 7, "--per-container", 3)
+    assert cli("compose", source, *flags, "--out", tmp_path / "grid").returncode == 0
+    with project(tmp_path / "grid", version) as compose:
+        docker("image", "rm", "--force", "--no-prune", image_name())
+        assert not re.search(r"(?i)pulling (?!broker)\w|(?<!broker) pulling", compose("up", "-d", progress=True))
         password = {user: (tmp_path / f"grid/secrets/{user}.password").read_text() for user in ("_observer", "7")}
         tap = tap_on(compose.port, login=("_observer", password["_observer"]))
         wait_for_dispatch(tap, optimum_of(write, "load_scale = 1.1"))
@@ -101,3 +70,36 @@ def test_a_secure_folder_runs_a_scenario_file_without_a_checkout(tap_on, write, 
         compose("run", "-d", *login, "tool", "agent", "--bus", "7", "--connect", "2", "--load-mw", "9")
         added = "buses = [{ id = 7, load_mw = 8.181818181818 }]\nlines = [{ between = [7, 2], r_pu = 0.02 }]"
         wait_for_dispatch(tap, optimum_of(write, f"load_scale = 1.1\n{added}"))
+
+        compose("kill", "plant", "buses-1")
+        compose("start", "buses-1")
+        assert "buses-1" in compose.running() and "plant" not in compose.running()
+        assert "tool" in compose.running()
+        compose("down")
+        wait_until(lambda: compose.running() == [], describe=compose.running)
+
+
+def test_a_stack_survives_scaling_and_an_update_restarts_one_service(write, tmp_path):
+    def write_stack(changes=""):
+        places = ("--place", f"2={docker('info', '-f', '{{.Name}}')}")
+        flags = ("--swarm", "--per-container", 5, *places, "--force", "--out", tmp_path / "grid")
+        assert cli("compose", write(f'case = "case6ww"\n{changes}'), *flags).returncode == 0
+
+    require_engine()
+    write_stack()
+    with stack(tmp_path / "grid") as grid:
+        whole = optimum_of(write)
+        wait_for_dispatch(grid, whole)
+        for replicas, expected in ((0, optimum_of(write, out_of_service(2))), (1, whole)):
+            docker("service", "scale", "--detach", f"{grid.name}_bus-2={replicas}")
+            wait_for_dispatch(grid, expected)
+
+        before = grid.containers()
+        write_stack(dearer := "units = [{ id = 2, c1 = 11.5 }]")
+        grid.deploy()
+        wait_for_dispatch(grid, optimum_of(write, dearer))
+        restarted = {name for name, container in grid.containers().items() if container != before[name]}
+        assert restarted == {"bus-2", "plant"}  # only these know that unit's cost
+
+        docker("exec", before["dashboard"], "gridconsensus", "inject", "scale-load", "--factor", "1.2")
+        wait_for_dispatch(grid, optimum_of(write, f"load_scale = 1.2\n{dearer}"))

@@ -1,9 +1,11 @@
 """The commands that write files for deploying a grid or joining one."""
 
 import json
+import re
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from pydantic import BaseModel
@@ -14,6 +16,11 @@ from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import checked_id
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.access import checked_grid_name
+
+if TYPE_CHECKING:
+    from gridconsensus.scenario.model import Scenario
+
+_SWARM = "Several hosts, with Docker Swarm"
 
 
 def compose(
@@ -27,22 +34,101 @@ def compose(
     brokers: Annotated[int, typer.Option(min=1, max=9, help="Redundant brokers.")] = 1,
     secure: Annotated[bool, typer.Option("--secure", help="A credential for each bus, and an access list.")] = False,
     spare: Annotated[list[str] | None, typer.Option(metavar="BUS", help="A credential for a bus to be added.")] = None,
+    per_container: Annotated[int, typer.Option(min=1, help="Up to this many neighbouring buses in a container.")] = 1,
+    bridge: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Run a bridge to a bus's Modbus devices. Repeatable.")
+    ] = None,
+    write: Annotated[bool, typer.Option("--write", help="Let the bridges command their devices.")] = False,
+    swarm: Annotated[
+        bool, typer.Option("--swarm", help="Write a stack. Implies --secure.", rich_help_panel=_SWARM)
+    ] = False,
+    place: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="BUS,..=NODE",
+            help="Keep buses, broker, plant or dashboard on a node. Repeatable.",
+            rich_help_panel=_SWARM,
+        ),
+    ] = None,
+    image: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The image's name in your registry.", rich_help_panel=_SWARM)
+    ] = None,
+    publish: Annotated[
+        bool,
+        typer.Option(
+            "--publish",
+            help="Open the broker and the dashboard on every address of their nodes.",
+            rich_help_panel=_SWARM,
+        ),
+    ] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace files that differ. Passwords are kept.")] = False,
 ) -> None:
-    """Write a compose file with one service for each bus, in a folder with all that it needs."""
+    """Write a compose file or a Swarm stack with one service for each bus, in a folder with all that it needs."""
+    from gridconsensus.runtime.compose.deployment import Deployment, Swarm
     from gridconsensus.runtime.compose.folder import write_folder
-    from gridconsensus.runtime.compose.services import Deployment
+    from gridconsensus.runtime.compose.image import image_name
 
+    if (place or image or publish) and not swarm:
+        raise InputError("--place, --image and --publish need --swarm")
     scenario = scenario_from(source, algorithm, option, load_scale, drop)
     scenario.check_algorithm()
+    if write and not bridge:
+        raise InputError("--write needs --bridge")
+    bridges = _bridges_from(bridge or (), scenario)
+    scenario = shared.with_equipment(scenario, bridges)
     try:
         spare_buses = tuple(map(checked_id, spare or ()))
     except ValueError as error:
         raise InputError(f"--spare: {error}") from None
-    named = not Path(source).suffix and load_scale is None and drop is None
-    folder = out or Path(f"grid-{Path(source).stem}")
-    write_folder(Deployment(scenario, named, checked_grid_name(grid), secure, brokers, spare_buses), folder, force)
-    print(f"wrote {folder / 'docker-compose.yml'}; start it with: cd {shlex.quote(str(folder))} && docker-compose up")
+    image = image or f"localhost/{image_name()}"  # Swarm always tries to pull, and must not ask a public registry
+    deployment = Deployment(
+        scenario,
+        named=not Path(source).suffix and scenario.plant_config() == scenario_from(source, algorithm).plant_config(),
+        grid=checked_grid_name(grid),
+        secure=secure or swarm,
+        brokers=brokers,
+        spare_buses=spare_buses,
+        per_container=per_container,
+        bridges=bridges,
+        bridges_write=write,
+        swarm=Swarm(image, _nodes_from(place or ()), publish) if swarm else None,
+    )
+    written = write_folder(deployment, out or Path(f"grid-{Path(source).stem}"), force)
+    start = "docker compose up"
+    if swarm:
+        start = f"docker build -t {shlex.quote(image)} . && docker stack deploy --resolve-image never -c stack.yml grid"
+    print(f"wrote {written}; start it with: cd {shlex.quote(str(written.parent))} && {start}")
+
+
+def _bridges_from(paths: Iterable[Path], scenario: "Scenario") -> dict[str, str]:
+    from gridconsensus.bridge.config import read_config
+
+    texts: dict[str, str] = {}
+    for path in paths:
+        config, text = read_config(path)
+        if config.bus in texts or config.bus not in scenario.grid.neighbours():
+            raise InputError(
+                f"{path}: bus {config.bus} {'has a bridge already' if config.bus in texts else 'is not in the grid'}"
+            )
+        ours, theirs = {unit.id for unit in config.units}, {u.id for u in scenario.grid.units if u.bus == config.bus}
+        if ours != theirs:
+            raise InputError(
+                f"{path}: give a device for each unit of bus {config.bus}: {', '.join(sorted(theirs)) or 'it has none'}"
+            )
+        texts[config.bus] = text
+    return texts
+
+
+def _nodes_from(places: Iterable[str]) -> dict[str, str]:
+    nodes: dict[str, str] = {}
+    for place in places:
+        names, _, node = (part.strip() for part in place.partition("="))
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*", node):
+            raise InputError(f"--place: write BUS=NODE or BUS,BUS=NODE, with the node's host name, not {place!r}")
+        for name in map(str.strip, names.split(",")):
+            if nodes.setdefault(name, node) != node:
+                raise InputError(f"--place: {name} cannot be on both {nodes[name]} and {node}")
+    return nodes
 
 
 def schemas(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:

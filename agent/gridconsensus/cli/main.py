@@ -24,7 +24,14 @@ def build_app() -> typer.Typer:
     for command in (play.run, play.simulate, play.solve, compare.compare):
         app.command(rich_help_panel="Play a scenario")(command)
     app.command("list", rich_help_panel="Play a scenario")(operate.list_bundled)
-    for process in (deploy.compose, processes.agent, processes.plant, processes.broker, deploy.schemas):
+    for process in (
+        deploy.compose,
+        processes.agent,
+        processes.plant,
+        processes.bridge,
+        processes.broker,
+        deploy.schemas,
+    ):
         app.command(rich_help_panel="Deploy a grid")(process)
     app.command(rich_help_panel="Watch and operate")(operate.inject)
     for watcher in (watch.dashboard, watch.record, watch.report):

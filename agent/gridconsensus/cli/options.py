@@ -1,11 +1,15 @@
 """Arguments that several commands share."""
 
 import tomllib
-from typing import Annotated, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gridconsensus.errors import InputError
+
+if TYPE_CHECKING:
+    from gridconsensus.scenario.model import Scenario
 
 _SOURCE_HELP = "A bundled scenario, a PYPOWER case name, a .toml scenario or a MATPOWER .m or .mat file."
 
@@ -29,6 +33,9 @@ Brokers = Annotated[
         help="mqtt://host:port, mqtts://, ws:// or wss://. Repeatable.",
     ),
 ]
+Equipment = Annotated[
+    list[str] | None, typer.Option(metavar="BUS", help="A bus whose real equipment, or bridge, meters it. Repeatable.")
+]
 GridName = Annotated[str, typer.Option("--grid", envvar="GRIDCONSENSUS_GRID", help="Topics sit under grid/NAME/.")]
 
 
@@ -44,3 +51,11 @@ def key_values(pairs: list[str] | None, flag: str) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             values[key] = text
     return values
+
+
+def with_equipment(scenario: "Scenario", buses: Iterable[str] | None) -> "Scenario":
+    """As if these buses were listed under `external.equipment` too."""
+    equipment = tuple(dict.fromkeys([*scenario.external.equipment, *(buses or ())]))
+    if unknown := set(equipment) - {bus.id for bus in scenario.grid.buses}:
+        raise InputError(f"{scenario.name} has no bus {min(unknown)}")
+    return scenario.model_copy(update={"external": scenario.external.model_copy(update={"equipment": equipment})})

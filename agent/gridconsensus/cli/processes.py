@@ -1,11 +1,12 @@
 """The commands that are one process of a grid, for containers and real hosts."""
 
 import logging
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.cli import options as shared
@@ -15,7 +16,11 @@ from gridconsensus.grid.readers.text import read_text
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.access import Access, Broker
 from gridconsensus.runtime.brokers import LOOPBACK, available_kind, serve_broker
+from gridconsensus.runtime.loop import run_loop, serve
 from gridconsensus.runtime.roles import serve_agents, serve_plant
+
+if TYPE_CHECKING:
+    from gridconsensus.scenario.model import Scenario
 
 _NEW_BUS = "Adding a bus that the case never had"
 _NEW_LINE = {"r_pu": 0.02, "x_pu": 0.1}
@@ -28,7 +33,10 @@ def agent(
     bus: Annotated[str | None, typer.Option(help="Its id: a bus of SOURCE, or a new one.")] = None,
     config: Annotated[
         str | None,
-        typer.Option(envvar="GRIDCONSENSUS_AGENT", help="Its own data, as JSON or a JSON file, in place of SOURCE."),
+        typer.Option(
+            envvar="GRIDCONSENSUS_AGENT",
+            help="Its own data, as JSON or a JSON file, in place of SOURCE. A list runs several agents.",
+        ),
     ] = None,
     connect: Annotated[
         list[str] | None,
@@ -53,32 +61,60 @@ def agent(
     if (unit or load_mw or load_mvar) and not connect:
         raise InputError("--unit, --load-mw and --load-mvar describe a new bus, which needs --connect")
     if bus is not None and connect:
-        settings = _settings_of(source, config, algorithm, option)
-        own = _new_bus(bus, connect, unit or [], load_mw, load_mvar, settings)
+        model = scenario_from(source) if source else _read_configs(config)[0] if config else AgentConfig(bus="new")
+        settings = _settings_of(model, algorithm, option)
+        own = [_new_bus(bus, connect, unit or [], load_mw, load_mvar, settings)]
     elif bus is not None and source is not None:
         configs = scenario_from(source, algorithm, option).agent_configs()
         if bus not in configs:
             raise InputError(f"{source} has no bus {bus}; to add one, give --connect")
-        own = configs[bus]
+        own = [configs[bus]]
     elif bus is None and config is not None:
-        own = _read_config(config).model_copy(update=_settings_of(None, config, algorithm, option))
+        own = [given.model_copy(update=_settings_of(given, algorithm, option)) for given in _read_configs(config)]
     else:
         raise InputError("give SOURCE and --bus, or --config, or --bus and --connect for a new bus")
     log.setLevel(logging.INFO)
-    serve_agents([own], Access.from_environment(broker or (), grid))
+    serve_agents(own, Access.from_environment(broker or (), grid))
 
 
 def plant(
     source: shared.Source,
     algorithm: shared.AlgorithmName = None,
     load_scale: shared.LoadScale = None,
+    equipment: shared.Equipment = None,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
     """Run the plant: power flow, meters and events."""
-    config = scenario_from(source, algorithm, load_scale=load_scale).plant_config()
+    config = shared.with_equipment(scenario_from(source, algorithm, load_scale=load_scale), equipment).plant_config()
     log.setLevel(logging.INFO)
     serve_plant(config, Access.from_environment(broker or (), grid))
+
+
+def bridge(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .toml file that names a bus and its devices.")],
+    write: Annotated[
+        bool, typer.Option("--write", help="Command the devices. Without it, they are only read.")
+    ] = False,
+    probe: Annotated[bool, typer.Option("--probe", help="Show what each device is and reads, and end.")] = False,
+    broker: shared.Brokers = None,
+    grid: shared.GridName = DEFAULT_GRID,
+) -> None:
+    """Be the equipment behind a bus: meter its Modbus TCP devices, and write their setpoints."""
+    from gridconsensus.bridge.config import read_config
+
+    config, _ = read_config(file)
+    if not (find_spec("pymodbus") and find_spec("sunspec2")):
+        raise InputError('the bridge needs pymodbus and pysunspec2: in the checkout, pip install ".[bridge]"')
+    from gridconsensus.bridge import service
+
+    if probe:
+        return run_loop(service.probe(config))
+    access = Access.from_environment(broker or (), grid)
+    log.setLevel(logging.INFO)
+    if not write:
+        log.warning("the bridge only reads; give --write to let it command the devices")
+    serve(service.run_bridge(config, access, write))
 
 
 def broker(
@@ -92,22 +128,25 @@ def broker(
     serve_broker(kind, host, port)
 
 
-def _read_config(config: str) -> AgentConfig:
-    inline = config.lstrip().startswith("{")
+def _read_configs(config: str) -> list[AgentConfig]:
+    inline = config.lstrip().startswith(("{", "["))
+    text, name = (config, "--config") if inline else (read_text(Path(config), 10_000_000), config)
     try:
-        return AgentConfig.model_validate_json(config if inline else read_text(Path(config), 10_000_000))
+        if not text.lstrip().startswith("["):
+            return [AgentConfig.model_validate_json(text)]
+        configs = TypeAdapter(list[AgentConfig]).validate_json(text)
     except ValidationError as error:
-        raise InputError(f"{'--config' if inline else config}: {explain(error)}") from None
+        raise InputError(f"{name}: {explain(error)}") from None
+    if not configs or len({config.bus for config in configs}) < len(configs):
+        raise InputError(f"{name}: list one or more agents, each for a bus of its own")
+    return configs
 
 
-def _settings_of(
-    source: str | None, config: str | None, algorithm: str | None, option: list[str] | None
-) -> dict[str, Any]:
+def _settings_of(model: "Scenario | AgentConfig", algorithm: str | None, option: list[str] | None) -> dict[str, Any]:
     """What all agents of a grid must share, from a scenario or another agent's data, with the flags laid over it."""
-    model = scenario_from(source) if source else _read_config(config) if config else AgentConfig(bus="new")
     algorithm = algorithm or model.algorithm
     options = {**(model.options if algorithm == model.algorithm else {}), **shared.key_values(option, "--option")}
-    return {"algorithm": algorithm, "options": options, "timing": model.timing, "network": model.network}
+    return {key: getattr(model, key) for key in AgentConfig.SHARED} | {"algorithm": algorithm, "options": options}
 
 
 def _new_bus(

@@ -1,1 +1,1 @@
-"""Writes a folder from which `docker-compose up` runs a grid, one container for each bus."""
+"""Writes a folder from which Compose runs a grid on one host, or Docker Swarm on several."""

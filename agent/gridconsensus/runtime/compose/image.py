@@ -1,6 +1,7 @@
 """The files that build the image from the package as it is installed, so that no checkout is needed."""
 
 import json
+import re
 from importlib.metadata import requires, version
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from gridconsensus.scenario.sources import bundled
 DOCKERFILE = """\
 FROM python:3.11-slim
 COPY . /source
-RUN pip install --no-cache-dir /source && rm -r /source && useradd --uid 10001 gridconsensus
+RUN pip install --no-cache-dir '/source[bridge]' && rm -r /source && useradd --uid 10001 gridconsensus
 USER 10001
 ENV PYTHONUNBUFFERED=1
 ENTRYPOINT ["gridconsensus"]
@@ -33,6 +34,7 @@ build-backend = "hatchling.build"
 name = "gridconsensus"
 version = "{version}"
 dependencies = {dependencies}
+optional-dependencies.bridge = {bridge}
 scripts.gridconsensus = "gridconsensus.cli.main:main"
 
 [tool.hatch.build.targets.wheel]
@@ -46,8 +48,12 @@ def image_name() -> str:
 
 def image_files() -> dict[str, bytes]:
     package = Path(__file__).parents[2]
-    dependencies = [line for line in requires("gridconsensus") or () if "extra ==" not in line]
-    pyproject = _PYPROJECT.format(version=version("gridconsensus"), dependencies=json.dumps(dependencies))
+    lines = requires("gridconsensus") or ()
+    pyproject = _PYPROJECT.format(
+        version=version("gridconsensus"),
+        dependencies=json.dumps([line for line in lines if "extra ==" not in line]),
+        bridge=json.dumps([line.partition(";")[0] for line in lines if re.search(r"extra == .bridge.$", line)]),
+    )
     files = {
         "Dockerfile": DOCKERFILE.encode(),
         ".dockerignore": DOCKERIGNORE.encode(),
