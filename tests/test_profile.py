@@ -73,7 +73,7 @@ def test_a_point_is_a_decimal_mark_in_a_plain_csv(tmp_path: Path) -> None:
         ("time,factor\n0,-1\n", "a factor lies between"),
         ("time,factor\n5,1\n5,1\n", "line 3, column 1 ('time'): times must rise"),
         ("time,factor\n-5,1\n", "is not between 0"),
-        ("time,factor\n01/02/2024,1\n", "is not a time"),
+        ("time,factor\nnoon,1\n", "is not a time"),
         ("time,factor\n0:75,1\n", "is not a time"),
         ("time,factor\n13:00 PM,1\n", "is not a time of day"),
         ("time,factor\n1,1\n2:00,1\n", "has no unit"),

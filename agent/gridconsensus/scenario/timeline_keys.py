@@ -1,19 +1,52 @@
 """The keys of a scenario file that say what happens, and when."""
 
 from pathlib import Path
+from typing import Annotated, NamedTuple
+
+from pydantic import BeforeValidator
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import Record
-from gridconsensus.grid.readers.profile import read_profile
+from gridconsensus.grid.model import Grid
+from gridconsensus.grid.readers.profile import ProfileKeys, ProfileRow, read_profile_for
 from gridconsensus.protocol.events import Event
+
+ProfileSource = Annotated[
+    ProfileKeys | None,
+    BeforeValidator(
+        lambda keys: {"file": keys} if isinstance(keys, str) else keys, json_schema_input_type=str | ProfileKeys | None
+    ),
+]
+
+
+class Timeline(NamedTuple):
+    events: tuple[Event, ...] = ()
+    starts_s: tuple[float, ...] = ()
+    """Of the profile's rows; empty without one."""
+    end_s: float | None = None
+    """Of its last row, which lasts as long as the one before it. None with fewer than two rows."""
 
 
 class TimelineKeys(Record):
     events: tuple[Event, ...] = ()
-    profile: str | None = None
-    """A CSV file of loads against time, relative to this one. Each row becomes a timed event."""
+    profile: ProfileSource = None
+    """A CSV or `.xlsx` file, or a table of keys that say how to read one. Each row becomes timed events."""
+
+    def read_timeline(self, folder: Path, grid: Grid) -> Timeline:
+        """The events, merged with those of the profile."""
+        self._check_order()
+        if self.profile is None:
+            return Timeline(self.events)
+        timed: list[Event] = []
+        for event in self.events:
+            timed.append(event.model_copy(update={"at": timed[-1].at}) if event.at == "same" else event)
+        of_profile = timeline_of(self.profile, folder, grid)
+        return of_profile._replace(events=tuple(sorted([*timed, *of_profile.events], key=lambda event: event.at)))
 
     def read_events(self, folder: Path, buses: set[str]) -> tuple[Event, ...]:
+        return self.read_timeline(folder, self.read_grid(folder)).events  # type: ignore[attr-defined]
+
+    def _check_order(self) -> None:
         last_s = 0.0
         for number, event in enumerate(self.events, 1):
             if event.at == "same" and number == 1:
@@ -24,13 +57,19 @@ class TimelineKeys(Record):
                 if event.at < last_s:
                     raise InputError(f"events[{number}].at: {event.at:g} s is before the event above it")
                 last_s = event.at
-        if self.profile is None:
-            return self.events
-        timed: list[Event] = []
-        for event in self.events:
-            timed.append(event.model_copy(update={"at": timed[-1].at}) if event.at == "same" else event)
-        for row in read_profile(folder / self.profile, buses):
-            if row.factor is not None:
-                timed.append(Event(at=row.at_s, do="scale-load", factor=row.factor, of="base"))
-            timed += [Event(at=row.at_s, do="set-load", bus=bus, load_mw=mw) for bus, mw in row.load_mw.items()]
-        return tuple(sorted(timed, key=lambda event: event.at))
+
+
+def timeline_of(keys: ProfileKeys, folder: Path, grid: Grid) -> Timeline:
+    """Of one profile alone, such as a forecast."""
+    rows = read_profile_for(grid, keys, folder)
+    starts_s = tuple(row.at_s for row in rows)
+    end_s = 2 * starts_s[-1] - starts_s[-2] if len(rows) > 1 else None
+    return Timeline(tuple(event for row in rows for event in _events_of(row)), starts_s, end_s)
+
+
+def _events_of(row: ProfileRow) -> list[Event]:
+    events = [] if row.factor is None else [Event(at=row.at_s, do="scale-load", factor=row.factor, of="base")]
+    events += [Event(at=row.at_s, do="set-load", bus=bus, load_mw=mw) for bus, mw in row.load_mw.items()]
+    for unit, settings in row.units.items():
+        events.append(Event.model_validate({"at": row.at_s, "do": "set-unit", "unit": unit, **settings}))
+    return events

@@ -14,7 +14,7 @@ import numpy as np
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import ID_PATTERN
 from gridconsensus.grid.physics.powerflow import Floats
-from gridconsensus.grid.readers.profile import number_readings
+from gridconsensus.grid.readers.numbers import number_readings
 from gridconsensus.grid.readers.text import read_text
 from gridconsensus.observe.recording.format import from_cell
 

@@ -13,7 +13,17 @@ from gridconsensus.grid.readers.cases.py_file import read_py_file
 from gridconsensus.grid.readers.cases.tables import Tables, plain_fields
 from gridconsensus.grid.readers.notices import some_of
 
-__all__ = ["CASE_SUFFIXES", "UNLIMITED_MW", "is_case", "load_case", "no_costs", "pypower_case_names", "read_case"]
+__all__ = [
+    "CASE_SUFFIXES",
+    "UNLIMITED_MW",
+    "Case",
+    "how_to_convert",
+    "is_case",
+    "load_case",
+    "no_costs",
+    "pypower_case_names",
+    "read_case",
+]
 
 CaseSource = str | Path | Mapping[str, Any]
 CASE_SUFFIXES = (".m", ".mat", ".py", ".json")
