@@ -57,6 +57,8 @@ class Gossip:
         self._lossy_until = -math.inf
         self._repeats_left = 0
         """Messages still owed only so that the last rows are repeated."""
+        self._echoes_left = 0
+        """The same for a prompt method's last words, which need no step."""
         self._tables = Tables.CHANGING
         self._sums: dict[str, int] = {}
         """`digest` and `checksum`, while the tables are SUMMED."""
@@ -74,6 +76,10 @@ class Gossip:
 
     def is_lossy(self, now: float) -> bool:
         return now < self._lossy_until
+
+    def echo(self) -> None:
+        """The next message holds words that no later step would say again, so on a lossy link it is repeated."""
+        self._echoes_left = _MESSAGES_REPEATED
 
     def send_everything(self) -> None:
         """As changes, so that they are sent again if the message is lost: a leaf has never passed some rows on."""
@@ -101,7 +107,8 @@ class Gossip:
         lossy = self.is_lossy(now)
         since = max(min(self._asked_since, self.counter - _MESSAGES_REPEATED * lossy), 0)
         self.counter += 1
-        self._asked_since, self.answer_due = self.counter, False
+        self._asked_since, self.answer_due = self.counter, lossy and self._echoes_left > 0
+        self._echoes_left = max(self._echoes_left - 1, 0)
         if self._has_unsent_rows:
             self._repeats_left, self._tables = _MESSAGES_REPEATED * lossy, Tables.CHANGING
         else:

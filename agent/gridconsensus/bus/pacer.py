@@ -3,6 +3,8 @@
 It steps only when there is news or its algorithm is still moving, never faster than the period, and not before it has
 heard each busy neighbour or run out of patience. So a slow grid slows down instead of building queues, a settled one
 sends only heartbeats, and no neighbour can block another for good.
+
+A *prompt* method paces itself, so it steps as soon as there is news.
 """
 
 import hashlib
@@ -26,9 +28,9 @@ class Activity(Enum):
 
 
 class Pacer:
-    def __init__(self, bus: str, timing: Timing, staggered: bool) -> None:
+    def __init__(self, bus: str, timing: Timing, staggered: bool, prompt: bool = False) -> None:
         self.activity = Activity.WORKING
-        self._timing = timing
+        self._timing, self._prompt = timing, prompt
         self._stagger_s = _share_of(bus) * timing.period_s if staggered else 0.0
         self._round_began_at = -math.inf
         self._round_s = timing.period_s
@@ -53,14 +55,16 @@ class Pacer:
     def wake(self) -> None:
         if self.activity is Activity.RESTING:
             self.activity = Activity.WORKING
+        if self._prompt:
+            self._round_s = 0.0
 
     def hurry(self) -> None:
-        self.wake()
         self._round_s = self._timing.period_s
+        self.wake()
 
     def hear(self, neighbour: str, busy: bool) -> None:
         self._awaited.discard(neighbour)
-        if busy:
+        if busy and not self._prompt:
             self._busy.add(neighbour)
         else:
             self._busy.discard(neighbour)
@@ -70,13 +74,15 @@ class Pacer:
         self._busy.intersection_update(links)
         self._awaited &= self._busy
 
-    def begin_round(self, now: float, activity: Activity, unhurried: bool) -> None:
-        """Just after a step."""
+    def begin_round(self, now: float, activity: Activity, unhurried: bool, idle_s: float | None = None) -> None:
+        """Just after a step. A prompt method may say for how long it has nothing to do."""
         timing = self._timing
         # A load step wakes all buses at once, and rows would then cross just one link in each round.
         woken = self.activity is not Activity.PROMISED and now > self._round_began_at + timing.patience_s
         self._round_began_at = now + self._stagger_s if woken else now
         self._round_s = timing.patience_s if unhurried and activity is not Activity.PROMISED else timing.period_s
+        if self._prompt and idle_s is not None:
+            self._round_s = idle_s
         self.activity, self._awaited = activity, self._busy.copy()
 
 

@@ -11,6 +11,8 @@ from gridconsensus.grid.fields import ID_PATTERN, LARGEST_NUMBER
 
 MOST_PAYLOAD_BYTES = 16_000_000
 MOST_BUSES = 20_000
+"""Rows of a table, and so buses under a method that gossips the graph."""
+MOST_BUSES_WITHOUT_GRAPH = 100_000
 MOST_LINKS = 1_000
 
 SPARSE = object()
