@@ -67,7 +67,7 @@ def hourly(header, row, first=0, **options):
         hourly("time,Load", "20250325:0{h}10,{}"),
         hourly("time,Load", "202503250{h},{}"),
         table("timestamp,Load", "1740787200,{}", "1740790800,{}", "1740794400,{}"),
-        table("Date,Load", "45717,{}", "45717.0416667,{}", "45717.0833333,{}"),
+        table("timestamp,Load", "45717,{}", "45717.0416667,{}", "45717.0833333,{}"),
         table("time,Load", "0:00,{}", "1:00,{}", "2:00,{}") + "\nTotal,545.5\nSource: the operator",
         hourly("Year,Month,Day,Period,Load", "2020,1,1,{h},{}", first=1),
         hourly("Year,Month,Day,Hour,Minute,Load", "2020,Jan,1,{h},30,{}"),

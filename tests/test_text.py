@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.readers.text import read_text
+from gridconsensus.grid.readers.text import read_text, read_toml
 
 TEXT = "name = 'Málaga'\nload = 3\n"
 
@@ -73,3 +73,30 @@ def test_a_pipe_is_refused_without_waiting(tmp_path: Path) -> None:
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(InputError, match="pipe or a device"):
         read_text(tmp_path / "pipe", 1000)
+
+
+def test_toml_may_hold_the_spaces_of_a_web_page(tmp_path: Path) -> None:
+    (tmp_path / "a.toml").write_text("title\xa0=\u202f'5\xa0kW'\xa0# it's\n\xa0\xa0n = 1", encoding="utf-8")
+    assert read_toml(tmp_path / "a.toml", 1000) == {"title": "5\xa0kW", "n": 1}
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        ('title = "需要予測表"'.encode("shift_jis"), "not UTF-8, but in a code page such as Shift-JIS"),
+        ("title = “Winter”".encode(), "left double quotation mark"),
+        ("load = −5".encode(), "minus sign"),
+        (b'case = "C:\\grids\\a.m"', r"in a path, write / for \\"),
+    ],
+)
+def test_bad_toml_names_what_cannot_be_seen(tmp_path: Path, data: bytes, cause: str) -> None:
+    (tmp_path / "a.toml").write_bytes(data)
+    with pytest.raises(InputError, match=f"a.toml: .*{cause}"):
+        read_toml(tmp_path / "a.toml", 1000)
+
+
+def test_another_script_in_a_legacy_code_page_gives_a_warning(tmp_path: Path, caplog: pytest.LogCaptureFixture) -> None:
+    decoded(tmp_path, "name = 'Größe'".encode("cp1252"))
+    assert not caplog.messages
+    decoded(tmp_path, "\nname = 'Москва'".encode("cp1251"))
+    assert "line 2 is not UTF-8" in caplog.text

@@ -12,12 +12,13 @@ _NUMBER_WITH_MARK = {
     )
     for mark, group in (".,", ",.")
 }
+_PLAIN_SIGNS = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _WITHOUT_GROUPING = {mark: re.compile(rf"[{group}\s'’]") for mark, group in (".,", ",.")}
 
 
 def number_readings(cell: str) -> dict[str, float]:
     """What a cell means with each decimal mark that it can be read with."""
-    digits = cell.removesuffix("%").rstrip().replace("\N{MINUS SIGN}", "-")
+    digits = cell.removesuffix("%").rstrip().translate(_PLAIN_SIGNS)
     return {
         mark: float(_WITHOUT_GROUPING[mark].sub("", digits).replace(mark, "."))
         for mark, pattern in _NUMBER_WITH_MARK.items()

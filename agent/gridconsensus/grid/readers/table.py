@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.readers.notices import warn_of
-from gridconsensus.grid.readers.numbers import LONGEST_CELL
+from gridconsensus.grid.readers.numbers import LONGEST_CELL, number_readings
 from gridconsensus.grid.readers.text import read_text
 from gridconsensus.grid.readers.workbook import WORKBOOK_SUFFIXES, Row, read_sheets
 
@@ -22,6 +22,7 @@ LIMIT_CELLS = 2_000_000
 HEADER_SEARCH_ROWS = 100
 
 _SEPARATORS = ";\t,|"
+_SUMMARY = re.compile(r"(?:grand )?totals?|sum(?:me)?|average|mean|avg|max(?:imum)?|min(?:imum)?|source.*|notes?")
 _MOST_LINES_OF_A_HEADER = 6
 
 HeaderFinder = Callable[[list[Row]], tuple[int, Row] | None]
@@ -55,7 +56,7 @@ class Table(NamedTuple):
     """A workbook counts as comma-separated, since its numbers have decimal points."""
     header: Row
     body: list[Row]
-    """Without empty rows and those that start with `#`."""
+    """Without empty rows, those that start with `#`, and any summary at the end."""
 
     def columns(self) -> list[Column]:
         (header_line, headings), lines = self.header, [line for line, _ in self.body]
@@ -110,7 +111,17 @@ def read_table(
         others = [repr(reading.name) for sure, _, reading in found if sure == sureness and reading is not chosen]
         warn_of(path, f"read the sheet {chosen.name!r}; the key sheet chooses another", others)
     body = [row for row in chosen.rows_after(header[0]) if not _is_comment(row[1])]
+    while body and _is_summary(body[-1][1]):
+        body.pop()
     return Table(path, chosen.separator, header, body)
+
+
+def _is_summary(cells: list[str]) -> bool:
+    """Such as a total or a line of credit. A series named Total has a time beside it."""
+    filled = list(filter(None, cells))
+    if _SUMMARY.fullmatch(words(filled[0])):
+        return all(number_readings(cell) or not re.search(r"\d", cell) for cell in filled[1:])
+    return not any(map(str.isalnum, "".join(filled))) and len(cells) == 1
 
 
 def _is_comment(cells: list[str]) -> bool:

@@ -31,7 +31,7 @@ _PACKED = {
     b"\xd0\xcf\x11\xe0": "an old Excel file",
 }
 # Western text has a few accented letters among plain ones. Other scripts fill whole words with bytes above 127.
-_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]")
+_NOT_WESTERN = re.compile("(?:[\udc80-\udcff][@-~]?){4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]")
 _OTHER_CODE_PAGE = "is not UTF-8, but in a code page such as Shift-JIS, GBK or Windows-1251"
 _ODD_SPACES = "\xa0\u2000-\u200b\u202f\u205f\u3000\ufeff"
 _QUOTED_OR_ODD_SPACE = re.compile(
@@ -88,7 +88,7 @@ def read_toml(path: Path, limit_bytes: int) -> dict[str, Any]:
     except ValueError as error:
         place = re.search(r"line (\d+), column (\d+)", str(error))
         line, column = map(int, place.groups()) if place else (text.count("\n") + 1, 1)
-        raise InputError(f"{path}: {error}{_hidden_cause(text, line, column, read_bytes(path, limit_bytes))}") from None
+        raise InputError(f"{path}: {error}{_hidden_cause(text, line, column, path)}") from None
     except RecursionError:
         raise InputError(f"{path}: its arrays or tables are nested too deeply") from None
 
@@ -97,7 +97,8 @@ def parsed_json(text: str, path: Path) -> Any:
     try:
         return json.loads(text := with_plain_spaces(text))
     except json.JSONDecodeError as error:
-        raise InputError(f"{path}: this is not JSON: {error}{_hidden_cause(text, error.lineno, error.colno)}") from None
+        cause = _hidden_cause(text, error.lineno, error.colno, path)
+        raise InputError(f"{path}: this is not JSON: {error}{cause}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not JSON: {error}") from None
 
@@ -109,12 +110,13 @@ def with_plain_spaces(text: str) -> str:
     return _QUOTED_OR_ODD_SPACE.sub(lambda found: " " if found[1] else found[0], text)
 
 
-def _hidden_cause(text: str, line: int, column: int, data: bytes = b"") -> str:
+def _hidden_cause(text: str, line: int, column: int, path: Path) -> str:
     """What a parser's message leaves out: a wrong encoding, or a character that looks like another."""
     shown = text.split("\n")[line - 1]
     if shown.isascii():
         return "; in a path, write / for \\" if shown[: column - 1][-2:-1] == "\\" else ""
-    if _NOT_WESTERN.search(data.decode("utf-8", "surrogateescape")) and b"\0" not in data:
+    data = path.read_bytes()  # in Shift-JIS and GBK, half of a character can look like a backslash
+    if "\\" in shown[: column + 1] and data.decode("utf-8", "ignore").encode() != data and b"\0" not in data:
         return f"; the file {_OTHER_CODE_PAGE}: save it as UTF-8"
     odd = next((character for character in shown[column - 1 : column + 1] if not character.isascii()), None)
     return f"; it has {odd!r} ({unicodedata.name(odd, 'unnamed').lower()}) there: type it anew in ASCII" if odd else ""

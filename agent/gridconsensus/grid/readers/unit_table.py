@@ -1,13 +1,14 @@
 """A table of units, such as the costs that a case lacks: one row for each unit, and a column for each key."""
 
 import re
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.readers.notices import warn_of
 from gridconsensus.grid.readers.numbers import Numbers, number_readings
-from gridconsensus.grid.readers.table import HEADER_SEARCH_ROWS, Column, read_table, words
+from gridconsensus.grid.readers.table import HEADER_SEARCH_ROWS, Column, Table, read_table, words
 from gridconsensus.grid.readers.workbook import Row
 
 _HEADINGS = {
@@ -28,6 +29,7 @@ _HEADINGS = {
     "in_service": r"in service|status",
 }
 """By key; where it has a gap, the heading may say kW in place of MW."""
+_UNIT = re.compile(r"\b[km]?(?:wh?|var)\b|/|\bunits?\b|^-$|^[\[(]", re.IGNORECASE)
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -39,6 +41,7 @@ def read_unit_table(path: Path) -> list[tuple[int, dict[str, Any]]]:
             f"{path}: no header in the first {HEADER_SEARCH_ROWS} lines: name the columns after a unit's keys, "
             "as in 'id,c2,c1,c0'"
         )
+    table = _with_units_in_headings(table)
     columns = table.columns()
     table.check_for_stray_cells(columns, after=min(column.index for column in columns if column.heading))
     keyed: dict[str, Column] = {}
@@ -57,6 +60,20 @@ def read_unit_table(path: Path) -> list[tuple[int, dict[str, Any]]]:
             raise keyed["id"].error(row, f"unit {unit_id} is on line {units[unit_id][0]} too")
         units[unit_id] = line, unit
     return list(units.values())
+
+
+def _with_units_in_headings(table: Table) -> Table:
+    """A row of units may stand below the header."""
+    units_row = table.body[0][1] if table.body else []
+    if any(_UNIT.search(cell) for cell in units_row) and not any(map(number_readings, units_row)):
+        line, headings = table.header
+        with_units = [f"{heading} {unit}".strip() for heading, unit in zip_longest(headings, units_row, fillvalue="")]
+        merged = [
+            new if _key_of(new) or re.search(r"\bk[wv]", new.lower()) else old
+            for old, new in zip(headings, with_units, strict=False)
+        ]
+        table = table._replace(header=(line, merged), body=table.body[1:])
+    return table
 
 
 def _key_of(heading: str) -> str | None:

@@ -7,14 +7,13 @@ from pathlib import Path
 from gridconsensus.errors import InputError
 from gridconsensus.grid.readers.numbers import number_readings
 from gridconsensus.grid.readers.profile.options import ProfileKeys
-from gridconsensus.grid.readers.profile.quantities import unit_in
+from gridconsensus.grid.readers.profile.quantities import is_missing, unit_in
 from gridconsensus.grid.readers.profile.stamps import looks_dated, looks_like_a_clock
 from gridconsensus.grid.readers.profile.time_columns import SECONDS_IN, is_time_heading
 from gridconsensus.grid.readers.table import HEADER_SEARCH_ROWS, Column, Table, read_table, words
 from gridconsensus.grid.readers.workbook import Row
 
 _BY_HEADING, _BY_CONTENT, _ONE_COLUMN = 3, 2, 1
-_SUMMARY = re.compile(r"(?:grand )?totals?|sum(?:me)?|average|mean|avg|max(?:imum)?|min(?:imum)?|source.*|notes?")
 _STARTS_WITH_A_FIGURE = re.compile(r"[-+.,]?\d")
 
 
@@ -26,7 +25,7 @@ def read_columns(path: Path, keys: ProfileKeys) -> tuple[Table, list[Column]]:
             "as in 'time,factor' or 'date,demand (MW)'"
         )
     body = [row for row in table.body if row[1] != table.header[1]]  # files that were joined repeat it
-    while body and _is_footer(body[-1][1]):
+    while body and not _has_figures(body[-1][1]) and not all(map(is_missing, body[-1][1])):
         body.pop()
     first = next((place for place, (_, cells) in enumerate(body) if _has_figures(cells)), 0)
     table = table._replace(body=body[first:])
@@ -84,8 +83,3 @@ def _is_unit(cell: str) -> bool:
 
 def _is_row_of_units(cells: list[str]) -> bool:
     return any(words(cell) == unit_in(cell) for cell in cells if cell)
-
-
-def _is_footer(cells: list[str]) -> bool:
-    filled = list(filter(None, cells))
-    return bool(_SUMMARY.fullmatch(words(filled[0])) and not _is_timed(filled)) or not _has_figures(filled)

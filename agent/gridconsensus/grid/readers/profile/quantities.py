@@ -12,6 +12,7 @@ MW_IN = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
 SHARE_IN = {"pu": 1.0, "%": 0.01}
 PER_KWH = "/kwh"
 
+_MISSING = {"", "-", "--", "–", "?", "na", "n/a", "n/e", "nan", "nd", "null", "none", "#n/a", "#nv", "<na>"}
 _UNIT_NAMES = {"p.u.": "pu", "p.u": "pu", "percent": "%", "megawatts": "mw", "kilowatts": "kw", "megawatthours": "mwh"}
 _UNITS = {*MW_IN, *(f"{unit}h" for unit in MW_IN), *SHARE_IN}
 _FACTOR = re.compile(
@@ -61,6 +62,10 @@ class Known(NamedTuple):
             named.setdefault(" ".join(bus.name.split()), []).append(bus.id)
         unique = {name: ids[0] for name, ids in named.items() if name and len(ids) == 1}
         return cls({bus.id for bus in grid.buses}, unique, {unit.id for unit in grid.units})
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
 
 
 def unit_in(text: str) -> str | None:

@@ -13,11 +13,11 @@ from gridconsensus.grid.readers.profile import shapes
 from gridconsensus.grid.readers.profile.choice import Term, choose
 from gridconsensus.grid.readers.profile.layout import read_columns
 from gridconsensus.grid.readers.profile.options import ProfileKeys
-from gridconsensus.grid.readers.profile.quantities import FACTOR, TOTAL, Known, Target
+from gridconsensus.grid.readers.profile.quantities import FACTOR, TOTAL, Known, Target, is_missing
 from gridconsensus.grid.readers.profile.rows import Schedule, schedule
 from gridconsensus.grid.readers.profile.time_columns import find_time_columns
 from gridconsensus.grid.readers.profile.times import Floats, TimeReader, row_times
-from gridconsensus.grid.readers.profile.values import is_missing, values_of
+from gridconsensus.grid.readers.profile.values import values_of
 from gridconsensus.grid.sizes import power_text
 
 LARGEST_FACTOR = 10

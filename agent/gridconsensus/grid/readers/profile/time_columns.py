@@ -153,7 +153,11 @@ def _holds_dates(column: Column, is_named: bool) -> bool:
     if not (is_named or _ABOUT_TIME.search(heading)):
         return False
     number = min(readings.values())
-    return looks_dated(first) or number >= 1e9 or (20_000 < number < 80_000 and bool(re.search("dat[eu]", heading)))
+    # A spreadsheet counts days, so that its hours have endless decimals, which a count of seconds would not have.
+    counts_days = re.search("dat[eu]", heading) or any(
+        re.search(r"[.,]\d{5}", cell) for cell in column.cells[:_SAMPLED_ROWS]
+    )
+    return looks_dated(first) or number >= 1e9 or (20_000 < number < 80_000 and bool(counts_days))
 
 
 def _are_whole_days(column: Column) -> bool:

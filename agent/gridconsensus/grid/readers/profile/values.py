@@ -9,16 +9,10 @@ from gridconsensus.grid.readers.notices import warn
 from gridconsensus.grid.readers.numbers import Numbers
 from gridconsensus.grid.readers.profile.choice import Term
 from gridconsensus.grid.readers.profile.options import ProfileKeys
-from gridconsensus.grid.readers.profile.quantities import FACTOR, MW_IN, PER_KWH, SHARE_IN
+from gridconsensus.grid.readers.profile.quantities import FACTOR, MW_IN, PER_KWH, SHARE_IN, is_missing
 from gridconsensus.grid.readers.profile.rows import GAPS_HINT, Schedule
 from gridconsensus.grid.readers.profile.stamps import HOUR_S
 from gridconsensus.grid.readers.profile.times import Floats
-
-_MISSING = {"", "-", "--", "–", "?", "na", "n/a", "n/e", "nan", "nd", "null", "none", "#n/a", "#nv", "<na>"}
-
-
-def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
 
 
 def values_of(term: Term, plan: Schedule, numbers: Numbers, keys: ProfileKeys) -> Floats:
