@@ -76,7 +76,7 @@ async def open_nursery() -> AsyncIterator[Nursery]:
     )
     try:
         nursery = Nursery(process)
-        nursery.preload(jobs.__name__, "uvloop")
+        nursery.preload(jobs.__name__, "uvloop", "encodings.idna")  # or each child would import these on first use
         yield nursery
     finally:
         try:
