@@ -237,11 +237,12 @@ class VirtualGrid:
     def _route(self, *outbox: Publish) -> None:
         for topic, message, retain, payload in outbox if self._broker_is_up else ():
             if self._wire:
+                sent = payload or encode(message)
                 try:
-                    message = decode(type(message), payload := payload or encode(message))
+                    message = decode(type(message), sent)
                 except PeerError as error:
                     self.invalid.append(f"{topic}: {error}")
-                    self.send_raw(topic, payload)
+                    self.send_raw(topic, sent)
                     continue
             if retain:
                 self._retained[topic] = message
