@@ -63,7 +63,8 @@ class VirtualGrid:
         self._network = scenario.network
         self._wire = wire or not is_built_in(scenario.algorithm)
         self._plant_config = scenario.plant_config().model_copy(
-            update={"supervised": True, "timeout_s": timeout_s, "killable": frozenset(self.configs if killable else ())}
+            update={"supervised": True, "timeout_s": timeout_s, "seed": seed}
+            | {"killable": frozenset(self.configs if killable else ())}
         )
         self._random = Random(seed)
         self._queue: list[tuple[float, int, Callable[[], None]]] = []
