@@ -1,6 +1,9 @@
-"""Random fault schedules in virtual time. After each, the grid must be back at the optimum.
+"""Random fault schedules in virtual time, with every message encoded and validated.
 
-python benchmarks/chaos.py [--schedules 1000] [--first 0] [--jobs 2]
+The faults of a schedule first come and go, after which the grid must be back at the optimum. Then they come to stay,
+and it must do as well as they allow.
+
+python benchmarks/chaos.py [--schedules 1000] [--first 0] [--algorithm tree-clearing] [--jobs 2]
 """
 
 import argparse
@@ -11,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from multiprocessing import Pool
 from random import Random
+from typing import NamedTuple
 
 from gridconsensus import load_scenario
 from gridconsensus.grid.central.optimum import optimum
@@ -29,8 +33,22 @@ GRIDS |= {"case57": 2, "case118": 2}
 """How often each grid is drawn, in per cent."""
 
 _MOST_SECONDS = 600
+_BLINDING = ("broker", "plant")
+_IN_FULL = "balance and cost"
 
 Action = Callable[[], None]
+
+
+class Fault(NamedTuple):
+    name: str
+    start: Action
+    end: Action
+
+
+class Outcome(NamedTuple):
+    judged: list[str]
+    """What could be asked with the faults in force."""
+    problem: str | None
 
 
 class LimitWatcher:
@@ -40,6 +58,7 @@ class LimitWatcher:
         self.subscriptions: dict[str, type[Message]] = {"bus/+/setpoint": Setpoint}
         self.violations: list[str] = []
         self.checked = 0
+        self.latest_mw: dict[str, float] = {}
         self._units = {unit.id: unit for unit in grid.units}
         self._last: dict[str, tuple[int, float, dict[str, float]]] = {}
 
@@ -47,6 +66,7 @@ class LimitWatcher:
         assert isinstance(message, Setpoint)
         life, then, before = self._last.get(topic, (-1, now, {}))
         self._last[topic] = message.stamp[0], now, message.p_mw
+        self.latest_mw |= message.p_mw
         for name, p_mw in message.p_mw.items():
             unit = self._units[name]
             self.checked += 1
@@ -107,8 +127,7 @@ def random_network(random: Random) -> Network:
     )
 
 
-def random_fault(random: Random, grid: Grid, world: VirtualGrid) -> tuple[str, Action, Action]:
-    """A fault's name, its start and its end."""
+def random_fault(random: Random, grid: Grid, world: VirtualGrid) -> Fault:
     bus, unit, between = random.choice(grid.buses).id, random.choice(grid.units).id, random.choice(grid.lines).between
     factor = random.choice([0.5, 0.8, 1.2, 1.6])
 
@@ -128,11 +147,11 @@ def random_fault(random: Random, grid: Grid, world: VirtualGrid) -> tuple[str, A
         "plant": (partial(world.kill, PLANT), partial(world.start, PLANT)),
     }
     name = random.choice([*faults, "kill", "cut"])
-    return name, faults[name][0], faults[name][1]
+    return Fault(name, *faults[name])
 
 
-def play_faults(random: Random, grid: Grid, world: VirtualGrid) -> list[str]:
-    """Play overlapping faults, end them all, and wait until the grid is at rest; return their names."""
+def play_faults(random: Random, grid: Grid, world: VirtualGrid) -> list[Fault]:
+    """Play overlapping faults, end them all, and wait until the grid is at rest."""
     faults = [random_fault(random, grid, world) for _ in range(random.randint(1, 5))]
     schedule: list[tuple[float, Action]] = []
     for _, start, end in faults:
@@ -142,63 +161,132 @@ def play_faults(random: Random, grid: Grid, world: VirtualGrid) -> list[str]:
         world.advance(at_s - world.now)
         action()
     world.advance(3)
-    for _, _, end in faults:  # a command is lost if it was sent while the broker or the plant was away
-        end()
+    for fault in faults:  # a command is lost if it was sent while the broker or the plant was away
+        fault.end()
+    wait_for_rest(world)
+    return faults
+
+
+def wait_for_rest(world: VirtualGrid) -> None:
+    until = world.now + _MOST_SECONDS
     world.advance(5)
     world.run_until_at_rest()
     # A price can be crossing a range in which no unit responds, while every setpoint stands still.
-    while not all(report.steady for report in world.plant.reports.values()):
-        if world.now > _MOST_SECONDS:
+    while not all(said.steady or bus in world.plant.conditions.offline for bus, said in world.plant.reports.items()):
+        if world.now > until:
             raise TimeoutError(f"agents still have work after {_MOST_SECONDS} s of virtual time")
         world.run_until_at_rest()
-    return [name for name, _, _ in faults]
 
 
-def run_schedule(seed: int) -> tuple[str, str | None]:
-    """Return the grid's name, and what went wrong if anything did."""
+def groups_of(world: VirtualGrid) -> dict[str, str]:
+    """For each bus, one of those that it can talk to. Agents link around the dead, but not around a cut."""
+    conditions = world.plant.conditions
+    cut = set(map(frozenset, conditions.cut_links))
+    group = {bus.id: bus.id for bus in conditions.grid.buses}
+    for line in conditions.grid.lines:
+        if line.in_service and frozenset(line.between) not in cut:
+            kept, merged = (group[bus] for bus in line.between)
+            group = {bus: kept if name == merged else name for bus, name in group.items()}
+    return group
+
+
+def judge(world: VirtualGrid) -> tuple[str, list[str]]:
+    """What could be asked of the grid as it is, and where it falls short."""
+    physics, group, problems, split = world.plant.physics, groups_of(world), [], False
+    if not all(flow.solved for flow in physics.flows):
+        return "nothing (no power flow)", []
+    for island, flow in zip(physics.islands, physics.flows, strict=True):
+        apart = len({group[unit.bus] for unit in island.units}) > 1
+        split |= apart
+        # Across a partition, an imbalance shows only in the flows that governors cause.
+        able = [unit for unit, share in zip(island.units, island.shares, strict=True) if share or not apart]
+        limits_mw = [unit.p_max_mw if flow.mismatch_mw > 0 else unit.p_min_mw for unit in able]
+        room_mw = abs(sum(limits_mw) - sum(physics.setpoints_mw[unit.id] for unit in able))
+        if min(abs(flow.mismatch_mw), room_mw) > BALANCE_TOLERANCE * world.plant.totals.demand_mw:
+            problems.append(f"{flow.mismatch_mw:.3f} MW out of balance, with {room_mw:.3f} MW of room")
+    if split:
+        return "balance (partitioned)", problems
+    if (best := optimum(world.plant.conditions.running_grid())).status != "converged":
+        return "balance or units at their limits (no optimum)", problems
+    if abs((cost := world.plant.totals.cost) - best.cost) > COST_TOLERANCE * abs(best.cost):
+        problems.append(f"cost {cost:.3f}, optimum {best.cost:.3f}")
+    return _IN_FULL, problems
+
+
+def judge_in_force(
+    random: Random, faults: list[Fault], world: VirtualGrid, limits: LimitWatcher
+) -> tuple[list[str], list[str]]:
+    """Start the faults again and leave them. Those that blind the judge come last, and under them units must hold."""
+    judged: list[str] = []
+    problems: list[str] = []
+    if visible := [fault for fault in faults if fault.name not in _BLINDING]:
+        for fault in visible:
+            fault.start()
+            world.advance(random.choice([0.01, 0.1, 1]) * random.random())
+        wait_for_rest(world)
+        what, problems = judge(world)
+        judged.append(what)
+    if blinding := [fault for fault in faults if fault.name in _BLINDING]:
+        allowed_mw, before = BALANCE_TOLERANCE * world.plant.totals.demand_mw, limits.latest_mw.copy()
+        for fault in blinding:
+            fault.start()
+        world.advance(10)
+        world.start_broker()  # to hear what the agents have made of it
+        world.advance(2)
+        if (moved_mw := sum(abs(limits.latest_mw[unit] - p_mw) for unit, p_mw in before.items())) > allowed_mw:
+            problems.append(f"setpoints moved by {moved_mw:.3f} MW with nothing to go by")
+        judged.append("holding (no broker or no plant)")
+    return judged, [f"in force: {problem}" for problem in problems]
+
+
+def run_schedule(seed: int, algorithm: str | None = None) -> Outcome:
+    """Without `algorithm`, it is offer-consensus, or lambda-consensus on some of the grids that it can take."""
     random = Random(seed)
     (name,) = random.choices(list(GRIDS), list(GRIDS.values()))
     plain = name in ("random", "case6ww", "case9", "case14", "case30") and random.random() < 0.3
     grid = random_grid(random, plain) if name == "random" else load_scenario(name).grid
     if plain:  # equal incremental costs are the optimum only without losses
         grid = grid.model_copy(update={"losses": "none"})
-    algorithm = "lambda-consensus" if plain else "offer-consensus"
+    algorithm = algorithm or ("lambda-consensus" if plain else "offer-consensus")
     scenario = Scenario(name=name, grid=grid, algorithm=algorithm, network=random_network(random))
     limits = LimitWatcher(grid)
-    world = VirtualGrid(scenario, seed, watchers=[limits])
+    world = VirtualGrid(scenario, seed, watchers=[limits], wire=True)
+    faults: list[Fault] = []
+    judged: list[str] = []
+    problems: list[str] = []
     try:
         faults = play_faults(random, grid, world)
+        what, problems = judge(world)
+        if what != _IN_FULL or world.plant.conditions.running_grid().units != grid.units or not limits.checked:
+            problems.append(f"not healed: judged on {what}, with {limits.checked} setpoints seen")
+        judged, more = judge_in_force(random, faults, world, limits)
+        problems += more
     except TimeoutError as error:
-        return name, f"seed {seed}, {name}, {algorithm}: {error}"
-    totals, best = world.plant.totals, optimum(grid)
-    problems = limits.violations[:1]
-    if best.status != "converged" or not limits.checked:
-        problems.append(f"nothing to compare: the optimum is {best.status}, {limits.checked} setpoints seen")
-    if abs(totals.cost - best.cost) > COST_TOLERANCE * abs(best.cost):
-        problems.append(f"cost {totals.cost:.3f}, optimum {best.cost:.3f}")
-    if totals.imbalance_mw > BALANCE_TOLERANCE * totals.demand_mw:
-        problems.append(f"{totals.imbalance_mw:.3f} MW out of balance")
-    return name, f"seed {seed}, {name}, {algorithm}, {faults}: {'; '.join(problems)}" if problems else None
+        problems.append(str(error))
+    problems += limits.violations[:1] + world.invalid[:1]
+    names = [fault.name for fault in faults]
+    return Outcome(judged, f"seed {seed}, {name}, {algorithm}, {names}: {'; '.join(problems)}" if problems else None)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--schedules", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--algorithm", help="by default offer- and lambda-consensus")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    played: Counter[str] = Counter()
-    failures = 0
+    judged: Counter[str] = Counter()
+    failures, seeds = 0, range(arguments.first, arguments.first + arguments.schedules)
     with Pool(arguments.jobs) as pool:
-        for name, problem in pool.imap_unordered(
-            run_schedule, range(arguments.first, arguments.first + arguments.schedules)
-        ):
-            played[name] += 1
-            if problem:
+        for outcome in pool.imap_unordered(partial(run_schedule, algorithm=arguments.algorithm), seeds):
+            judged.update(outcome.judged)
+            if outcome.problem:
                 failures += 1
-                print(problem, flush=True)
-    print(f"{played.total() - failures} of {played.total()} schedules ended at the optimum: {dict(played)}")
+                print(outcome.problem, flush=True)
+    print(f"{len(seeds) - failures} of {len(seeds)} schedules passed. All were judged on {_IN_FULL} once healed.")
+    for what, count in judged.most_common():
+        print(f"{count:5} were judged with their faults in force on {what}")
     sys.exit(failures > 0)
 
 
