@@ -11,7 +11,7 @@ from gridconsensus.bus.presence import Presence
 from gridconsensus.bus.rounds import Rounds
 from gridconsensus.bus.setpoints import Setpoints
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.bus_messages import Measurement, Report, State, Status
+from gridconsensus.protocol.bus_messages import MOST_FAULTS, Measurement, Report, State, Status
 from gridconsensus.protocol.guards import Rejections, latest_incarnation, log
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish, Subscriptions
@@ -32,7 +32,7 @@ class BusAgent:
         self._timing, self._started_ms = config.timing, started_ms
         self._identity = Identity(config.bus, started_ms)
         self._presence = Presence(config, self._identity, token, self._method.private)
-        self._meters = Meters(config.units, config.timing.timeout_s)
+        self._meters = Meters(config.units, config.timing)
         self._setpoints = Setpoints(self._identity, config.timing)
         self._rounds: Rounds | None = None
         self._peers: Mapping[str, object] = {}
@@ -40,6 +40,9 @@ class BusAgent:
         self._ticked_at = 0.0
         self._reports, self._reported_at, self._report_due = 0, -math.inf, False
         self._review_due, self._said_it_waits = True, False
+        self._faults: list[str] = []
+        self._refusals: dict[str, str] = {}
+        """Why each neighbour's last bad message was dropped."""
         self.subscriptions = self._subscriptions_for(config.neighbours)
 
     @property
@@ -71,6 +74,7 @@ class BusAgent:
         if kind == "state":
             if rounds:
                 rounds.hear(now, sender, cast(State, message), latest)
+                self._refusals.pop(sender, None)
         elif isinstance(message, Measurement):
             self._take_measurement(now, kind, message, latest)
         elif isinstance(message, Status):
@@ -88,6 +92,8 @@ class BusAgent:
         self._report_due = True
         if topic.endswith(("/measurement", "/lines")):
             self._setpoints.poll = True
+        elif topic.endswith("/state") and error.cause != "replayed" and (sender := topics.bus_of(topic)) in self._peers:
+            self._refusals[sender] = str(error)[:200]
 
     def tick(self, now: float) -> list[Publish]:
         if self._review_due or self._rounds is None:
@@ -96,6 +102,9 @@ class BusAgent:
         if rounds := self._rounds:
             if now - self._ticked_at > 2 * self._timing.heartbeat_s:
                 rounds.neighbours.forgive_silence(now)
+            if self._meters.is_overdue(now):
+                self._setpoints.poll = True
+                self._review_faults(now, rounds)
             steps = rounds.steps
             outbox = rounds.tick(now)
             self._report_due |= rounds.steps != steps
@@ -114,13 +123,25 @@ class BusAgent:
 
     def _take_measurement(self, now: float, kind: str, measurement: Measurement, latest: int) -> None:
         before = self._meters.network
-        self._meters.take(now, kind, measurement, latest)
+        news = self._meters.take(now, kind, measurement, latest)
         if measurement.poll:
             self._setpoints.due = self._review_due = True
         if self._rounds is None or before is None or _wiring(before) != _wiring(measurement):
             self._review_due = True
-        if self._rounds:
-            self._rounds.pacer.hurry()
+        if rounds := self._rounds:
+            news |= rounds.equipment.read(now, own_reading=kind == "measurement")
+            if news or rounds.pacer.has_work:
+                rounds.pacer.hurry()
+            self._review_faults(now, rounds)
+
+    def _review_faults(self, now: float, rounds: Rounds) -> None:
+        of_meter = self._meters.fault(now)
+        faults = [of_meter, *rounds.equipment.faults] if of_meter else rounds.equipment.faults
+        if faults != self._faults:
+            self._faults, self._report_due = faults, True
+            if of_meter:
+                rounds.equipment.lose_sight()
+                rounds.pacer.hurry()
 
     def _review_role(self, now: float) -> None:
         """Take part only with a measurement, unless stopped or standing by. Neighbours cover for a silent bus."""
@@ -148,7 +169,7 @@ class BusAgent:
             self._rounds.neighbours.start(now)
             for bus, status in self._statuses.items():
                 self._rounds.neighbours.note_status(now, bus, status)
-            self._setpoints.follow(self._meters)
+            self._rounds.equipment.read(now, own_reading=True)
         self._rounds.neighbours.rewire(wired, cut)
 
     def _subscriptions_for(self, peers: tuple[str, ...]) -> Subscriptions:
@@ -165,7 +186,9 @@ class BusAgent:
 
     def _report(self, now: float, rounds: Rounds) -> Publish:
         self._reports, self._reported_at, self._report_due = self._reports + 1, now, False
-        step = rounds.last_step
+        step, self._faults = rounds.last_step, [*filter(None, [self._meters.fault(now)]), *rounds.equipment.faults]
+        faults = tuple(fault[:1000] for fault in self._faults[:MOST_FAULTS])
+        refused = {bus: self._refusals[bus] for bus in rounds.neighbours.lost if bus in self._refusals}
         report = {
             "stamp": (self._identity.incarnation, self._reports),
             "steady": not rounds.pacer.has_work and rounds.whole,
@@ -178,7 +201,10 @@ class BusAgent:
             "messages": rounds.messages,
             "bytes": rounds.bytes,
             "rejected": dict(counts) if (counts := self.rejections.counts) else None,
-            "warning": step.warning,
+            "refused": refused or None,
+            "warning": step.warning[:1000] if step.warning else next(iter(faults), None),
+            "faults": faults or (),
+            "deliverable_mw": rounds.equipment.deliverable_mw or None,
         }
         return Publish(topics.of_bus(self.config.bus, "report"), trusted(Report, report), retain=True)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from gridconsensus.algorithms.base import Algorithm, Step, View
 from gridconsensus.bus.config import AgentConfig
+from gridconsensus.bus.equipment import Equipment
 from gridconsensus.bus.gossip import GRAPH, VECTOR, Gossip
 from gridconsensus.bus.membership import Membership
 from gridconsensus.bus.meters import Meters
@@ -23,6 +24,7 @@ class Rounds:
     def __init__(
         self, config: AgentConfig, identity: Identity, algorithm: Algorithm[Any], meters: Meters, setpoints: Setpoints
     ) -> None:
+        self.equipment = Equipment(meters, setpoints, algorithm.check_unit, config.timing)
         self.neighbours = Neighbours(config.bus, config.neighbours, config.timing)
         self.membership = Membership(identity)
         self.pacer = Pacer(config.bus, config.timing, algorithm.staggered)
@@ -117,16 +119,15 @@ class Rounds:
             membership.announce(self.neighbours.links)
         if self._algorithm.needs_graph:
             membership.refresh()
-        whole = self.whole
-        demand_mw, counts_flows = meters.demand_mw(self._linked())
+        whole, equipment = self.whole, self.equipment
+        meters.link(self._linked())
         if whole:
-            setpoints.ask_for_flows(counts_flows)
-        setpoints.follow(meters)
+            setpoints.ask_for_flows(meters.counts_flows)
         follows = meters.network.follows if meters.network else None
         view = View(
-            units=meters.units,
-            setpoints_mw=setpoints.p_mw,
-            demand_mw=demand_mw,
+            units=equipment.units,
+            setpoints_mw=equipment.expected_mw,
+            demand_mw=meters.demand_mw + equipment.cover_mw,
             delivery_factors=meters.delivery_factors,
             measured=meters.fresh,
             meter_lag=0 if follows is None else max(setpoints.counter - follows, 0),
@@ -136,11 +137,13 @@ class Rounds:
             whole=whole,
             time_s=now,
             timing=self._timing,
+            noise=max(meters.noise, equipment.noise),
         )
         meters.fresh = gossip.heard_rows = False
         self.last_step = step = self._algorithm.step(view)
-        if whole and step.setpoints_mw is not None:
-            setpoints.move(now, step.setpoints_mw)
+        if whole and step.setpoints_mw is not None and view.units:
+            equipment.move(now, step.setpoints_mw)
+        steady = step.steady and not (whole and setpoints.ramping) and equipment.units is view.units
         if step.wants_measurement:
             setpoints.poll = setpoints.due = True
         self.steps += 1
@@ -148,7 +151,7 @@ class Rounds:
         if gossip.has_news or (step.speak and self._algorithm.paced):
             activity = Activity.PROMISED
         else:
-            activity = Activity.RESTING if step.steady and not (whole and setpoints.ramping) else Activity.WORKING
+            activity = Activity.RESTING if steady else Activity.WORKING
         self.pacer.begin_round(now, activity, step.unhurried)
         return owed or gossip.has_news or step.speak
 

@@ -19,9 +19,12 @@ _NEGLIGIBLE = 1e-9
 class Setpoints:
     def __init__(self, identity: Identity, timing: Timing) -> None:
         self.p_mw: dict[str, float] = {}
-        self.ramping = False
+        self.ramping: set[str] = set()
+        """Units that have not yet reached what was asked."""
         self.due = True
         self.poll = False
+        self.keeps_polling = False
+        """Every message asks for a reading."""
         self.counter = 0
         self.sent_at = -math.inf
         self._identity, self._timing = identity, timing
@@ -36,13 +39,13 @@ class Setpoints:
         return self.sent_at + self._timing.heartbeat_s if repeats else math.inf
 
     def follow(self, meters: Meters) -> None:
-        """Drop tripped units, and take up new ones at the setpoint in force."""
+        """Drop tripped units, take up new ones at the setpoint in force, and keep all within their limits."""
         if meters.units is self._units or meters.local is None:
             return
         self._units, known, self.p_mw = meters.units, self.p_mw, {}
         for unit in meters.units:
             if unit.id in known:
-                self.p_mw[unit.id] = known[unit.id]
+                self.p_mw[unit.id] = unit.clip(known[unit.id])
             elif meter := meters.local.units.get(unit.id):
                 self.p_mw[unit.id] = unit.clip(meter.p_mw if meter.setpoint_mw is None else meter.setpoint_mw)
             else:
@@ -55,7 +58,7 @@ class Setpoints:
             self.poll |= needed
 
     def move(self, now: float, targets_mw: Mapping[str, float]) -> None:
-        self.ramping = False
+        self.ramping = set()
         elapsed_s = min(now - self.sent_at, self._timing.patience_s)
         moved = {}
         for unit in self._units:
@@ -64,7 +67,8 @@ class Setpoints:
                 continue
             target = unit.clip(target)
             if unit.ramp_mw_per_s and abs(target - present) > (reach := unit.ramp_mw_per_s * elapsed_s):
-                target, self.ramping = present + math.copysign(reach, target - present), True
+                target = present + math.copysign(reach, target - present)
+                self.ramping.add(unit.id)
             if abs(target - present) > _NEGLIGIBLE * abs(present):
                 moved[unit.id] = float(target)
         if moved:
@@ -73,8 +77,7 @@ class Setpoints:
     def publish(self, now: float) -> Publish:
         self.counter += 1
         stamp = (self._identity.incarnation, self.counter)
-        message = trusted(
-            Setpoint, {"stamp": stamp, "p_mw": self.p_mw, "poll": self.poll, "needs_flows": self._needs_flows}
-        )
+        poll = self.poll or self.keeps_polling
+        message = trusted(Setpoint, {"stamp": stamp, "p_mw": self.p_mw, "poll": poll, "needs_flows": self._needs_flows})
         self.sent_at, self.due, self.poll = now, False, False
         return Publish(self._topic, message)

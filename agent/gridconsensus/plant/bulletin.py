@@ -51,8 +51,11 @@ class Bulletin:
             mismatch_mw=totals.mismatch_mw,
             cost=totals.cost,
             frequency_hz=self._frequency.hz,
-            setpoints_mw=self._physics.setpoints_mw,
+            setpoints_mw=self._physics.outputs_mw,
             phase=self._phases.number,
+            label=self._phases.label,
+            start_s=round(self._phases.start_s, 6),
+            balanced=self._phases.is_balanced(time_s, totals),
             settled=self._phases.ended,
             warnings=totals.warnings,
         )

@@ -1,21 +1,38 @@
 """What the plant is told."""
 
 import hashlib
+from typing import Annotated
 
+from pydantic import Field
+
+from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.fields import Id, NonNegative, Positive, Record
+from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Delay, Network
 from gridconsensus.protocol.timing import Timing
 
+Share = Annotated[NonNegative, Field(le=0.5)]
+
 
 class Metering(Record):
-    """Slow or late meters."""
+    """How the meters of loads, units and lines differ from ideal ones."""
 
     interval_s: Delay = 0.0
     """The shortest time between two readings; at least the period."""
     delay_s: Delay = 0.0
     """From a reading to its publication."""
+    noise: Share = 0.0
+    """The standard deviation of a reading, as a share of it."""
+    bias: Share = 0.0
+    """Each meter is off for good by a share that is drawn between minus this and this."""
+    resolution_mw: NonNegative = 0.0
+    """Readings are multiples of this."""
+
+    @property
+    def is_exact(self) -> bool:
+        return not (self.noise or self.bias or self.resolution_mw)
 
 
 class External(Record):
@@ -35,13 +52,23 @@ class PlantConfig(Record):
     network: Network = Network()
     meters: Metering = Metering()
     external: External = External()
+    behaviours: dict[Id, Behaviour] = {}
+    balance_tolerance: Share | None = None
+    limits: Limits | None = None
     nominal_hz: Positive = 60.0
+    seed: int = 0
+    """For the meters' errors."""
     timeout_s: NonNegative | None = None
     """For the whole scenario. Without it, each phase has a limit of its own."""
     supervised: bool = False
     """Started together with its agents: it waits for them, and takes up no conditions from an earlier plant."""
     killable: frozenset[str] = frozenset()
     """Agents that a supervisor kills on stop-agent. Any other is told to play dead."""
+
+    @property
+    def reading_interval_s(self) -> float:
+        """A meter with errors cannot report by exception, so it reads once a heartbeat unless told otherwise."""
+        return self.meters.interval_s or (0.0 if self.meters.is_exact else self.timing.heartbeat_s)
 
     def fingerprint(self) -> str:
         return hashlib.sha256(self.model_dump_json(include={"grid", "events"}).encode()).hexdigest()[:16]

@@ -3,7 +3,9 @@
 import math
 from collections import deque
 
+from gridconsensus.grid.units import Unit
 from gridconsensus.plant.config import PlantConfig
+from gridconsensus.plant.instruments import Instruments
 from gridconsensus.plant.meters import Meters
 from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol import topics
@@ -17,7 +19,10 @@ _HEARTBEATS_BETWEEN_REFRESHES = 60
 class Field:
     def __init__(self, config: PlantConfig, incarnation: int, physics: Physics, conditions: Conditions) -> None:
         self._config, self._incarnation, self._physics = config, incarnation, physics
-        self._interval_s = max(config.meters.interval_s, config.timing.period_s)
+        self.base_units: dict[str, Unit] = {unit.id: unit for unit in config.grid.units}
+        """As their agents were told them."""
+        self._instruments = Instruments(config.meters, config.seed)
+        self._interval_s = max(config.reading_interval_s, config.timing.period_s)
         self._sees_all_neighbours: set[str] = set()
         self._follows: dict[str, int] = {}
         self._asked: set[str] = set()
@@ -35,21 +40,22 @@ class Field:
 
     @property
     def has_news(self) -> bool:
-        return self._flows_changed or bool(self._asked) or self.is_coarse
+        return self._flows_changed or bool(self._asked) or self.is_coarse or not self._config.meters.is_exact
 
     @property
     def is_coarse(self) -> bool:
         return self._meters.is_coarse
 
     def rebuild(self, conditions: Conditions) -> None:
-        self._meters = Meters(self._physics, conditions, self._config.killable)
+        self._meters = Meters(self._physics, conditions, self._config.killable, self.base_units)
+        self._frozen = conditions.frozen_meters
         self._buses = {bus.id for bus in conditions.grid.buses}
         self._flows_changed = True
 
     def note_new_flows(self) -> None:
         self._flows_changed = True
 
-    def take(self, bus: str, setpoint: Setpoint) -> None:
+    def take(self, now: float, bus: str, setpoint: Setpoint) -> None:
         self._follows[bus] = setpoint.stamp[1]
         if setpoint.needs_flows:
             self._sees_all_neighbours.discard(bus)
@@ -58,7 +64,7 @@ class Field:
         if setpoint.poll:
             self._asked.add(bus)
         if bus not in self._config.external.equipment:
-            self._physics.command(bus, setpoint.p_mw)
+            self._physics.command(now, bus, setpoint.p_mw)
 
     def poll(self, bus: str) -> None:
         """Send this bus a measurement that asks for a setpoint."""
@@ -84,7 +90,9 @@ class Field:
     def _read(self) -> list[Publish]:
         self._readings += 1
         outbox = []
-        for bus, keys in self._meters.read(self._buses - self._sees_all_neighbours, self._asked).items():
+        asked = self._asked if self._config.meters.is_exact else self._buses
+        for bus, keys in self._meters.read(self._buses - self._sees_all_neighbours, asked).items():
+            self._instruments.spoil(bus, keys, self._frozen)
             keys.update(stamp=(self._incarnation, self._readings), follows=self._follows.get(bus))
             keys.update(poll=bus in self._polled)
             topic = topics.of_bus(bus, "lines" if bus in self._config.external.equipment else "measurement")

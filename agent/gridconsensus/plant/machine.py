@@ -11,6 +11,7 @@ from gridconsensus.plant.bulletin import Bulletin
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.field import Field
 from gridconsensus.plant.frequency import Frequency
+from gridconsensus.plant.outside import Outside
 from gridconsensus.plant.phases import Phases
 from gridconsensus.plant.physics import Physics
 from gridconsensus.plant.roll_call import RollCall
@@ -26,8 +27,10 @@ from gridconsensus.protocol.wire import Message, PeerError, Stamp
 class Plant:
     def __init__(self, config: PlantConfig, started_ms: int) -> None:
         self.rejections = Rejections("the plant")
-        self.conditions = Conditions(scenario=config.fingerprint(), algorithm=config.algorithm, grid=config.grid)
-        self.physics = Physics(config.grid)
+        self.conditions = Conditions(
+            scenario=config.fingerprint(), algorithm=config.algorithm, grid=config.grid, behaviours=config.behaviours
+        )
+        self.physics = Physics(self.conditions, config.limits)
         self.totals = self.physics.solve()
         self.subscriptions: dict[str, type[Message]] = {
             topics.PLANT_CONDITIONS: Conditions,
@@ -47,6 +50,7 @@ class Plant:
         self._frequency = Frequency(config.nominal_hz)
         self._agenda = Agenda(config.events)
         self._bulletin = Bulletin(config.timing, started_ms, self.physics, self._phases, self._frequency)
+        self._outside = Outside()
         self._gates: dict[str, StampGate] = {}
         self._additions: dict[str, Addition] = {}
         self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
@@ -68,7 +72,10 @@ class Plant:
         if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
             return self._solved_at + self._timing.period_s
         event_at = max(self._origin + self._agenda.due_s, 0.0)
-        return min(event_at, self._field.deadline, self._roll_call.deadline, self._bulletin.deadline(self.conditions))
+        move_at = max(self.physics.next_move_at, self._solved_at + self._timing.period_s)
+        return min(
+            event_at, move_at, self._field.deadline, self._roll_call.deadline, self._bulletin.deadline(self.conditions)
+        )
 
     def will(self) -> Publish:
         return Publish(topics.PLANT_STATUS, PlantStatus(online=False), retain=True)
@@ -104,6 +111,8 @@ class Plant:
                 return []
             self._start(now)
         time_s = now - self._origin
+        if now >= min(self.physics.next_move_at, self._origin + self._agenda.due_s) or self.physics.stale:
+            self.physics.advance(now)
         self._frequency.advance(now)
         self._phases.note_frequency(self._frequency.error_hz)
         self._call_the_roll(now)
@@ -137,7 +146,8 @@ class Plant:
         self.conditions = conditions
         self._buses = {bus.id for bus in conditions.grid.buses}
         self._roll_call.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
-        self.physics.rebuild(conditions.running_grid())
+        self.physics.rebuild(conditions)
+        self._phases.take_up(conditions)
         self._field.rebuild(conditions)
 
     def _take_status(self, now: float, bus: str, status: Status) -> None:
@@ -161,6 +171,7 @@ class Plant:
         except InputError as error:
             raise PeerError("bad-addition", f"cannot add bus {bus}: {error}") from None
         self._additions[bus] = addition
+        self._field.base_units.update({unit.id: unit for unit in addition.units})
         if bus in self._buses and self._resumed and not self._running:
             return  # the earlier plant took it in, and its load may have changed since
         if bus not in self._buses:
@@ -179,22 +190,38 @@ class Plant:
             self._phases.stop_awaiting(bus)
             if bus in self.conditions.offline:
                 self._follow_roll_call(now)
-            self._field.take(bus, message)
+            self._field.take(now, bus, message)
         elif isinstance(message, Report):
             self._phases.note_report(max(now - self._origin, 0.0), bus, message, self._running)
             if bus in self._roll_call.dead:
                 self._field.poll(bus)
             for lost in self._buses.intersection(message.lost) - self._roll_call.with_units:
                 self._roll_call.suspect(now, lost)
+            if bus in self._config.external.equipment:
+                self._take_up_if_new(changes.follow_report(self.conditions, bus, message))
         else:
-            try:
-                conditions = changes.follow_equipment(self.conditions, bus, message)
-            except InputError as error:
-                raise PeerError("malformed", str(error)) from None
-            if conditions is not self.conditions:
-                self._note_change(now, f"change at bus {bus}")
-                self._take_up(conditions)
-            self.physics.command(bus, {unit: meter.p_mw for unit, meter in message.units.items()})
+            self._follow_equipment(now, bus, message)
+
+    def _follow_equipment(self, now: float, bus: str, measurement: Measurement) -> None:
+        before, own = self.conditions, {unit.id for unit in self.conditions.grid.units if unit.bus == bus}
+        measurement = self._outside.filtered(bus, measurement, own)
+        self._phases.balance.outside_noise_mw = self._outside.noise_mw
+        try:
+            self._take_up_if_new(changes.follow_equipment(before, bus, measurement))
+        except InputError as error:
+            raise PeerError("malformed", str(error)) from None
+        self.physics.meter(bus, {unit: meter.p_mw for unit, meter in measurement.units.items()})
+        # A better mean of the same readings is no new phase.
+        totals = self.totals
+        moved_mw = abs(self.conditions.grid.demand_mw - totals.demand_mw)
+        moved_mw += abs(sum(self.physics.outputs_mw.values()) - totals.generation_mw)
+        switched = self.conditions.grid.units is not before.grid.units
+        if switched or moved_mw > self._phases.balance.least_change_mw(totals):
+            self._note_change(now, f"change at bus {bus}")
+
+    def _take_up_if_new(self, conditions: Conditions) -> None:
+        if conditions is not self.conditions:
+            self._take_up(conditions)
 
     def _admit(self, now: float, topic: str, stamp: Stamp) -> None:
         if (gate := self._gates.get(topic)) is None:
@@ -232,6 +259,7 @@ class Plant:
             self._bulletin.tell(topics.PLANT_EVENT, EventResult(time_s=time_s, event=event, error=error))
         if not applied:
             return
+        self.physics.advance(now)
         if not self._phases.ended and time_s > 0:
             self._end_phase(now, time_s, at_rest=False, last=False)
         if self._phases.ended:
@@ -246,7 +274,7 @@ class Plant:
     def _solve(self, now: float, time_s: float) -> None:
         self._solved_at, self.totals = now, self.physics.solve()
         self._frequency.imbalance = self.physics.relative_imbalance()
-        self._phases.note_totals(time_s, self.totals)
+        self._phases.note_totals(time_s, self.totals, self.physics.outputs_mw)
         self._field.note_new_flows()
 
     def _judge(self, now: float, time_s: float) -> None:
@@ -264,6 +292,6 @@ class Plant:
     def _end_phase(self, now: float, time_s: float, at_rest: bool, last: bool) -> None:
         if self.physics.stale:
             self._solve(now, time_s)
-        phase = self._phases.end(time_s, self.totals, self.physics, self._roll_call.dead, at_rest)
+        phase = self._phases.end(time_s, self.totals, self.physics, self.conditions, at_rest)
         self._bulletin.tell_state(now, time_s, self.conditions, self.totals)
         self._bulletin.tell(topics.PLANT_PHASE, PhaseEnd(number=self._phases.number, phase=phase, last=last))

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Container, Mapping, Set
+from typing import Any
 
 import numpy as np
 
 from gridconsensus.grid.physics.islands import Flow, Island
-from gridconsensus.grid.units import Unit
+from gridconsensus.grid.units import Unit, UnitSettings
 from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
@@ -70,8 +71,14 @@ class IslandMeters:
 
 
 class Meters:
-    def __init__(self, physics: Physics, conditions: Conditions, killable: Container[str]) -> None:
+    def __init__(
+        self, physics: Physics, conditions: Conditions, killable: Container[str], base: Mapping[str, Unit]
+    ) -> None:
+        """`base` has the units as their agents were told them."""
         self._physics = physics
+        self._settings = {u.id: found for u in conditions.grid.units if (found := _settings_of(u, base.get(u.id, u)))}
+        self._imperfect = {u.id: u.bus for u in conditions.grid.units if u.id in conditions.behaviours}
+        self._reported_mw: dict[str, float] = {}
         self._islands = [IslandMeters(island) for island in physics.islands]
         self._units: dict[str, list[Unit]] = defaultdict(list)
         for unit in conditions.grid.units:
@@ -86,9 +93,12 @@ class Meters:
     def is_coarse(self) -> bool:
         return any(meters.is_coarse for meters in self._islands)
 
-    def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, object]]:
+    def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, Any]]:
         """The keys of each measurement that is due."""
-        readings = {}
+        readings, outputs_mw = {}, self._physics.outputs_mw
+        for name, own_bus in self._imperfect.items():
+            if self._reported_mw.get(name) != (p_mw := outputs_mw.get(name, 0.0)):
+                self._reported_mw[name], asked = p_mw, {*asked, own_bus}
         for meters, flow in zip(self._islands, self._physics.flows, strict=True):
             if not (due := meters.due(flow, needs_flows, asked)):
                 continue
@@ -124,8 +134,18 @@ class Meters:
         return readings
 
     def _unit_meter(self, unit: Unit, running: Mapping[str, tuple[float, float]], bus_delivery: float) -> object:
+        settings = self._settings.get(unit.id)
         if unit.id not in running:  # if only its agent is missing, it is there to be started
-            return {"p_mw": 0.0, "available": unit.in_service}
+            return {"p_mw": 0.0, "setpoint_mw": 0.0, "available": unit.in_service, "settings": settings}
         p_mw, delivery = running[unit.id]
-        own_delivery = None if delivery == bus_delivery else delivery
-        return {"p_mw": p_mw, "setpoint_mw": self._physics.setpoints_mw[unit.id], "delivery_factor": own_delivery}
+        return {
+            "p_mw": p_mw,
+            "governor_mw": p_mw - self._physics.outputs_mw[unit.id],
+            "setpoint_mw": self._physics.setpoints_mw[unit.id],
+            "delivery_factor": None if delivery == bus_delivery else delivery,
+            "settings": settings,
+        }
+
+
+def _settings_of(unit: Unit, base: Unit) -> dict[str, float]:
+    return {key: getattr(unit, key) for key in UnitSettings.model_fields if getattr(unit, key) != getattr(base, key)}

@@ -1,15 +1,21 @@
-"""The running grid: holds the setpoints in force and solves for the flows."""
+"""The running grid: holds the setpoints in force, moves the units towards them, and solves for the flows."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridconsensus.grid.model import Grid
+from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.outcome import marginal_price
 from gridconsensus.grid.physics.islands import Flow, Island, islands_of
-from gridconsensus.grid.physics.troubles import troubles
+from gridconsensus.grid.physics.troubles import can_balance, troubles
 from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.plant_messages import Conditions
+
+_ARRIVED = 1e-7
+"""Of the grid's size: a lagging unit this near to its end is there."""
+_STEPS_PER_LAG = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,53 +30,100 @@ class Totals:
     """The scale for tolerances: demand, with responsive loads counted in."""
     cost: float
     feasible: bool
+    """It can be balanced, and no limit is broken."""
+    can_balance: bool
     warnings: list[str]
 
 
 class Physics:
-    def __init__(self, grid: Grid) -> None:
-        self.setpoints_mw = {unit.id: unit.start_mw for unit in grid.units if unit.in_service}
+    def __init__(self, conditions: Conditions, limits: Limits | None = None) -> None:
+        self.setpoints_mw = {unit.id: unit.start_mw for unit in conditions.grid.units if unit.in_service}
+        self.outputs_mw: dict[str, float] = {}
+        """What each running unit delivers before its governor acts."""
         self.islands: list[Island] = []
         self.flows: list[Flow] = []
+        self.limits = limits
         self._costs: dict[str, tuple[float, float]] = {}
-        self.rebuild(grid)
+        self._lagging: set[str] = set()
+        """Units that are still on their way."""
+        self._metered: set[str] = set()
+        """Units whose output is what real equipment says."""
+        self._now = 0.0
+        self.rebuild(conditions)
 
-    def rebuild(self, grid: Grid) -> None:
+    @property
+    def next_move_at(self) -> float:
+        return (
+            self._now + min((self._behaviours[name].lag_s for name in self._lagging), default=math.inf) / _STEPS_PER_LAG
+        )
+
+    def rebuild(self, conditions: Conditions) -> None:
         """Follow a change of loads, lines or running units. A unit that starts does so at its least output."""
         voltages = {bus.id: v for island in self.islands for bus, v in zip(island.buses, island.voltage, strict=True)}
-        self.grid, self.islands = grid, islands_of(grid)
+        self.grid, self._behaviours = conditions.running_grid(), conditions.behaviours
+        self.islands = islands_of(self.grid)
         for island in self.islands:
             island.voltage = np.array(
                 [voltages.get(b.id, v) for b, v in zip(island.buses, island.voltage, strict=True)]
             )
-        self._running: dict[str, Unit] = {unit.id: unit for unit in grid.units if unit.in_service}
+        pairs = zip(conditions.grid.units, self.grid.units, strict=True)
+        self._running: dict[str, Unit] = {unit.id: unit for unit, running in pairs if running.in_service}
         self.setpoints_mw = {name: unit.clip(self.setpoints_mw.get(name, 0.0)) for name, unit in self._running.items()}
+        before, self.outputs_mw, self._lagging = self.outputs_mw, {}, set()
+        for name in self._running:
+            self.outputs_mw[name] = before.get(name, self._steady_mw(name))
+            if name not in self._metered:
+                self._respond(name)
         self._costs.clear()
         self.stale = True
 
-    def command(self, bus: str, setpoints_mw: Mapping[str, float]) -> None:
+    def command(self, now: float, bus: str, setpoints_mw: Mapping[str, float]) -> None:
         """A bus commands only its own running units, and the equipment keeps them within their limits."""
         for name, p_mw in setpoints_mw.items():
             if (unit := self._running.get(name)) and unit.bus == bus and self.setpoints_mw[name] != unit.clip(p_mw):
+                self.advance(now)
                 self.setpoints_mw[name], self.stale = unit.clip(p_mw), True
+                self._respond(name)
+
+    def meter(self, bus: str, outputs_mw: Mapping[str, float]) -> None:
+        """Take what real equipment says that it delivers."""
+        for name, p_mw in outputs_mw.items():
+            if (unit := self._running.get(name)) and unit.bus == bus:
+                self._metered.add(name)
+                self._lagging.discard(name)
+                self.stale |= self.outputs_mw[name] != p_mw
+                self.setpoints_mw[name] = self.outputs_mw[name] = p_mw
+
+    def advance(self, now: float) -> None:
+        elapsed_s, self._now = now - self._now, now
+        for name in list(self._lagging):
+            end_mw, self.stale = self._steady_mw(name), True
+            gap_mw = (self.outputs_mw[name] - end_mw) * math.exp(-elapsed_s / self._behaviours[name].lag_s)
+            if abs(gap_mw) < _ARRIVED * self.islands[0].size_mw:
+                gap_mw = 0.0
+                self._lagging.remove(name)
+            self.outputs_mw[name] = end_mw + gap_mw
 
     def solve(self) -> Totals:
-        self.stale = False
+        self.stale, outputs_mw = False, self.outputs_mw
         self.flows = flows = [
-            island.solve_or_approach(np.array([self.setpoints_mw[unit.id] for unit in island.units]))
+            island.solve_or_approach(np.array([outputs_mw[unit.id] for unit in island.units]))
             for island in self.islands
         ]
-        loads = [island.load_mw for island in self.islands]
+        demand_mw = sum(float(island.load_mw.sum()) for island in self.islands)
+        served_mw = abs(demand_mw) - sum(min(p_mw, 0) for p_mw in outputs_mw.values())
+        feasible, warnings = troubles(self.islands, flows, self.limits)
         return Totals(
-            sum(float(load.sum()) for load in loads),
-            sum(flow.losses_mw for flow in flows),
-            sum(self.setpoints_mw.values()),
-            sum(flow.mismatch_mw for flow in flows),
-            sum(abs(flow.mismatch_mw) for flow in flows),
-            abs(sum(float(load.sum()) for load in loads)) - sum(min(p, 0) for p in self.setpoints_mw.values())
-            or sum(island.size_mw for island in self.islands),
-            sum(map(self._cost_of, self.setpoints_mw.items())),
-            *troubles(self.islands, flows),
+            demand_mw=demand_mw,
+            losses_mw=sum(flow.losses_mw for flow in flows),
+            generation_mw=sum(outputs_mw.values()),
+            mismatch_mw=sum(flow.mismatch_mw for flow in flows),
+            imbalance_mw=sum(abs(flow.mismatch_mw) for flow in flows),
+            served_mw=served_mw or sum(island.size_mw for island in self.islands),
+            cost=sum(map(self._cost_of, outputs_mw.items())),
+            feasible=feasible,
+            can_balance=feasible or can_balance(self.islands, flows),
+            warnings=warnings,
         )
 
     def relative_imbalance(self) -> float:
@@ -79,7 +132,17 @@ class Physics:
         return min(max(self.flows[0].mismatch_mw / capacity_mw, -1.0), 1.0) if capacity_mw else 0.0
 
     def marginal_price(self) -> float | None:
-        return marginal_price(list(self._running.values()), list(self.setpoints_mw.values()))
+        return marginal_price(list(self._running.values()), list(self.outputs_mw.values()))
+
+    def _steady_mw(self, name: str) -> float:
+        behaviour = self._behaviours.get(name)
+        return behaviour.steady_mw(self.setpoints_mw[name]) if behaviour else self.setpoints_mw[name]
+
+    def _respond(self, name: str) -> None:
+        if name in self._behaviours and self._behaviours[name].lag_s:
+            self._lagging.add(name)
+        else:
+            self.outputs_mw[name] = self._steady_mw(name)
 
     def _cost_of(self, setpoint: tuple[str, float]) -> float:
         name, p_mw = setpoint

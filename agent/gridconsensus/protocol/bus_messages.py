@@ -5,13 +5,16 @@ from functools import cached_property
 from itertools import repeat
 from typing import Annotated, ClassVar, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from gridconsensus.grid.fields import Number, Record
+from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.model import Bus, Line
-from gridconsensus.grid.units import Unit
+from gridconsensus.grid.units import Unit, UnitSettings
 from gridconsensus.protocol.ledger import Row
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, SPARSE, Count, Message, Name, Names, Part, Stamp, Text
+
+MOST_FAULTS = 20
 
 
 class Table(Part):
@@ -110,12 +113,26 @@ class Status(Message):
     adds: Addition | None = None
 
 
+class Settings(Part, UnitSettings):
+    """What an operator has changed about a unit."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
 class UnitMeter(Part):
     p_mw: Number
     """Actual output, with its governor's answer to any imbalance."""
+    governor_mw: Number | None = None
+    """That answer: the part of `p_mw` that is no fault. For the unit that forms the grid, all of output − setpoint."""
     setpoint_mw: Number | None = None
     """The setpoint in force, from which a restarted agent carries on."""
     available: bool = True
+    available_mw: Number | None = None
+    """The most that it could give now, where the device knows."""
+    energy_mwh: Number | None = None
+    """Stored, in a storage unit."""
+    settings: Settings | None = None
+    """In force, where they differ from the agent's configuration."""
     delivery_factor: Number | None = None
     """Only where it differs from the bus's."""
 
@@ -144,12 +161,22 @@ class Measurement(Message):
     """1 − ∂losses/∂injection."""
     follows: Count | None = None
     """The counter of the last setpoint that took effect, from which the agent learns the meter's lag."""
+    exact: Annotated[bool, SPARSE] = False
+    """The figures are computed and free of noise, and may come only on change. They are not filtered."""
     poll: Annotated[bool, SPARSE] = False
     """Asks for a setpoint, as a sign of life."""
     cut: Annotated[Names, SPARSE] = ()
     """Injected fault: neighbours to which the communication link is down."""
     stopped: Annotated[bool, SPARSE] = False
     """Injected fault: the agent plays dead."""
+
+
+class LimitPrice(Part):
+    kind: Bound
+    id: Name
+    """Of the line or bus."""
+    price: float
+    """The saving per hour if it were eased by one MVA or p.u."""
 
 
 class Report(Message):
@@ -159,6 +186,10 @@ class Report(Message):
     steady: bool
     """The bus has nothing left to do."""
     price: float | None = Field(default=None, validation_alias="lambda", serialization_alias="lambda")
+    nodal_price: float | None = None
+    """What one more MWh of load at this bus would cost."""
+    limits: Annotated[tuple[LimitPrice, ...], Field(max_length=MOST_LINKS), SPARSE] = ()
+    """Those that it guards and that bind."""
     mismatch_mw: float | None = None
     """Its estimate for all the buses that it sees."""
     bus_count: Count = 1
@@ -171,7 +202,13 @@ class Report(Message):
     bytes: Count = 0
     rejected: Annotated[dict[Text, Count], Field(max_length=20)] | None = None
     """Messages dropped, by cause."""
+    refused: Annotated[dict[Name, Text], Field(max_length=MOST_LINKS)] | None = None
+    """Neighbours that are lost because their messages are dropped, and the cause."""
     warning: Text | None = None
+    faults: Annotated[tuple[Text, ...], Field(max_length=MOST_FAULTS), SPARSE] = ()
+    """What is wrong with its units and meters."""
+    deliverable_mw: Annotated[dict[Name, tuple[Number, Number]], Field(max_length=MOST_LINKS)] | None = None
+    """The least and most that units can deliver now, where those are not their limits."""
 
     def effort_since(self, before: "Report | None") -> tuple[int, int, int]:
         """Rounds, messages and bytes. Counts that have fallen are those of a restarted agent."""

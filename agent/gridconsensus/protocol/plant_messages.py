@@ -2,7 +2,7 @@
 
 from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.outcome import Dispatch
+from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Dispatch
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.wire import Count, Message, Name, Stamp
 
@@ -22,16 +22,21 @@ class PlantState(Message):
     demand_mw: float
     losses_mw: float
     generation_mw: float
-    """The sum of the running units' setpoints."""
+    """What the running units deliver before their governors act. With ideal units, the sum of their setpoints."""
     mismatch_mw: float
-    """Demand + losses − setpoints."""
+    """Demand + losses − generation."""
     cost: float
     frequency_hz: float
     """An estimate for the largest island."""
     setpoints_mw: dict[Name, float]
-    """For each running unit."""
+    """Each running unit's part of the generation."""
     phase: Count = 0
     """Counted from 0."""
+    label: str = ""
+    """Of the phase, as are the next two."""
+    start_s: float = 0.0
+    balanced: bool = False
+    """The mismatch is within the tolerance."""
     settled: bool = False
     """The phase has ended."""
     warnings: list[str] = []
@@ -61,18 +66,23 @@ class Conditions(Message):
     cut_links: tuple[tuple[Name, Name], ...] = ()
     behaviours: dict[Name, Behaviour] = {}
     """Of the units that are modelled as less than ideal."""
+    deliverable_mw: dict[Name, tuple[float, float]] = {}
+    """The least and most that units of real equipment can deliver, where their agents have found other limits."""
     frozen_meters: tuple[Name, ...] = ()
     """Buses whose meters repeat one reading."""
     events_played: Count = 0
     time_s: float = 0.0
 
     def running_grid(self) -> Grid:
-        """The grid with the units of offline agents out of service."""
-        offline = set(self.offline)
-        units = tuple(
-            unit.model_copy(update={"in_service": False}) if unit.bus in offline else unit for unit in self.grid.units
-        )
-        return self.grid.model_copy(update={"units": units})
+        """The grid with the units of offline agents out of service, and with the limits that units can really reach."""
+        offline, units = set(self.offline), []
+        for unit in self.grid.units:
+            if unit.id in self.deliverable_mw:
+                unit = unit.within(*self.deliverable_mw[unit.id])
+            elif unit.id in self.behaviours:
+                unit = unit.within(*self.behaviours[unit.id].reach_mw(unit))
+            units.append(unit.model_copy(update={"in_service": False}) if unit.bus in offline else unit)
+        return self.grid.model_copy(update={"units": tuple(units)})
 
 
 class Phase(Dispatch):
@@ -88,6 +98,8 @@ class Phase(Dispatch):
     bytes: int
     peak_mismatch_mw: float
     peak_frequency_error_hz: float
+    tolerance: float = BALANCE_TOLERANCE
+    """The mean mismatch, as a share of demand, within which it counts as balanced."""
 
 
 class PhaseEnd(Message):

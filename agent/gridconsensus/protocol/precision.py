@@ -4,8 +4,8 @@ import math
 
 POWER_PRECISION = 5e-6
 """As a share of demand."""
-_PRICE_ERROR_PER_NOISE = 0.1
-"""What is left of a meter's noise after a hundred readings. Less would chase that remainder."""
+_PRICE_ERROR_PER_NOISE = 0.03
+"""Both as shares. Less chases what the filters leave of the noise, and costs messages."""
 
 
 def price_precision(bus_count: int, noise: float = 0.0) -> float:

@@ -7,13 +7,20 @@ from pydantic import ValidationError
 
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.fields import Positive
-from gridconsensus.plant.config import External, Metering
+from gridconsensus.grid.equipment import Behaviour
+from gridconsensus.grid.fields import Id, Positive
+from gridconsensus.grid.model import Grid
+from gridconsensus.plant.config import External, Metering, Share
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.scenario.grid_keys import GridKeys
 from gridconsensus.scenario.model import Scenario
 from gridconsensus.scenario.timeline_keys import TimelineKeys
+
+
+class Equipment(Behaviour):
+    unit: Id | None = None
+    """By default, every unit."""
 
 
 class Document(TimelineKeys, GridKeys):
@@ -31,6 +38,10 @@ class Document(TimelineKeys, GridKeys):
     timing: dict[str, Any] = {}
     """Keys that are left out suit the size of the grid."""
     external: External = External()
+    equipment: tuple[Equipment, ...] = ()
+    """Later entries change only the keys that they give."""
+    balance_tolerance: Share | None = None
+    """As a share of demand. By default it follows the meters' noise."""
 
     def scenario(self, name: str, folder: Path) -> Scenario:
         """Raises InputError or ValidationError, without the file's name."""
@@ -44,10 +55,20 @@ class Document(TimelineKeys, GridKeys):
             grid=grid,
             timing=self._timing(len(buses)),
             events=self.read_events(folder, buses),
+            behaviours=self._behaviours(grid),
             **{key: getattr(self, key) for key in _PASSED_ON},
         )
         scenario.phases()
         return scenario
+
+    def _behaviours(self, grid: Grid) -> dict[str, Behaviour]:
+        behaviours: dict[str, Behaviour] = {}
+        for number, entry in enumerate(self.equipment, 1):
+            if not (names := [unit.id for unit in grid.units if entry.unit in (None, unit.id)]):
+                raise InputError(f"equipment[{number}].unit: there is no unit {entry.unit}")
+            given = entry.model_dump(exclude_unset=True, exclude={"unit"})
+            behaviours |= {name: behaviours.get(name, Behaviour()).model_copy(update=given) for name in names}
+        return behaviours
 
     def _timing(self, bus_count: int) -> Timing:
         try:
@@ -62,4 +83,4 @@ class Document(TimelineKeys, GridKeys):
             raise InputError(f"timing: {explain(error)}") from None
 
 
-_PASSED_ON = ("title", "algorithm", "options", "network", "meters", "external", "nominal_hz")
+_PASSED_ON = ("title", "algorithm", "options", "network", "meters", "external", "balance_tolerance", "nominal_hz")

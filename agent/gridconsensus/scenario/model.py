@@ -6,11 +6,13 @@ from typing import Any, Literal, Self
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, find_algorithm, parse_options
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.errors import InputError, UnsupportedError
-from gridconsensus.grid.fields import Positive, Record
+from gridconsensus.grid.equipment import Behaviour
+from gridconsensus.grid.fields import Id, Positive, Record
+from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.plant import changes
-from gridconsensus.plant.config import External, Metering, PlantConfig
+from gridconsensus.plant.config import External, Metering, PlantConfig, Share
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.plant_messages import Conditions
@@ -31,6 +33,9 @@ class Scenario(Record):
     meters: Metering = Metering()
     timing: Timing = Timing()
     external: External = External()
+    behaviours: dict[Id, Behaviour] = {}
+    balance_tolerance: Share | None = None
+    limits: Limits | None = None
     nominal_hz: Positive = 60.0
     events: tuple[Event, ...] = ()
 
@@ -60,8 +65,8 @@ class Scenario(Record):
 
     def phases(self) -> list[tuple[str, Grid]]:
         """Each phase's label, and the grid that runs in it. Raises InputError for an event that cannot apply."""
-        conditions = Conditions(scenario="", algorithm=self.algorithm, grid=self.grid)
-        phases, number = [("start", self.grid)], 0
+        conditions = Conditions(scenario="", algorithm=self.algorithm, grid=self.grid, behaviours=self.behaviours)
+        phases, number = [("start", conditions.running_grid())], 0
         for group in changes.groups_of(self.events):
             for event in group:
                 number += 1
@@ -105,5 +110,4 @@ class Scenario(Record):
         }
 
     def plant_config(self) -> PlantConfig:
-        shared = ("grid", "algorithm", "events", "timing", "network", "meters", "external", "nominal_hz")
-        return PlantConfig(**{key: getattr(self, key) for key in shared})
+        return PlantConfig(**{key: value for key, value in self if key in PlantConfig.model_fields})
