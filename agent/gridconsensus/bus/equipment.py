@@ -20,6 +20,8 @@ class Equipment:
         """Replaced only when something about them changes."""
         self._meters, self._setpoints, self._check, self._timing = meters, setpoints, check, timing
         self._metered_units: tuple[Unit, ...] | None = None
+        self._is_narrowed = False
+        """Some unit is not presented as its operator has set it."""
         self._followers: dict[str, Follower] = {}
         self._targets_mw: dict[str, float] = {}
         self._refusals: dict[str, str] = {}
@@ -79,6 +81,8 @@ class Equipment:
                 self._followers[name].note_command(now, setpoints.p_mw[name])
             if self._followers[name].unit.ramp_mw_per_s:
                 self._follow_ramp(name, command_mw)
+        if self._is_narrowed or self._ramp_ends:
+            self._present_units()
 
     def _commands_mw(self, now: float) -> dict[str, float]:
         return {name: self._followers[name].command_for(now, p_mw) for name, p_mw in self._targets_mw.items()}
@@ -109,13 +113,20 @@ class Equipment:
             side, expected_mw = (1 if command_mw > p_mw else -1), follower.expected_mw(p_mw)
             is_still_ahead = before and before[0] == side and side * (before[1] - expected_mw) > window_mw / 2
             self._ramp_ends[name] = before if before and is_still_ahead else (side, expected_mw + side * window_mw)
-        if self._ramp_ends.get(name) != before:
-            self._present_units()
+
+    def _unless_idle(self, name: str, limit_mw: float, told_mw: float, given_mw: float) -> float:
+        """A limit that a trim has moved is no news while the unit is far from it."""
+        change_mw = abs(limit_mw - told_mw)
+        is_idle = limit_mw != given_mw and abs(self._targets_mw[name] - limit_mw) > 10 * change_mw
+        return told_mw if is_idle else limit_mw
 
     def _present_units(self) -> None:
         known, units = {unit.id: unit for unit in self.units}, []
         for name, follower in self._followers.items():
             least_mw, most_mw = follower.limits_mw
+            if name in known and name in self._targets_mw:
+                least_mw = self._unless_idle(name, least_mw, known[name].p_min_mw, follower.unit.p_min_mw)
+                most_mw = self._unless_idle(name, most_mw, known[name].p_max_mw, follower.unit.p_max_mw)
             if name in self._refusals:
                 least_mw = most_mw = follower.expected_mw(self._setpoints.p_mw[name])
             elif name in self._ramp_ends:
@@ -124,5 +135,6 @@ class Equipment:
                 least_mw, most_mw = (least_mw, end_mw) if side > 0 else (end_mw, most_mw)
             unit = follower.unit.within(least_mw, most_mw)
             units.append(known[name] if known.get(name) == unit else unit)
+        self._is_narrowed = tuple(units) != self._metered_units
         if tuple(units) != self.units:
             self.units = tuple(units)

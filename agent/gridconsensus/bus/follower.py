@@ -133,7 +133,7 @@ class Follower:
         return min(recent), max(recent)
 
     def _learn(self, now: float, output_mw: float) -> None:
-        (low, high), gain, deviation = self._envelope_mw, self._gain.value, self.noise.deviation
+        (low, high), gain, deviation = self._envelope_mw, self._gain.value, self.noise.doubt
         command_mw = min(max(output_mw / gain, low), high)
         error_mw, size_mw = output_mw - gain * command_mw, max(abs(command_mw), _SMALL * self._size_mw)
         if self._available and output_mw < gain * command_mw > self._available.value:
@@ -154,7 +154,7 @@ class Follower:
     def _review_hold(self, now: float, hold: Hold, output_mw: float) -> None:
         gain, unit = self._gain.value, self.unit
         reach_mw = gain * (unit.p_max_mw if hold.side > 0 else unit.p_min_mw)
-        outcome = hold.read(now, output_mw, self.noise.deviation, self._size_mw, reach_mw)
+        outcome = hold.read(now, output_mw, self.noise.doubt, self._size_mw, reach_mw)
         if outcome is Outcome.STUCK:
             return
         if outcome is Outcome.PROPORTIONAL:
@@ -171,8 +171,7 @@ class Follower:
         if in_force_mw == (0, 0) == (output_mw, 0):  # not started yet, so its limits do not apply
             gap_mw = 0.0
         self.wants_readings = bool(self._hold) or abs(gap_mw) > _GAIN_PRECISION * self._size_mw
-        # Until the noise is gauged, and below it, a gap may be nothing.
-        if abs(gap_mw) <= max(4 * self.noise.deviation, _LEAST_GAP * self._size_mw):
+        if abs(gap_mw) <= max(5 * self.noise.doubt, _LEAST_GAP * self._size_mw):
             self.cover_mw = 0.0
         elif now >= self._covered_at + _COVER_INTERVAL_S:
             self.cover_mw, self._covered_at = _COVER * gap_mw, now

@@ -5,15 +5,16 @@ from collections import deque
 
 _READINGS_GAUGED = 96
 """More gives a steadier figure for the noise, and follows a change of it later."""
-_JITTER_QUANTILE, _JITTER_PER_SIGMA = 0.85, 1.33
-"""Of white noise's jitter, so much lies below so many deviations. Steps in the other readings do not count."""
+_READINGS_TO_GAUGE = 12
+_JITTER_QUANTILE, _JITTERS_OF_A_STEP = 0.85, 4
+"""A move beyond this many times this quantile of the jitter is no noise. Less of either gauges the noise too low."""
 _COARSEST_STEP = 0.01
 """Of a reading. A meter that repeats itself is ideal or quantised, so a larger jitter is real change."""
 _REPEATS_OF_A_FROZEN_METER = 8
 """In a row, from one that has hardly ever repeated. Fewer notices sooner, and mistakes a coarse meter for one."""
 
 # The rest is in standard deviations of one reading.
-_STEP = 5.0
+_STEP = 5.5
 """One reading this far off is believed at once. Less answers smaller steps at once, and also some noise."""
 _DRIFT_IGNORED, _DRIFT_BELIEVED = 0.75, 7.0
 """Page's cumulative sum: readings that lean one way by more than the first add up to the second."""
@@ -45,13 +46,16 @@ class Estimate:
         else:
             weight = self._variance / (self._variance + noise)
             self.mean += weight * surprise
-            # A reading from while the noise was unknown must not outweigh all that follow.
-            self._variance = max(weight * noise, noise / _MEMORY) if self._variance else noise / 2
+            self._variance = max(weight * noise, noise / _MEMORY)
         band = 0.0 if changed else max(_BAND_IN_ERRORS * math.sqrt(self._variance), _LEAST_BAND * deviation)
         if abs(self.mean - self.value) <= max(band, least_band):
             return False
         self.value = self.mean
         return changed
+
+    def reweigh(self, before: float, deviation: float) -> None:
+        """The readings so far had this deviation, and not the one that they came with."""
+        self._variance = self._variance * (deviation / before) ** 2 if before else deviation**2
 
     def forget(self) -> None:
         self._variance = math.inf
@@ -71,9 +75,15 @@ class Noise:
         self._last: float | None = None
         self._last_move = 0.0
         self._jitters: deque[float] = deque(maxlen=_READINGS_GAUGED)
-        self._repeated: deque[bool] = deque(maxlen=_READINGS_GAUGED)
+        self._moves: deque[float] = deque(maxlen=_READINGS_GAUGED)
         self._repeats = 0
         """In a row. They enter the two lists only when the run ends."""
+
+    @property
+    def doubt(self) -> float:
+        """The deviation, or a guess while there are too few readings to say that it is less."""
+        is_gauged = len(self._moves) + self._repeats >= _READINGS_TO_GAUGE
+        return self.deviation if is_gauged else max(self.deviation, _COARSEST_STEP * abs(self._last or 0.0))
 
     @property
     def share(self) -> float:
@@ -83,7 +93,7 @@ class Noise:
     @property
     def is_frozen(self) -> bool:
         """A noisy meter has stopped moving. An idle unit may well read exactly 0."""
-        was_lively = self.deviation > 0 and 8 * sum(self._repeated) < len(self._repeated)
+        was_lively = self.deviation > 0 and 8 * self._moves.count(0.0) < len(self._moves)
         return self._repeats >= _REPEATS_OF_A_FROZEN_METER and was_lively and self._last != 0
 
     def take(self, reading: float) -> None:
@@ -96,14 +106,16 @@ class Noise:
         if self._repeats and not self.is_frozen and last:
             repeats = min(self._repeats, _READINGS_GAUGED)
             self._jitters.extend([0.0] * repeats)
-            self._repeated.extend([True] * repeats)
+            self._moves.extend([0.0] * repeats)
         self._jitters.append(min(abs(move), abs(self._last_move)) if move * self._last_move < 0 else 0.0)
-        self._repeated.append(False)
+        self._moves.append(abs(move))
         self._last_move, self._repeats = move, 0
-        self.deviation = sorted(self._jitters)[int(_JITTER_QUANTILE * len(self._jitters))] / _JITTER_PER_SIGMA
-        if 4 * sum(self._repeated) >= len(self._repeated):
+        largest = _JITTERS_OF_A_STEP * sorted(self._jitters)[int(_JITTER_QUANTILE * len(self._jitters))]
+        squares = [move * move for move in self._moves if move <= largest]
+        self.deviation = math.sqrt(sum(squares) / (2 * len(squares))) if squares else 0.0
+        if 4 * self._moves.count(0.0) >= len(self._moves):
             self.deviation = min(self.deviation, _COARSEST_STEP * abs(reading))
-        elif len(self._jitters) < _READINGS_GAUGED / 8:  # the first turns may be real, and the gauge rests on them
+        elif len(self._moves) < _READINGS_TO_GAUGE:  # the first turns may be real, and the gauge rests on them
             self.deviation = min(self.deviation, 3 * _COARSEST_STEP * abs(reading))
 
 
@@ -121,5 +133,7 @@ class Signal:
     def take(self, reading: float, exact: bool = False, least_band: float = 0.0) -> bool:
         """Return whether a real change began."""
         if not exact:
+            before = self.noise.deviation
             self.noise.take(reading)
+            self.estimate.reweigh(before, self.noise.deviation)
         return self.estimate.take(reading, 0.0 if exact else self.noise.deviation, least_band)

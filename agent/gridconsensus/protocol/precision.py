@@ -4,8 +4,13 @@ import math
 
 POWER_PRECISION = 5e-6
 """As a share of demand."""
-_PRICE_ERROR_PER_NOISE = 0.03
-"""Both as shares. Less chases what the filters leave of the noise, and costs messages."""
+_MISMATCH_PER_NOISE, _PRICE_ERROR_PER_NOISE = 0.15, 0.03
+"""All as shares. Less chases what the filters leave of the noise, and costs messages."""
+
+
+def demand_band(bus_count: int, noise: float) -> float:
+    """For one bus, as a share of the grid's demand. What noise leaves at different buses partly cancels."""
+    return max(POWER_PRECISION / bus_count, _MISMATCH_PER_NOISE * noise / math.sqrt(bus_count))
 
 
 def price_precision(bus_count: int, noise: float = 0.0) -> float:

@@ -12,7 +12,7 @@ from gridconsensus.grid.fields import Record
 from gridconsensus.grid.offers import combined, flattened
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity, Ledger
-from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
+from gridconsensus.protocol.precision import decimals_for, demand_band, price_precision
 from gridconsensus.protocol.timing import PATIENCE_PERIODS
 from gridconsensus.protocol.wire import sendable
 
@@ -42,7 +42,7 @@ class OfferConsensus(Algorithm[OfferState]):
         tolerance = price_precision(count, view.noise) if view.units else 0.0
         self._decimals = decimals_for(max(self._clearing.size_mw, abs(view.demand_mw), abs(self._output_mw)))
         # The last term keeps rounding from counting as news.
-        band_mw = POWER_PRECISION * self._clearing.size_mw / count + 2 * 10**-self._decimals
+        band_mw = demand_band(count, view.noise) * self._clearing.size_mw + 2 * 10**-self._decimals
         rebid = self._follow_units(view)
         rebid |= bool(self._bidders) and self._follow_meters(view, tolerance)
         behind = self._update_row(view, rebid, band_mw)
@@ -122,7 +122,8 @@ class OfferConsensus(Algorithm[OfferState]):
         self._steps_since_writing += 1
         drift_mw = math.inf if row is None else abs(row.demand_mw - sendable(view.demand_mw))
         overdue = self._steps_since_writing >= 2 * _steps_between_offers(view)
-        if not (rebid or drift_mw > (1 if overdue else tuning.URGENT_DRIFT) * band_mw):
+        urgent_mw = tuning.URGENT_DRIFT * self._clearing.size_mw / (len(view.graph.present) or 1)
+        if not (rebid or drift_mw > (band_mw if overdue else max(band_mw, urgent_mw))):
             return drift_mw > band_mw
         offer = row.offer if row and not rebid else self._offer()
         self._write(view.demand_mw, self._output_mw, offer)

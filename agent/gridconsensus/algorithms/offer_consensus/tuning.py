@@ -33,8 +33,8 @@ RESTART_RATIO = 3
 STALE_DELIVERY, STALE_ANCHOR = 0.003, 0.02
 """A resting unit renews its offer when ŷ, or the anchor as a share of its range, is this far off. Less answers the next
 change better, and costs messages."""
-URGENT_DRIFT = 5000
-"""In dead bands, so 2.5% of the mean load of a bus: such a change of demand waits for no offer to carry it."""
+URGENT_DRIFT = 0.025
+"""Of the mean load of a bus: such a change of demand waits for no offer to carry it."""
 BUSES_PER_OFFER_STEP = 40
 """Steps between offers grow with the root of the number of buses over this. Less saves messages, and costs rounds."""
 MOST_POINTS = 256
