@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Annotated, Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Literal, Protocol, TypeVar
 
 from pydantic import Field
 
@@ -104,6 +104,8 @@ class Algorithm(ABC, Generic[S]):
     """After it speaks, its neighbours wait for its next message. False for a method that speaks now and then."""
     staggered: ClassVar[bool] = False
     """Neighbours step at different moments of the period, so that a row can cross several links in one round."""
+    promise: ClassVar[Literal["optimum", "equal-costs"] | None] = None
+    """Where it ends: at the optimum with losses, or at equal incremental costs. A dearer result gets a warning."""
     needs_graph: ClassVar[bool] = True
     """If false, no graph is gossiped. `View.graph` is then empty, and `whole` speaks of the bus's own links alone."""
 

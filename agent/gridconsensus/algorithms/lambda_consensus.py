@@ -85,6 +85,7 @@ class GainBackOff:
 
 class LambdaConsensus(Algorithm[LambdaState]):
     name = "lambda-consensus"
+    promise = "equal-costs"
     state_model = LambdaState
     options_model = LambdaOptions
     ledger: Ledger[LambdaRow]

@@ -73,6 +73,7 @@ class ControlOptions(Record):
 
 class OptimalControl(SpectralAlgorithm[ControlState]):
     name = "optimal-control"
+    promise = "equal-costs"
     state_model = ControlState
     options_model = ControlOptions
     options: ControlOptions

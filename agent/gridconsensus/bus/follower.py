@@ -19,7 +19,7 @@ _TRANSIT_S = 0.3
 """For a command to reach a unit and its reading to come back. More starts cover later."""
 _MOST_TRIM = 0.08
 """Of a command. More trims a worse unit at once, and winds a capped one up further before it counts as stuck."""
-_GAIN_PRECISION = 5e-5
+_GAIN_PRECISION, _NOISE_OF_GOVERNORS = 5e-5, 0.015
 _COVER = 0.6
 """The share of a gap on its way that the bus asks the grid for. At 1, a grid in which every unit lags would ring."""
 _COVER_INTERVAL_S, _LEAST_GAP = 0.25, 0.003
@@ -41,10 +41,11 @@ class Follower:
         self._envelope_mw = command_mw, command_mw
         """Between these lies the output of any unit with a gain of 1 that is on its way."""
         self._size_mw = abs(command_mw)
-        """The largest command so far, since a limit may stand for "unlimited"."""
+        """The largest command or reading so far, since a limit may stand for "unlimited"."""
         self._gain, self._usual_gain = Estimate(1.0, _MOST_TRIM / 2), 1.0
         self._hold: Hold | None = None
         self._available: Signal | None = None
+        self._doubt_mw = 0.0
         self._read_at = self._covered_at = -math.inf
 
     @property
@@ -101,6 +102,9 @@ class Follower:
         output_mw = meter.p_mw - (meter.governor_mw or 0.0)
         if not exact:
             self.noise.take(output_mw)
+            self._size_mw = max(self._size_mw, abs(meter.p_mw))
+            # Taking the governor's part away leaves its noise behind.
+            self._doubt_mw = max(self.noise.doubt, _NOISE_OF_GOVERNORS * abs(meter.governor_mw or 0.0))
         in_force_mw = self._follow_commands(now, meter.setpoint_mw)
         if self.noise.is_frozen:
             self._hold = None
@@ -133,7 +137,7 @@ class Follower:
         return min(recent), max(recent)
 
     def _learn(self, now: float, output_mw: float) -> None:
-        (low, high), gain, deviation = self._envelope_mw, self._gain.value, self.noise.doubt
+        (low, high), gain, deviation = self._envelope_mw, self._gain.value, self._doubt_mw
         command_mw = min(max(output_mw / gain, low), high)
         error_mw, size_mw = output_mw - gain * command_mw, max(abs(command_mw), _SMALL * self._size_mw)
         if self._available and output_mw < gain * command_mw > self._available.value:
@@ -144,8 +148,9 @@ class Follower:
                 self._gain.take(output_mw / command_mw, max(doubt, _GAIN_PRECISION), _GAIN_PRECISION)
             if abs(self._gain.value / self._usual_gain - 1) <= _MOST_TRIM:
                 return
-        elif not size_mw:
-            self._size_mw = abs(output_mw)
+        elif not command_mw and abs(output_mw) <= _MOST_TRIM * _SMALL * self.unit.size_mw:
+            return  # what an idle unit draws is covered, and no fault
+        self._size_mw = max(self._size_mw, abs(output_mw))
         if self._usual_gain != 1 or abs(self._gain.value - 1) > _MOST_TRIM / 2:
             self._adopt_gain(1.0)
         asked_mw = self._gain.value * self._commands[-1][1]
@@ -154,7 +159,7 @@ class Follower:
     def _review_hold(self, now: float, hold: Hold, output_mw: float) -> None:
         gain, unit = self._gain.value, self.unit
         reach_mw = gain * (unit.p_max_mw if hold.side > 0 else unit.p_min_mw)
-        outcome = hold.read(now, output_mw, self.noise.doubt, self._size_mw, reach_mw)
+        outcome = hold.read(now, output_mw, self._doubt_mw, self._size_mw, reach_mw)
         if outcome is Outcome.STUCK:
             return
         if outcome is Outcome.PROPORTIONAL:
@@ -171,7 +176,7 @@ class Follower:
         if in_force_mw == (0, 0) == (output_mw, 0):  # not started yet, so its limits do not apply
             gap_mw = 0.0
         self.wants_readings = bool(self._hold) or abs(gap_mw) > _GAIN_PRECISION * self._size_mw
-        if abs(gap_mw) <= max(5 * self.noise.doubt, _LEAST_GAP * self._size_mw):
+        if abs(gap_mw) <= max(5 * self._doubt_mw, _LEAST_GAP * self._size_mw):
             self.cover_mw = 0.0
         elif now >= self._covered_at + _COVER_INTERVAL_S:
             self.cover_mw, self._covered_at = _COVER * gap_mw, now

@@ -18,9 +18,9 @@ _STEP = 5.5
 """One reading this far off is believed at once. Less answers smaller steps at once, and also some noise."""
 _DRIFT_IGNORED, _DRIFT_BELIEVED = 0.75, 7.0
 """Page's cumulative sum: readings that lean one way by more than the first add up to the second."""
-_LEAST_BAND = 0.2
+_LEAST_BAND = 0.1
 """The mean must move this far to be news. Less leaves a smaller error, and keeps a grid talking for longer."""
-_BAND_IN_ERRORS = 2.0
+_BAND_IN_ERRORS = 1.25
 """Or this many of its own standard errors, while it rests on few readings."""
 _MEMORY = 300
 """Readings. More averages better, and follows a drift that is too small to be believed more slowly."""

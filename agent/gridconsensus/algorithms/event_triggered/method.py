@@ -65,6 +65,7 @@ class Schedule(NamedTuple):
 
 class EventTriggered(SpectralAlgorithm[EventState]):
     name = "event-triggered"
+    promise = "equal-costs"
     state_model = EventState
     options_model = EventOptions
     options: EventOptions

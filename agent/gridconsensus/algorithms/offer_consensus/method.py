@@ -20,6 +20,7 @@ from gridconsensus.protocol.wire import sendable
 class OfferConsensus(Algorithm[OfferState]):
     name = "offer-consensus"
     state_model = OfferState
+    promise = "optimum"
     staggered = True
     ledger: Ledger[OfferRow]
 

@@ -39,7 +39,7 @@ BUSES_PER_OFFER_STEP = 40
 """Steps between offers grow with the root of the number of buses over this. Less saves messages, and costs rounds."""
 MOST_POINTS = 256
 """Of one unit's offer. More is exact further from the anchor, and costs bytes at every bus."""
-SILENT_METER_PERIODS = 200
+SILENT_METER_PERIODS = 20
 """A unit that has waited this long for a reading asks less often. Less saves polls, and answers a slow meter later."""
 
 # What a bus without units spends on a price that only observers read

@@ -58,6 +58,7 @@ class GradientOptions(Record):
 
 class ProjectedGradient(Algorithm[GradientState]):
     name = "projected-gradient"
+    promise = "equal-costs"
     state_model = GradientState
     options_model = GradientOptions
     options: GradientOptions
