@@ -19,10 +19,13 @@ from gridconsensus.runtime.loop import run_loop
 from gridconsensus.runtime.supervisor import Launch
 from gridconsensus.scenario.sources import DEFAULT_SOURCE, Source, load_scenario
 
+Limits = str | Sequence[str] | None
+"""["lines"], ["lines", "voltages"], or [] for none. By default, the scenario's."""
 
-def solve(source: Source, *, load_scale: float | None = None) -> Result:
+
+def solve(source: Source, *, load_scale: float | None = None, limits: Limits = None) -> Result:
     """The central optimum of each phase, with losses."""
-    scenario = load_scenario(source).with_changes(load_scale=load_scale)
+    scenario = load_scenario(source).with_changes(load_scale=load_scale, limits=limits)
     result = solve_centrally(scenario)
     result._history = History(scenario)
     return result
@@ -38,12 +41,13 @@ def simulate(
     seed: int = 0,
     timeout: float | None = None,
     out: str | Path | None = None,
+    limits: Limits = None,
 ) -> Result:
     """Play a scenario in virtual time, in which `timeout` is counted too. The same seed gives the same result."""
     scenario = load_scenario(source).with_changes(
-        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop
+        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits
     )
-    return remembered(partial(play_in_virtual_time, scenario, seed, timeout), out, "simulate", scenario, seed)
+    return _whole(remembered(partial(play_in_virtual_time, scenario, seed, timeout), out, "simulate", scenario, seed))
 
 
 def run(
@@ -56,16 +60,17 @@ def run(
     seed: int = 0,
     timeout: float | None = None,
     out: str | Path | None = None,
+    limits: Limits = None,
     broker: str | Sequence[str] = (),
     grid: str = DEFAULT_GRID,
     workers: int | None = None,
 ) -> Result:
     """Play a scenario with one process for each bus, over MQTT. Without `broker`, one is started on loopback."""
     scenario = load_scenario(source).with_changes(
-        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop
+        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits
     )
     launch = Launch([broker] if isinstance(broker, str) else broker, grid, seed, timeout, workers)
-    return remembered(lambda watchers: run_loop(play_live(scenario, launch, watchers)), out, "run", scenario, seed)
+    return _whole(remembered(lambda seeing: run_loop(play_live(scenario, launch, seeing)), out, "run", scenario, seed))
 
 
 def compare(
@@ -76,7 +81,15 @@ def compare(
     drop: float | None = None,
     seed: int = 0,
     timeout: float | None = None,
+    limits: Limits = None,
 ) -> Comparison:
     """Simulate these methods, or every one that applies, and rank them."""
-    scenario = load_scenario(source).with_changes(load_scale=load_scale, drop=drop)
+    scenario = load_scenario(source).with_changes(load_scale=load_scale, drop=drop, limits=limits)
     return compare_methods(scenario, seed, timeout, [algorithms] if isinstance(algorithms, str) else algorithms)
+
+
+def _whole(result: Result) -> Result:
+    """Ctrl-C must still stop the calling program, once the recording has been written."""
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return result

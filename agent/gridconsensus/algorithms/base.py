@@ -13,7 +13,7 @@ from gridconsensus.grid.fields import Number, Record
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.grid.units import Unit
-from gridconsensus.protocol.bus_messages import State, Table
+from gridconsensus.protocol.bus_messages import LimitPrice, State, Table
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.timing import Timing
 
@@ -88,8 +88,18 @@ class Step:
     warning: str | None = None
     unhurried: bool = False
     """Its next step may come some periods later, unless there are rows to pass on or a measurement arrives."""
+    congestion_price: float = 0.0
+    """For observers: what limits take off the price of a MWh at this bus."""
+    limit_prices: tuple[LimitPrice, ...] = ()
+    """For observers: of the limits that this bus guards, those that bind."""
     bus_count: int | None = None
     """For observers, from a method that does without the graph: how many buses it is dispatched with."""
+    idle_s: float | None = None
+    """From a prompt method that is not steady: it needs no step for this long, unless there is news."""
+    rounds: int = 1
+    """How many it counts as. A prompt method counts the hops that its messages need, to be comparable with others."""
+    waves: int = 0
+    """Passes over the whole grid that the bus has joined in this step."""
 
 
 class Algorithm(ABC, Generic[S]):
@@ -104,8 +114,12 @@ class Algorithm(ABC, Generic[S]):
     """After it speaks, its neighbours wait for its next message. False for a method that speaks now and then."""
     staggered: ClassVar[bool] = False
     """Neighbours step at different moments of the period, so that a row can cross several links in one round."""
+    respects_limits: ClassVar[bool] = False
+    """It can keep lines and voltages within their limits."""
     promise: ClassVar[Literal["optimum", "equal-costs"] | None] = None
     """Where it ends: at the optimum with losses, or at equal incremental costs. A dearer result gets a warning."""
+    prompt: ClassVar[bool] = False
+    """It steps as soon as there is news, not once a period, and so must pace itself. It cannot have ledgers."""
     needs_graph: ClassVar[bool] = True
     """If false, no graph is gossiped. `View.graph` is then empty, and `whole` speaks of the bus's own links alone."""
 

@@ -27,9 +27,9 @@ class Rounds:
         self.equipment = Equipment(meters, setpoints, algorithm.check_unit, config.timing)
         self.neighbours = Neighbours(config.bus, config.neighbours, config.timing)
         self.membership = Membership(identity)
-        self.pacer = Pacer(config.bus, config.timing, algorithm.staggered)
+        self.pacer = Pacer(config.bus, config.timing, algorithm.staggered, algorithm.prompt)
         self.last_step = Step()
-        self.steps = self.messages = self.bytes = 0
+        self.steps = self.rounds = self.waves = self.messages = self.bytes = 0
         """Effort so far, without the heartbeats of a resting bus."""
         self._identity, self._timing, self._algorithm = identity, config.timing, algorithm
         self._meters, self._setpoints = meters, setpoints
@@ -44,14 +44,23 @@ class Rounds:
         return self.neighbours.resolved and (self.membership.complete or not self._algorithm.needs_graph)
 
     @property
+    def nodal_price(self) -> float | None:
+        """A method that ends at equal incremental costs has one price for all buses."""
+        step, network = self.last_step, self._meters.network
+        if step.price is None or self._algorithm.promise != "optimum":
+            return step.price
+        return step.price * ((network and network.delivery_factor) or 1.0) - step.congestion_price
+
+    @property
     def deadline(self) -> float:
         timing = self._timing
         if self.neighbours.changed:
             return 0.0
-        if self.pacer.has_work:
-            return self.pacer.step_due(self._gossip)
+        step_at = self.pacer.step_due(self._gossip) if self.pacer.has_work else math.inf
+        if self.pacer.has_work and not self._algorithm.prompt:
+            return step_at
         speak_at = self._spoke_at + (timing.period_s if self._gossip.answer_due else timing.heartbeat_s)
-        return min(speak_at, self.neighbours.deadline(self._spoke_at + timing.probe_s))
+        return min(step_at, speak_at, self.neighbours.deadline(self._spoke_at + timing.probe_s))
 
     def speak_soon(self) -> None:
         self._gossip.answer_due = True
@@ -143,16 +152,20 @@ class Rounds:
         self.last_step = step = self._algorithm.step(view)
         if whole and step.setpoints_mw is not None and view.units:
             equipment.move(now, step.setpoints_mw)
-        steady = step.steady and not (whole and setpoints.ramping) and equipment.units is view.units
+        is_moving = (whole and bool(setpoints.ramping)) or equipment.units is not view.units
         if step.wants_measurement:
             setpoints.poll = setpoints.due = True
         self.steps += 1
+        self.rounds += step.rounds
+        self.waves += step.waves
+        if step.speak and self._algorithm.prompt:
+            gossip.echo()
         owed = self.pacer.activity is Activity.PROMISED
         if gossip.has_news or (step.speak and self._algorithm.paced):
             activity = Activity.PROMISED
         else:
-            activity = Activity.RESTING if steady else Activity.WORKING
-        self.pacer.begin_round(now, activity, step.unhurried)
+            activity = Activity.RESTING if step.steady and not is_moving else Activity.WORKING
+        self.pacer.begin_round(now, activity, step.unhurried, None if is_moving else step.idle_s)
         return owed or gossip.has_news or step.speak
 
     def _linked(self) -> Container[str]:

@@ -22,13 +22,18 @@ def inject(
     bus: Annotated[str | None, typer.Option(help="set-load, stop-agent, start-agent; scale-load at one bus.")] = None,
     load_mw: Annotated[float | None, typer.Option(help="set-load.")] = None,
     load_mvar: Annotated[float | None, typer.Option(help="set-load; by default the power factor is kept.")] = None,
-    unit: Annotated[str | None, typer.Option(help="trip-unit, restore-unit.")] = None,
+    unit: Annotated[str | None, typer.Option(help="trip-unit, restore-unit, set-unit, set-equipment.")] = None,
     between: Annotated[tuple[str, str] | None, typer.Option(metavar="BUS BUS", help="Line and link events.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Any other key, such as p_max_kw=12 or c1=350. Repeatable."),
+    ] = None,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
     """Send an event to a running plant, and wait for its answer."""
     flags = {"factor": factor, "bus": bus, "load_mw": load_mw, "load_mvar": load_mvar, "unit": unit, "between": between}
+    flags |= shared.key_values(settings, "--set")
     try:
         keys: dict[str, Any] = json.loads(event) if event.lstrip().startswith("{") else {"do": event}
         parsed = Event.model_validate(keys | {key: value for key, value in flags.items() if value is not None})

@@ -1,6 +1,6 @@
 """The commands that play a scenario and print its result."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -17,7 +17,13 @@ if TYPE_CHECKING:
     from gridconsensus.observe.results import Result
     from gridconsensus.scenario.model import Scenario
 
+_LARGE_GRID = 500
+"""Buses. Above this, a method that tells every bus of every other takes many times longer than one that does not."""
+
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write a recording into this folder, for `report`.")]
+Limits = Annotated[
+    str | None, typer.Option(metavar="lines[,voltages]", help="Keep within these; `none` lifts the scenario's.")
+]
 
 
 def run(
@@ -30,10 +36,12 @@ def run(
     timeout: shared.Timeout = None,
     out: Out = None,
     as_json: shared.AsJson = False,
+    limits: Limits = None,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
     hold: Annotated[bool, typer.Option("--hold", help="Go on until interrupted.")] = False,
     workers: Annotated[int | None, typer.Option(help="Share the agents among this many processes.")] = None,
+    equipment: shared.Equipment = None,
     dashboard: Annotated[bool, typer.Option("--dashboard", help="Serve a live page too. Implies --hold.")] = False,
     dashboard_port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = DASHBOARD_PORT,
 ) -> None:
@@ -44,7 +52,7 @@ def run(
     from gridconsensus.runtime.loop import run_loop
     from gridconsensus.runtime.supervisor import Launch, LiveGrid
 
-    scenario = scenario_from(source, algorithm, option, load_scale, drop)
+    scenario = shared.with_equipment(scenario_from(source, algorithm, option, load_scale, drop, limits), equipment)
     with ExitStack() as stack:
         page = None
         if dashboard:
@@ -52,6 +60,7 @@ def run(
 
             page = stack.enter_context(Dashboard(LOOPBACK, dashboard_port))
         shown = stack.enter_context(progress())
+        _suggest_a_method(scenario, shown.say)
         watchers: list[Watcher] = [shown, page.view] if page else [shown]
 
         @asynccontextmanager
@@ -79,14 +88,16 @@ def simulate(
     timeout: shared.Timeout = None,
     out: Out = None,
     as_json: shared.AsJson = False,
+    limits: Limits = None,
 ) -> None:
     """Run the same agents and plant in seeded virtual time."""
     from gridconsensus.cli.terminal import progress
     from gridconsensus.observe.playing import play_in_virtual_time
     from gridconsensus.observe.recording.playing import recorded
 
-    scenario = scenario_from(source, algorithm, option, load_scale, drop)
+    scenario = scenario_from(source, algorithm, option, load_scale, drop, limits)
     with progress() as shown:
+        _suggest_a_method(scenario, shown.say)
 
         def play(recorders: list[Watcher]) -> "Result":
             return play_in_virtual_time(scenario, seed, timeout, [shown, *recorders])
@@ -95,11 +106,11 @@ def simulate(
     _finish(result, scenario, as_json)
 
 
-def solve(source: shared.Source, load_scale: shared.LoadScale = None, as_json: shared.AsJson = False) -> None:
+def solve(source: shared.Source, load_scale: shared.LoadScale = None, as_json: shared.AsJson = False, limits: Limits = None) -> None:
     """Find the central optimum of each phase, with losses."""
     from gridconsensus.observe.playing import solve_centrally
 
-    scenario = scenario_from(source, load_scale=load_scale)
+    scenario = scenario_from(source, load_scale=load_scale, limits=limits)
     _finish(solve_centrally(scenario), scenario, as_json)
 
 
@@ -109,11 +120,19 @@ def scenario_from(
     option: list[str] | None = None,
     load_scale: float | None = None,
     drop: float | None = None,
+    limits: str | None = None,
 ) -> "Scenario":
     from gridconsensus.scenario.sources import load_scenario
 
     options = shared.key_values(option, "--option")
-    return load_scenario(source).with_changes(algorithm=algorithm, options=options, load_scale=load_scale, drop=drop)
+    return load_scenario(source).with_changes(algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits)
+
+
+def _suggest_a_method(scenario: "Scenario", say: Callable[[str], None]) -> None:
+    from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM
+
+    if scenario.algorithm == DEFAULT_ALGORITHM and (count := len(scenario.grid.buses)) > _LARGE_GRID:
+        say(f"on {count} buses, --algorithm tree-clearing finds the same optimum in much less time and memory")
 
 
 def _finish(result: "Result", scenario: "Scenario", as_json: bool) -> NoReturn:
@@ -123,4 +142,4 @@ def _finish(result: "Result", scenario: "Scenario", as_json: bool) -> NoReturn:
         print(result.model_dump_json())
     else:
         print_result(result, f"{scenario.title or scenario.name}: {result.algorithm}")
-    raise typer.Exit(0 if result.status == "converged" else 1)
+    raise typer.Exit(130 if result.interrupted else 0 if result.status == "converged" else 1)

@@ -12,6 +12,8 @@ from rich.status import Status
 from rich.table import Table
 from rich.text import Text
 
+from gridconsensus.grid.sizes import PowerScale
+from gridconsensus.protocol.precision import decimals_for
 from gridconsensus.observe.results import PhaseResult, Result
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import PhaseEnd, PlantState
@@ -48,31 +50,56 @@ def gap(phase: PhaseResult) -> str:
 def print_result(result: Result, heading: str) -> None:
     out, central = console(), result.algorithm == "central"
     out.print(Text(heading, "bold"), "", sep="\n")
+    scale = PowerScale.suited_to(max(abs(phase.demand_mw) + abs(phase.losses_mw) for phase in result.phases))
+    losses, cents = f"Losses\n{scale.symbol}", _decimals_of(max(abs(phase.cost) for phase in result.phases))
     columns: dict[str, Callable[[PhaseResult], str]] = {
-        "Demand\nMW": lambda phase: figure(phase.demand_mw),
-        "Losses\nMW": lambda phase: figure(phase.losses_mw),
+        f"Demand\n{scale.symbol}": lambda phase: figure(scale.of(phase.demand_mw)),
+        losses: lambda phase: figure(scale.of(phase.losses_mw)),
         "λ\nper MWh": lambda phase: figure(phase.price, 3),
-        "Cost\nper h": lambda phase: figure(phase.cost),
+        "Cost\nper h": lambda phase: figure(phase.cost, cents),
     }
     if not central:
-        columns |= {"Optimum\nper h": lambda phase: figure(phase.optimum_cost), "Gap": gap}
+        columns |= {"Optimum\nper h": lambda phase: figure(phase.optimum_cost, cents), "Gap": gap}
         columns["Rounds"] = lambda phase: str(phase.rounds)
         if out.width >= 110:
             columns |= {"Seconds": lambda phase: figure(phase.seconds), "Messages": lambda phase: str(phase.messages)}
         elif out.width < 95:
-            del columns["Losses\nMW"]
+            del columns[losses]
     phases = table(["Phase", "Status"], list(columns))
     for phase in result.phases:
         phases.add_row(phase.label, Text(phase.status, _COLOURS[phase.status]), *(f(phase) for f in columns.values()))
     out.print(phases)
     if len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
-        units = table(["Unit", "Bus"], ["Output MW", *["Optimum MW"] * (not central)])
+        units = table(["Unit", "Bus"], [f"Output {scale.symbol}", *[f"Optimum {scale.symbol}"] * (not central)])
         for unit, best in zip(result.units, result.optimum.units, strict=True):
-            units.add_row(unit.id, unit.bus, figure(unit.p_mw), *[figure(best.p_mw)] * (not central))
+            units.add_row(unit.id, unit.bus, figure(scale.of(unit.p_mw)), *[figure(scale.of(best.p_mw))] * (not central))
         out.print("", units)
+    _print_limits(out, result, scale)
     warnings = [Text(f"{phase.label}: {warning}", "yellow") for phase in result.phases for warning in phase.warnings]
     if warnings:
         out.print("", *warnings, sep="\n")
+
+
+def _print_limits(out: Console, phase: PhaseResult, scale: PowerScale) -> None:
+    """Those that bind, dearest first, and the range of prices that they cause."""
+    rows = [
+        (line.price, f"line {'-'.join(line.between)}", scale.text(line.mva, "VA"), "per MVAh")
+        for line in phase.lines
+        if line.price
+    ]
+    rows += [(bus.v_price, f"bus {bus.id}", figure(bus.v_pu, 3, " p.u."), "per p.u. h") for bus in phase.buses if bus.v_price]
+    if not rows or not (prices := [(bus.price, bus.id) for bus in phase.buses if bus.price is not None]):
+        return
+    limits = table(["Binding limit"], ["At", "Shadow price"])
+    for price, name, value, unit in sorted(rows, reverse=True)[:_MOST_UNITS_SHOWN]:
+        limits.add_row(name, value, f"{figure(price, 3)} {unit}")
+    (least, cheapest), (most, dearest) = min(prices), max(prices)
+    out.print("", limits, f"\nPrices run from {least:.3f} at bus {cheapest} to {most:.3f} at bus {dearest}.")
+
+
+def _decimals_of(cost: float) -> int:
+    """Two, or enough for four digits."""
+    return min(max(decimals_for(cost, 4), 2), 9) if cost else 2
 
 
 class Progress:
@@ -89,14 +116,15 @@ class Progress:
     def see(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, PhaseEnd):
             phase = message.phase
-            self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {figure(phase.cost)}")
+            self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {figure(phase.cost, _decimals_of(abs(phase.cost)))}")
         elif isinstance(message, PlantState):
             if time.monotonic() - self._shown_at < (0.1 if self._status else _SECONDS_BETWEEN_LINES):
                 return
             self._shown_at = time.monotonic()
+            scale = PowerScale.suited_to(message.demand_mw)
             line = (
-                f"{message.time_s:.1f} s  demand {figure(message.demand_mw)} MW  "
-                f"mismatch {figure(message.mismatch_mw, 3)} MW  cost {figure(message.cost)}"
+                f"{message.time_s:.1f} s  demand {scale.text(message.demand_mw)}  "
+                f"mismatch {scale.text(message.mismatch_mw, decimals=3)}  cost {figure(message.cost)}"
             )
             if self._status:
                 self._status.update(Text(line))

@@ -21,13 +21,13 @@ Companion = Callable[[LiveGrid], AbstractAsyncContextManager[object]]
 
 def solve_centrally(scenario: Scenario) -> Result:
     phases = []
-    for label, grid in scenario.phases():
+    for (label, grid), start_s in zip(scenario.phases(), scenario.starts_s(), strict=True):
         started = time.perf_counter()
-        best = optimum(grid)
+        best = optimum(grid, scenario.limits)
         effort = {"rounds": 0, "messages": 0, "bytes": 0, "seconds": time.perf_counter() - started}
         peaks = {"peak_mismatch_mw": abs(best.mismatch_mw), "peak_frequency_error_hz": 0.0}
         phase = Phase.model_validate(
-            {**dict(best), **effort, **peaks, "algorithm": "central", "label": label, "start_s": 0}
+            {**dict(best), **effort, **peaks, "algorithm": "central", "label": label, "start_s": start_s}
         )
         phases.append(PhaseResult.beside(phase, best))
     return Result.of(phases)
@@ -37,10 +37,14 @@ def play_in_virtual_time(
     scenario: Scenario, seed: int = 0, timeout_s: float | None = None, watchers: Iterable[Watcher] = ()
 ) -> Result:
     _check(scenario, timeout_s)
-    collector, collecting = ResultCollector(), gc.isenabled()
+    collector, collecting = ResultCollector(scenario), gc.isenabled()
     gc.disable()  # it would keep walking n² ledger rows, and a round leaves no cycles behind
     try:
         VirtualGrid(scenario, seed, timeout_s, [collector, *watchers]).play()
+    except KeyboardInterrupt:
+        if not collector.has_begun:
+            raise
+        return collector.result(interrupted=True)
     finally:
         if collecting:
             gc.enable()
@@ -54,18 +58,20 @@ async def play_live(
     hold: bool = False,
     companion: Companion = nullcontext,
 ) -> Result:
-    """With `hold`, cancelling is the normal end, and the phases so far are the result."""
+    """Cancelling gives the phases so far; with `hold`, that is the normal end."""
     _check(scenario, launch.timeout_s)
     if launch.workers is not None and launch.workers < 1:
         raise InputError(f"workers must be 1 or more, not {launch.workers}")
-    collector = ResultCollector()
+    collector = ResultCollector(scenario)
+    interrupted = False
     async with launched(scenario, launch, [collector, *watchers]) as grid, companion(grid):
         try:
             await grid.wait(hold)
         except asyncio.CancelledError:
-            if not hold:
+            if not (hold or collector.has_begun):
                 raise
-    return collector.result()
+            interrupted = not hold
+    return collector.result(interrupted)
 
 
 def _check(scenario: Scenario, timeout_s: float | None) -> None:

@@ -8,10 +8,14 @@ from pydantic import Field, PrivateAttr
 from gridconsensus.errors import RunError
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.outcome import Dispatch
+from gridconsensus.grid.outcome import Dispatch, UnitOutput, marginal_price
+from gridconsensus.grid.sizes import power_text
+from gridconsensus.algorithms.registry import find_algorithm
+from gridconsensus.observe.promises import broken_promise
+from gridconsensus.scenario.model import Scenario
 from gridconsensus.observe.notebook.history import History
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.plant_messages import Conditions, Phase, PhaseEnd
+from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase, PhaseEnd, PlantState
 from gridconsensus.protocol.wire import Message
 
 if TYPE_CHECKING:
@@ -41,11 +45,13 @@ class Result(PhaseResult):
     """The last phase, and all of them in `phases`."""
 
     phases: list[PhaseResult]
+    interrupted: bool = False
+    """It was stopped before the scenario's end."""
     _history: History = PrivateAttr(default_factory=History)
 
     @classmethod
-    def of(cls, phases: Sequence[PhaseResult]) -> Self:
-        return cls(**dict(phases[-1]), phases=list(phases))
+    def of(cls, phases: Sequence[PhaseResult], interrupted: bool = False) -> Self:
+        return cls(**dict(phases[-1]), phases=list(phases), interrupted=interrupted)
 
     def to_frame(self, table: str = "phases") -> "DataFrame":
         """By phase: "phases", "units", "buses" or "lines". Against time: "series", "outputs" or "prices"."""
@@ -68,21 +74,58 @@ class Result(PhaseResult):
 class ResultCollector:
     """Keeps each phase with the grid that ran in it. The optima are solved afterwards, when the cores are free."""
 
-    def __init__(self) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self.subscriptions: dict[str, type[Message]] = {
             topics.PLANT_CONDITIONS: Conditions,
+            topics.PLANT_STATE: PlantState,
             topics.PLANT_PHASE: PhaseEnd,
         }
+        self._scenario = scenario
         self._conditions: Conditions | None = None
-        self._phases: list[tuple[Phase, Grid]] = []
+        self._state: PlantState | None = None
+        self._phases: list[tuple[Phase, Conditions]] = []
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._conditions and self._state)
 
     def see(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, Conditions):
             self._conditions = message
+        elif isinstance(message, PlantState):
+            self._state = message
         elif isinstance(message, PhaseEnd) and self._conditions:
-            self._phases.append((message.phase, self._conditions.running_grid()))
+            self._phases.append((message.phase, self._conditions))
 
-    def result(self) -> Result:
-        if not self._phases:
-            raise RunError("stopped before the first phase had ended")
-        return Result.of([PhaseResult.beside(phase, optimum(grid)) for phase, grid in self._phases])
+    def result(self, interrupted: bool = False) -> Result:
+        """With the phase that is still open, if there is one."""
+        phases = list(self._phases)
+        if self._state and self._conditions and not self._state.settled:
+            phases.append((_open_phase(self._state, self._conditions), self._conditions))
+        if not phases:
+            raise RunError("stopped before the plant had started")
+        return Result.of([self._judged(phase, conditions.running_grid()) for phase, conditions in phases], interrupted)
+
+    def _judged(self, phase: Phase, grid: Grid) -> PhaseResult:
+        best = optimum(grid, self._scenario.limits)
+        if warning := broken_promise(phase, best, grid, find_algorithm(self._scenario.algorithm).promise):
+            phase = phase.model_copy(update={"warnings": [*phase.warnings, warning]})
+        return PhaseResult.beside(phase, best)
+
+
+def _open_phase(state: PlantState, conditions: Conditions) -> Phase:
+    """From the plant's last word on it. Effort and peaks are counted only when a phase ends."""
+    units, outputs_mw = conditions.grid.units, state.setpoints_mw
+    running = [unit for unit in units if unit.id in outputs_mw]
+    balance = "it was balanced" if state.balanced else f"its mismatch was {power_text(state.mismatch_mw)}"
+    return Phase(
+        status="converged" if state.balanced else "not-converged",
+        price=marginal_price(running, [outputs_mw[unit.id] for unit in running]),
+        units=[UnitOutput(id=unit.id, bus=unit.bus, p_mw=outputs_mw.get(unit.id, 0.0)) for unit in units],
+        warnings=[f"{CUT_SHORT} by the end of the run: {balance}", *state.warnings],
+        algorithm=conditions.algorithm,
+        seconds=round(state.time_s - state.start_s, 6),
+        peak_mismatch_mw=abs(state.mismatch_mw),
+        **dict.fromkeys(("rounds", "messages", "bytes", "peak_frequency_error_hz"), 0),
+        **state.model_dump(include={"label", "start_s", "cost", "demand_mw", "losses_mw", "mismatch_mw"}),
+    )

@@ -10,9 +10,14 @@ from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.effort import MOST_SAMPLES
 from gridconsensus.plant.physics import Totals
 
-COST_TOLERANCE = 1e-4
+_COST_TOLERANCE = 1e-4
 _TOLERANCE_PER_NOISE = 0.3
 """What is left of a meter's noise after ten readings. Less makes a noisy phase last longer."""
+
+
+def cost_tolerance(balance_tolerance: float) -> float:
+    """As a share of the cost. It widens with the tolerance on the balance."""
+    return _COST_TOLERANCE * max(balance_tolerance / BALANCE_TOLERANCE, 1.0)
 
 
 class _Sample(NamedTuple):
@@ -77,9 +82,9 @@ class Balance:
         value, tolerance = final.cost + price * final.mismatch_mw, self.tolerance(final)
         allowed_mw = tolerance * final.served_mw
         allowed_mw += final.imbalance_mw if final.imbalance_mw > allowed_mw else 0
-        cost_tolerance, settled_s = COST_TOLERANCE * tolerance / BALANCE_TOLERANCE, start_s
+        settled_s = start_s
         for sample in reversed(self._samples):
-            near = math.isclose(sample.cost + price * sample.mismatch_mw, value, rel_tol=cost_tolerance)
+            near = math.isclose(sample.cost + price * sample.mismatch_mw, value, rel_tol=cost_tolerance(tolerance))
             if sample.imbalance_mw > allowed_mw or not near:
                 break
             settled_s = sample.time_s

@@ -55,7 +55,7 @@ class Bulletin:
             phase=self._phases.number,
             label=self._phases.label,
             start_s=round(self._phases.start_s, 6),
-            balanced=self._phases.is_balanced(time_s, totals),
+            balanced=totals.feasible and self._phases.is_balanced(time_s, totals),
             settled=self._phases.ended,
             warnings=totals.warnings,
         )

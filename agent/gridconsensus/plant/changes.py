@@ -12,7 +12,7 @@ from gridconsensus.grid.units import UnitSettings
 from gridconsensus.protocol.bus_messages import Addition, Measurement, Report
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.plant_messages import Conditions
-from gridconsensus.protocol.wire import MOST_BUSES
+from gridconsensus.protocol.wire import MOST_BUSES_WITHOUT_GRAPH
 
 
 def groups_of(events: Sequence[Event]) -> list[list[Event]]:
@@ -81,8 +81,8 @@ def _between_buses(conditions: Conditions, event: Event, between: tuple[str, str
 def add_bus(conditions: Conditions, addition: Addition, earlier: Addition | None = None) -> Conditions:
     """Take in a new bus, in place of the `earlier` one with its id. Raises InputError if it does not fit."""
     grid, new = conditions.grid, addition.bus.id
-    if len(grid.buses) >= MOST_BUSES:
-        raise InputError(f"the grid already has {MOST_BUSES} buses")
+    if len(grid.buses) >= MOST_BUSES_WITHOUT_GRAPH:
+        raise InputError(f"the grid already has {MOST_BUSES_WITHOUT_GRAPH} buses")
     if any(new not in line.between for line in addition.lines) or any(unit.bus != new for unit in addition.units):
         raise InputError("its lines and units must be its own")
     others = {bus.id for bus in grid.buses}

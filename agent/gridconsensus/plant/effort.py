@@ -14,6 +14,7 @@ class Effort(NamedTuple):
     rounds: int
     messages: int
     bytes: int
+    waves: int = 0
 
 
 class EffortLog:
@@ -23,20 +24,21 @@ class EffortLog:
 
     def restart(self, time_s: float) -> None:
         self._rounds: Counter[str] = Counter()
+        self._waves: Counter[str] = Counter()
         self._latest = Effort(time_s, 0, 0, 0)
         self._timeline = deque([self._latest], maxlen=MOST_SAMPLES)
 
     def add(self, time_s: float, bus: str, report: Report, before: Report | None) -> None:
         rounds, messages, size = report.effort_since(before)
         self._rounds[bus] += rounds
+        self._waves[bus] += report.waves_since(before)
         latest = self._latest
         if time_s > latest.time_s and (
             time_s >= self._timeline[-1].time_s + self._resolution_s and latest is not self._timeline[-1]
         ):
             self._timeline.append(latest)
-        self._latest = Effort(
-            time_s, max(latest.rounds, self._rounds[bus]), latest.messages + messages, latest.bytes + size
-        )
+        rounds, waves = max(latest.rounds, self._rounds[bus]), max(latest.waves, self._waves[bus])
+        self._latest = Effort(time_s, rounds, latest.messages + messages, latest.bytes + size, waves)
 
     def until(self, time_s: float) -> Effort:
         timeline = [*self._timeline, self._latest]

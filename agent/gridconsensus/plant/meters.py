@@ -14,6 +14,7 @@ from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, pric
 
 _READINGS_BETWEEN_NUDGES = 8
 _BUDGET_DECAY = 0.7  # a mismatch that merely passes through zero should not set off every meter
+_NODAL_PRICE_PRECISION = 2e-3
 _SHARE_OF_MISMATCH = 0.1
 """While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
 
@@ -29,12 +30,12 @@ class IslandMeters:
         for number, line in enumerate(island.lines):
             self.ends[island.first[number]].append((number, line.between[1], True))
             self.ends[island.second[number]].append((number, line.between[0], False))
-        self._has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
+        has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
         self.is_coarse = False
         """A later reading may have more to report even if nothing moves."""
         self._budget_mw = 0.0
         self._readings_since = np.zeros(size)
-        self._delivery_band = price_precision(size) / 10
+        self._delivery_band = np.where(has_units, price_precision(size) / 10, _NODAL_PRICE_PRECISION)
         self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
         self._sent_mw = np.zeros((2, len(island.lines)))
         self._place = {bus.id: index for index, bus in enumerate(island.buses)}
@@ -49,7 +50,7 @@ class IslandMeters:
         unreported_mw = loss_mw - self._loss_mw
         chosen = np.abs(unreported_mw) > budget_mw
         # A unit that is moving asks for its readings. One that is not needs only an occasional nudge.
-        drifted = self._has_units & (np.abs(flow.bus_delivery - self._delivery) > self._delivery_band)
+        drifted = np.abs(flow.bus_delivery - self._delivery) > self._delivery_band
         self._readings_since += 1
         chosen |= drifted & (self._readings_since >= _READINGS_BETWEEN_NUDGES)
         chosen[[place[bus] for bus in asked if bus in place]] = True

@@ -13,9 +13,8 @@ from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.effort import EffortLog
 from gridconsensus.plant.physics import Physics, Totals
 from gridconsensus.protocol.bus_messages import Report
-from gridconsensus.protocol.plant_messages import Conditions, Phase
+from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase
 
-CUT_SHORT = "the phase was cut short"
 _MOST_PERIODS = 20_000
 _READINGS_AVERAGED = 10
 _MOST_FAULTS = 10
@@ -139,6 +138,7 @@ class Phases:
             warnings=warnings + agents.warnings + faults[:_MOST_FAULTS],
             start_s=round(self.start_s, 6),
             rounds=effort.rounds,
+            waves=effort.waves or None,
             seconds=round(settled_s - self.start_s, 6),
             messages=effort.messages,
             bytes=effort.bytes,

@@ -197,6 +197,8 @@ class Report(Message):
     lost: Names = ()
     """Neighbours that have gone silent."""
     rounds: Count = 0
+    waves: Count | None = None
+    """Only under a method that works in waves."""
     messages: Count = 0
     """State messages published, without heartbeats at rest."""
     bytes: Count = 0
@@ -209,6 +211,10 @@ class Report(Message):
     """What is wrong with its units and meters."""
     deliverable_mw: Annotated[dict[Name, tuple[Number, Number]], Field(max_length=MOST_LINKS)] | None = None
     """The least and most that units can deliver now, where those are not their limits."""
+
+    def waves_since(self, before: "Report | None") -> int:
+        now, then = self.waves or 0, (before and before.waves) or 0
+        return now - then if now >= then else now
 
     def effort_since(self, before: "Report | None") -> tuple[int, int, int]:
         """Rounds, messages and bytes. Counts that have fallen are those of a restarted agent."""

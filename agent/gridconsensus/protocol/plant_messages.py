@@ -6,6 +6,9 @@ from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Dispatch
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.wire import Count, Message, Name, Stamp
 
+CUT_SHORT = "the phase was cut short"
+"""How the warning begins of a phase that ended before the grid had come to rest."""
+
 
 class PlantStatus(Message):
     """Retained and repeated every heartbeat, with a last will."""
@@ -36,7 +39,7 @@ class PlantState(Message):
     """Of the phase, as are the next two."""
     start_s: float = 0.0
     balanced: bool = False
-    """The mismatch is within the tolerance."""
+    """The mismatch is within the tolerance, and no limit is broken."""
     settled: bool = False
     """The phase has ended."""
     warnings: list[str] = []
@@ -100,6 +103,8 @@ class Phase(Dispatch):
     peak_frequency_error_hz: float
     tolerance: float = BALANCE_TOLERANCE
     """The mean mismatch, as a share of demand, within which it counts as balanced."""
+    waves: int | None = None
+    """Under a method that works in waves, whose `rounds` are the hops that those took."""
 
 
 class PhaseEnd(Message):

@@ -9,6 +9,7 @@ from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.fields import Id, Positive
+from gridconsensus.grid.limits import LimitKind, Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.plant.config import External, Metering, Share
 from gridconsensus.protocol.faults import Network
@@ -42,6 +43,10 @@ class Document(TimelineKeys, GridKeys):
     """Later entries change only the keys that they give."""
     balance_tolerance: Share | None = None
     """As a share of demand. By default it follows the meters' noise."""
+    limits: tuple[LimitKind, ...] = ()
+    penalty_per_mva: Positive | None = None
+    """For each hour that a line is over its rating. By default it suits the units' costs, as does the next."""
+    penalty_per_pu: Positive | None = None
 
     def scenario(self, name: str, folder: Path) -> Scenario:
         """Raises InputError or ValidationError, without the file's name."""
@@ -54,12 +59,19 @@ class Document(TimelineKeys, GridKeys):
             name=name,
             grid=grid,
             timing=self._timing(len(buses)),
-            events=self.read_events(folder, buses),
+            events=self.read_timeline(folder, grid).events,
             behaviours=self._behaviours(grid),
+            limits=self._limits(grid),
             **{key: getattr(self, key) for key in _PASSED_ON},
         )
         scenario.phases()
         return scenario
+
+    def _limits(self, grid: Grid) -> Limits | None:
+        given = self.model_dump(include={"penalty_per_mva", "penalty_per_pu"}, exclude_none=True)
+        if given and not self.limits:
+            raise InputError(f'{min(given)}: it needs limits = ["lines"] or ["lines", "voltages"]')
+        return Limits.suited_to(grid, self.limits).model_copy(update=given) if self.limits else None
 
     def _behaviours(self, grid: Grid) -> dict[str, Behaviour]:
         behaviours: dict[str, Behaviour] = {}

@@ -1,14 +1,14 @@
 """A validated scenario, and the share of it that each process is told."""
 
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from collections.abc import Container, Iterable, Iterator, Mapping
+from typing import Any, Literal, Self, get_args
 
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, find_algorithm, parse_options
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.errors import InputError, UnsupportedError
 from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.fields import Id, Positive, Record
-from gridconsensus.grid.limits import Limits
+from gridconsensus.grid.limits import LimitKind, Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.plant import changes
@@ -17,7 +17,7 @@ from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.timing import Timing
-from gridconsensus.protocol.wire import MOST_BUSES
+from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH
 
 
 class Scenario(Record):
@@ -46,6 +46,7 @@ class Scenario(Record):
         options: Mapping[str, Any] | None = None,
         load_scale: float | None = None,
         drop: float | None = None,
+        limits: str | Iterable[str] | None = None,
     ) -> Self:
         """Apply the overrides that commands take. The scenario's options belong to its own algorithm only."""
         algorithm = algorithm or self.algorithm
@@ -61,7 +62,18 @@ class Scenario(Record):
             if not 0 <= drop <= 1:
                 raise InputError(f"drop is a probability between 0 and 1, not {drop:g}")
             update["network"] = self.network.model_copy(update={"drop": drop})
+        if limits is not None:
+            update["limits"] = self._limits_of(limits.split(",") if isinstance(limits, str) else limits)
         return self.model_copy(update=update)
+
+    def _limits_of(self, names: Iterable[str]) -> Limits | None:
+        """With this scenario's penalties, if it has any."""
+        named = {str(name).strip() for name in names} - {"none"}
+        if unknown := named - set(get_args(LimitKind)):
+            raise InputError(f"limits: give lines, voltages, both or none, not {min(unknown)[:40]!r}")
+        if not (kinds := tuple(kind for kind in get_args(LimitKind) if kind in named)):
+            return None
+        return self.limits.model_copy(update={"kinds": kinds}) if self.limits else Limits.suited_to(self.grid, kinds)
 
     def phases(self) -> list[tuple[str, Grid]]:
         """Each phase's label, and the grid that runs in it. Raises InputError for an event that cannot apply."""
@@ -81,21 +93,35 @@ class Scenario(Record):
                 phases.append((changes.label_of(group), grid))
         return phases
 
+    def starts_s(self) -> list[float]:
+        """When each phase begins, if one that waits for the phase before takes no time."""
+        starts_s = [0.0]
+        for group in changes.groups_of(self.events):
+            if (at := group[0].at) != 0:
+                starts_s.append(starts_s[-1] if isinstance(at, str) else at)
+        return starts_s
+
     def check_algorithm(self) -> None:
         """Raise InputError unless agents can run this scenario."""
-        if len(self.grid.buses) > MOST_BUSES:
-            raise InputError(f"{self.name}: {len(self.grid.buses)} buses are more than the {MOST_BUSES} agents allowed")
-        restored = {event.unit for event in self.events if event.do == "restore-unit"}
+        changed = {event.unit for event in self.events if event.do in ("restore-unit", "set-unit")}
         try:
             algorithm = find_algorithm(self.algorithm)
+            most = MOST_BUSES if algorithm.needs_graph else MOST_BUSES_WITHOUT_GRAPH
+            if (count := len(self.grid.buses)) > most:
+                hint = f"; tree-clearing takes {MOST_BUSES_WITHOUT_GRAPH}" if count <= MOST_BUSES_WITHOUT_GRAPH else ""
+                raise UnsupportedError(f"{count} buses are more than the {most} that {algorithm.name} allows{hint}")
             parse_options(algorithm, self.options)
+            if self.limits and not algorithm.respects_limits:
+                raise UnsupportedError(f"{algorithm.name} cannot respect limits of lines or voltages; {DEFAULT_ALGORITHM} can")
             algorithm.check_grid(self.grid)
-            for unit in self.grid.units:
-                if unit.id in restored:
-                    algorithm.check_unit(unit)
+            for unit in self._units_ever_running(changed) if changed else ():
+                algorithm.check_unit(unit)
         except InputError as error:
             kind = UnsupportedError if isinstance(error, UnsupportedError) else InputError
             raise kind(f"{self.name}: {error}") from None
+
+    def _units_ever_running(self, names: Container[str | None]) -> Iterator[Unit]:
+        return (unit for _, grid in self.phases() for unit in grid.units if unit.in_service and unit.id in names)
 
     def agent_settings(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in AgentConfig.SHARED}

@@ -43,9 +43,6 @@ class TimelineKeys(Record):
         of_profile = timeline_of(self.profile, folder, grid)
         return of_profile._replace(events=tuple(sorted([*timed, *of_profile.events], key=lambda event: event.at)))
 
-    def read_events(self, folder: Path, buses: set[str]) -> tuple[Event, ...]:
-        return self.read_timeline(folder, self.read_grid(folder)).events  # type: ignore[attr-defined]
-
     def _check_order(self) -> None:
         last_s = 0.0
         for number, event in enumerate(self.events, 1):
