@@ -23,6 +23,7 @@ from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.wire import Message
 from gridconsensus.runtime.virtual import VirtualGrid
 from gridconsensus.scenario.model import Scenario
+from outside_equipment import live_rig
 
 NOISE, INTERVAL_S, LAG_S, GAIN_ERROR = 0.01, 1.0, 2.0, 0.03
 AGENTS_TOPICS = ("state", "setpoint", "report", "status")
@@ -112,7 +113,10 @@ def measure(rig: Rig, scenario: Scenario, rest_s: float = 120) -> Figures:
     mismatch_mw, outputs_mw = watch(rig, grid, rest_s)
     rate = (rig.messages - before) / rest_s
     costs = [sum(unit.cost(p_mw) for unit, p_mw in zip(grid.units, row, strict=True)) for row in outputs_mw]
-    at_rest = np.abs(mismatch_mw).mean() / grid.demand_mw, np.mean(costs + (best.price or 0) * mismatch_mw) / best.cost - 1
+    at_rest = (
+        np.abs(mismatch_mw).mean() / grid.demand_mw,
+        np.mean(costs + (best.price or 0) * mismatch_mw) / best.cost - 1,
+    )
 
     grid = grid.with_load_scaled(1.1)
     rig.scale_load(1.1)
@@ -147,9 +151,7 @@ def main() -> None:
     for name in arguments.grids or ["microgrid", "case6ww", *["case30"] * (not arguments.mqtt)]:
         scenario = imperfect(name, arguments.algorithm)
         if arguments.mqtt:
-            from outside_equipment import live_rig
-
-            with live_rig(scenario, noise=0.0) as live:
+            with live_rig(scenario.model_copy(update={"behaviours": {}}), 0.0) as live:
                 live.advance(30)
                 ideal_rate = traffic(live, 15)
             with live_rig(scenario, NOISE) as live:

@@ -106,7 +106,9 @@ def simulate(
     _finish(result, scenario, as_json)
 
 
-def solve(source: shared.Source, load_scale: shared.LoadScale = None, as_json: shared.AsJson = False, limits: Limits = None) -> None:
+def solve(
+    source: shared.Source, load_scale: shared.LoadScale = None, as_json: shared.AsJson = False, limits: Limits = None
+) -> None:
     """Find the central optimum of each phase, with losses."""
     from gridconsensus.observe.playing import solve_centrally
 
@@ -125,7 +127,9 @@ def scenario_from(
     from gridconsensus.scenario.sources import load_scenario
 
     options = shared.key_values(option, "--option")
-    return load_scenario(source).with_changes(algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits)
+    return load_scenario(source).with_changes(
+        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits
+    )
 
 
 def _suggest_a_method(scenario: "Scenario", say: Callable[[str], None]) -> None:

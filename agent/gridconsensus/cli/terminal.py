@@ -13,10 +13,10 @@ from rich.table import Table
 from rich.text import Text
 
 from gridconsensus.grid.sizes import PowerScale
-from gridconsensus.protocol.precision import decimals_for
 from gridconsensus.observe.results import PhaseResult, Result
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import PhaseEnd, PlantState
+from gridconsensus.protocol.precision import decimals_for
 from gridconsensus.protocol.wire import Message
 
 _COLOURS = {"converged": "green", "infeasible": "red", "not-converged": "yellow"}
@@ -72,7 +72,9 @@ def print_result(result: Result, heading: str) -> None:
     if len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
         units = table(["Unit", "Bus"], [f"Output {scale.symbol}", *[f"Optimum {scale.symbol}"] * (not central)])
         for unit, best in zip(result.units, result.optimum.units, strict=True):
-            units.add_row(unit.id, unit.bus, figure(scale.of(unit.p_mw)), *[figure(scale.of(best.p_mw))] * (not central))
+            units.add_row(
+                unit.id, unit.bus, figure(scale.of(unit.p_mw)), *[figure(scale.of(best.p_mw))] * (not central)
+            )
         out.print("", units)
     _print_limits(out, result, scale)
     warnings = [Text(f"{phase.label}: {warning}", "yellow") for phase in result.phases for warning in phase.warnings]
@@ -87,7 +89,9 @@ def _print_limits(out: Console, phase: PhaseResult, scale: PowerScale) -> None:
         for line in phase.lines
         if line.price
     ]
-    rows += [(bus.v_price, f"bus {bus.id}", figure(bus.v_pu, 3, " p.u."), "per p.u. h") for bus in phase.buses if bus.v_price]
+    rows += [
+        (bus.v_price, f"bus {bus.id}", figure(bus.v_pu, 3, " p.u."), "per p.u. h") for bus in phase.buses if bus.v_price
+    ]
     if not rows or not (prices := [(bus.price, bus.id) for bus in phase.buses if bus.price is not None]):
         return
     limits = table(["Binding limit"], ["At", "Shadow price"])
@@ -116,7 +120,8 @@ class Progress:
     def see(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, PhaseEnd):
             phase = message.phase
-            self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {figure(phase.cost, _decimals_of(abs(phase.cost)))}")
+            cost = figure(phase.cost, _decimals_of(abs(phase.cost)))
+            self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {cost}")
         elif isinstance(message, PlantState):
             if time.monotonic() - self._shown_at < (0.1 if self._status else _SECONDS_BETWEEN_LINES):
                 return

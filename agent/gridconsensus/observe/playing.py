@@ -37,7 +37,7 @@ def play_in_virtual_time(
     scenario: Scenario, seed: int = 0, timeout_s: float | None = None, watchers: Iterable[Watcher] = ()
 ) -> Result:
     _check(scenario, timeout_s)
-    collector, collecting = ResultCollector(scenario), gc.isenabled()
+    collector, collecting = ResultCollector(), gc.isenabled()
     gc.disable()  # it would keep walking n² ledger rows, and a round leaves no cycles behind
     try:
         VirtualGrid(scenario, seed, timeout_s, [collector, *watchers]).play()
@@ -62,7 +62,7 @@ async def play_live(
     _check(scenario, launch.timeout_s)
     if launch.workers is not None and launch.workers < 1:
         raise InputError(f"workers must be 1 or more, not {launch.workers}")
-    collector = ResultCollector(scenario)
+    collector = ResultCollector()
     interrupted = False
     async with launched(scenario, launch, [collector, *watchers]) as grid, companion(grid):
         try:

@@ -5,15 +5,13 @@ from typing import TYPE_CHECKING, Self
 
 from pydantic import Field, PrivateAttr
 
+from gridconsensus.algorithms.registry import find_algorithm, is_built_in
 from gridconsensus.errors import RunError
 from gridconsensus.grid.central.optimum import optimum
-from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import Dispatch, UnitOutput, marginal_price
 from gridconsensus.grid.sizes import power_text
-from gridconsensus.algorithms.registry import find_algorithm
-from gridconsensus.observe.promises import broken_promise
-from gridconsensus.scenario.model import Scenario
 from gridconsensus.observe.notebook.history import History
+from gridconsensus.observe.promises import broken_promise
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase, PhaseEnd, PlantState
 from gridconsensus.protocol.wire import Message
@@ -74,13 +72,12 @@ class Result(PhaseResult):
 class ResultCollector:
     """Keeps each phase with the grid that ran in it. The optima are solved afterwards, when the cores are free."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self) -> None:
         self.subscriptions: dict[str, type[Message]] = {
             topics.PLANT_CONDITIONS: Conditions,
             topics.PLANT_STATE: PlantState,
             topics.PLANT_PHASE: PhaseEnd,
         }
-        self._scenario = scenario
         self._conditions: Conditions | None = None
         self._state: PlantState | None = None
         self._phases: list[tuple[Phase, Conditions]] = []
@@ -104,13 +101,16 @@ class ResultCollector:
             phases.append((_open_phase(self._state, self._conditions), self._conditions))
         if not phases:
             raise RunError("stopped before the plant had started")
-        return Result.of([self._judged(phase, conditions.running_grid()) for phase, conditions in phases], interrupted)
+        return Result.of([_judged(phase, conditions) for phase, conditions in phases], interrupted)
 
-    def _judged(self, phase: Phase, grid: Grid) -> PhaseResult:
-        best = optimum(grid, self._scenario.limits)
-        if warning := broken_promise(phase, best, grid, find_algorithm(self._scenario.algorithm).promise):
-            phase = phase.model_copy(update={"warnings": [*phase.warnings, warning]})
-        return PhaseResult.beside(phase, best)
+
+def _judged(phase: Phase, conditions: Conditions) -> PhaseResult:
+    grid, name = conditions.running_grid(), conditions.algorithm
+    best = optimum(grid, conditions.limits)
+    # The name may have come over the network, so it must not make us import anything.
+    if is_built_in(name) and (warning := broken_promise(phase, best, grid, find_algorithm(name).promise)):
+        phase = phase.model_copy(update={"warnings": [*phase.warnings, warning]})
+    return PhaseResult.beside(phase, best)
 
 
 def _open_phase(state: PlantState, conditions: Conditions) -> Phase:
@@ -126,6 +126,9 @@ def _open_phase(state: PlantState, conditions: Conditions) -> Phase:
         algorithm=conditions.algorithm,
         seconds=round(state.time_s - state.start_s, 6),
         peak_mismatch_mw=abs(state.mismatch_mw),
-        **dict.fromkeys(("rounds", "messages", "bytes", "peak_frequency_error_hz"), 0),
+        peak_frequency_error_hz=0.0,
+        rounds=0,
+        messages=0,
+        bytes=0,
         **state.model_dump(include={"label", "start_s", "cost", "demand_mw", "losses_mw", "mismatch_mw"}),
     )

@@ -28,9 +28,13 @@ class Plant:
     def __init__(self, config: PlantConfig, started_ms: int) -> None:
         self.rejections = Rejections("the plant")
         self.conditions = Conditions(
-            scenario=config.fingerprint(), algorithm=config.algorithm, grid=config.grid, behaviours=config.behaviours
+            scenario=config.fingerprint(),
+            algorithm=config.algorithm,
+            grid=config.grid,
+            behaviours=config.behaviours,
+            limits=config.limits,
         )
-        self.physics = Physics(self.conditions, config.limits)
+        self.physics = Physics(self.conditions)
         self.totals = self.physics.solve()
         self.subscriptions: dict[str, type[Message]] = {
             topics.PLANT_CONDITIONS: Conditions,

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.outcome import marginal_price
 from gridconsensus.grid.physics.islands import Flow, Island, islands_of
 from gridconsensus.grid.physics.troubles import can_balance, troubles
@@ -36,13 +35,13 @@ class Totals:
 
 
 class Physics:
-    def __init__(self, conditions: Conditions, limits: Limits | None = None) -> None:
+    def __init__(self, conditions: Conditions) -> None:
         self.setpoints_mw = {unit.id: unit.start_mw for unit in conditions.grid.units if unit.in_service}
         self.outputs_mw: dict[str, float] = {}
         """What each running unit delivers before its governor acts."""
         self.islands: list[Island] = []
         self.flows: list[Flow] = []
-        self.limits = limits
+        self.limits = conditions.limits
         self._costs: dict[str, tuple[float, float]] = {}
         self._lagging: set[str] = set()
         """Units that are still on their way."""

@@ -1,6 +1,7 @@
 """The payloads under `plant/`. They are for observers: no agent subscribes to them."""
 
 from gridconsensus.grid.equipment import Behaviour
+from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Dispatch
 from gridconsensus.protocol.events import Event
@@ -62,6 +63,7 @@ class Conditions(Message):
     algorithm: str
     grid: Grid
     """With present loads, open lines, tripped units and added buses."""
+    limits: Limits | None = None
     stopped: tuple[Name, ...] = ()
     """Agents stopped by an event."""
     offline: tuple[Name, ...] = ()

@@ -112,7 +112,9 @@ class Scenario(Record):
                 raise UnsupportedError(f"{count} buses are more than the {most} that {algorithm.name} allows{hint}")
             parse_options(algorithm, self.options)
             if self.limits and not algorithm.respects_limits:
-                raise UnsupportedError(f"{algorithm.name} cannot respect limits of lines or voltages; {DEFAULT_ALGORITHM} can")
+                raise UnsupportedError(
+                    f"{algorithm.name} cannot respect limits of lines or voltages; {DEFAULT_ALGORITHM} can"
+                )
             algorithm.check_grid(self.grid)
             for unit in self._units_ever_running(changed) if changed else ():
                 algorithm.check_unit(unit)
