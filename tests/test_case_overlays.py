@@ -64,6 +64,13 @@ def test_a_closed_branch_without_impedance_joins_its_buses(best_cost):
     assert gridconsensus.solve(case).cost == best_cost
 
 
+def test_a_transformers_vector_group_changes_no_flow(best_cost):
+    case = copy.deepcopy(FEEDER)
+    case["branch"][0, 9] = 150
+    assert [bus.angle_deg for bus in gridconsensus.load_scenario(case).grid.buses] == [0, -150, -150]
+    assert gridconsensus.solve(case).cost == best_cost
+
+
 def test_a_fixed_unit_keeps_the_cost_at_its_output():
     case = with_rows(gen=[2, 5, 0, 0, 0, 1, 100, 1, 5, 5], gencost=[1, 0, 0, 1, 5, 70])
     assert gridconsensus.load_scenario(case).grid.units[2].cost(5) == 70

@@ -259,6 +259,7 @@ def test_a_change_of_resolution_is_no_gap(demands):
         (",load\n0,100\n1,110", {}, "no column gives the time"),
         ("period,load\n1,100\n2,110", {}, "how long is a period? Give step_s"),
         ("hour,North load,South load\n0,1,2", {}, "several columns may be the load; say what to take with columns"),
+        ("hour,unit 1 p_max_mw\n0,90\n1,40\n2,70", {}, "line 3, column 2 ('unit 1 p_max_mw'): unit 1: p_min_mw 50 is"),
         ("hour,price\n0,30", {}, 'columns = { total = "price" }'),
         ("hour,load,bus 7\n0,100,5", {}, "('bus 7'): this heading is neither"),
         ("hour,load,unit 9 c1\n0,100,5", {}, "('unit 9 c1'): this heading is neither"),

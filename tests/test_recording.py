@@ -15,7 +15,7 @@ from gridconsensus import InputError
 from gridconsensus.observe.recording.clock import PlantClock
 from gridconsensus.observe.recording.reader import read_recording
 from gridconsensus.observe.recording.recorder import recording
-from gridconsensus.protocol.plant_messages import EventResult
+from gridconsensus.protocol.plant_messages import EventResult, PhaseEnd
 from gridconsensus.runtime.virtual import VirtualGrid
 from gridconsensus.scenario.model import Scenario
 from support import cli, cli_json, wait_until
@@ -82,6 +82,24 @@ def test_the_recorded_scenario_and_seed_repeat_the_run(original, tmp_path):
     gridconsensus.simulate(scenario, seed=document(folder, "recording.json")["seed"], out=tmp_path)
     for name in TABLES:
         assert (tmp_path / name).read_bytes() == (folder / name).read_bytes()
+
+
+def test_a_grid_of_watts_keeps_its_digits(tmp_path):
+    bench = {"buses": [{"id": 1, "load_kw": 0.00123456789}], "units": [{"bus": 1, "p_max_kw": 0.01, "c1": 1}]}
+    gridconsensus.simulate(bench, out=tmp_path)
+    assert read_recording(tmp_path).totals["demand_mw"].values[-1] == pytest.approx(1.23456789e-6, rel=1e-11, abs=0)
+
+
+def test_each_phases_buses_and_lines_are_kept(tmp_path):
+    scenario = gridconsensus.load_scenario("case6ww")
+    best = gridconsensus.solve(scenario).phases[0]
+    with recording(tmp_path, "simulate", scenario) as recorder:
+        grid = VirtualGrid(scenario, watchers=[recorder])
+        grid.play()
+        recorder.see(grid.now, "plant/phase", PhaseEnd(number=7, phase=best))
+    buses, lines = (pd.read_csv(tmp_path / f"phase_{name}.csv").query("phase == 7") for name in ("buses", "lines"))
+    np.testing.assert_allclose(buses[["price", "v_pu"]], [(bus.price, bus.v_pu) for bus in best.buses])
+    np.testing.assert_allclose(lines[["mva", "rating_mva"]], [(line.mva, line.rating_mva) for line in best.lines])
 
 
 def test_a_recording_is_never_written_over(copy):

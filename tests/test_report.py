@@ -8,7 +8,10 @@ import pytest
 
 import gridconsensus
 from gridconsensus import InputError
+from gridconsensus.grid.outcome import BusResult, LineResult
+from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.recording.reader import read_recording
+from gridconsensus.observe.report import tables
 from gridconsensus.observe.report.panels import PANELS, Plotter
 from gridconsensus.observe.report.style import styled
 from gridconsensus.observe.report.writer import write_report
@@ -75,6 +78,21 @@ def test_a_stretch_of_time_holds_only_its_own_values_and_events(played):
     assert [mark.label for mark in plotter.marks] == ["load ×1.1"]
     assert demand.get_ydata()[[0, -1]] == pytest.approx([210, 231])
     assert min(generation.get_ydata()) > 210
+
+
+def test_nodal_prices_and_only_the_limits_that_bind_are_listed():
+    buses = [BusResult(id="a", price=20), BusResult(id="b", price=35, v_pu=0.95, v_price=7)]
+    lines = [
+        LineResult(id=name, between=("a", "b"), mva=0.04, rating_mva=0.04, price=price)
+        for name, price in (("x", 15), ("y", 0))
+    ]
+    phase = gridconsensus.solve("case9").phases[0].model_copy(update={"buses": buses, "lines": lines})
+    shown = tables.price_ranges([phase]) + tables.binding_limits([phase], PowerScale.suited_to(0.05))
+    assert re.findall(r"<td.*?>(.*?)</td>", shown) == [
+        *("start", "a", "b", "20.000", "35.000"),
+        *("start", "x", "a – b", "40.00", "40.00", "15.000"),
+        *("start", "b", "0.9500", "7.000"),
+    ]
 
 
 def test_bad_requests_are_refused(played, tmp_path):

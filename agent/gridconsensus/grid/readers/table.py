@@ -75,7 +75,7 @@ class Table(NamedTuple):
     def check_for_stray_cells(self, columns: Sequence[Column], after: int) -> None:
         """Unnamed columns at the left are row labels; further on they betray a number split in two."""
         for column in columns if self.path.suffix.lower() not in WORKBOOK_SUFFIXES else ():
-            if column.index > after and not column.heading:
+            if column.index > after and not column.heading and any(column.cells):
                 row, cell = next((row, cell) for row, cell in enumerate(column.cells) if cell)
                 hint = "; with commas between cells, a decimal comma needs quotes" if self.separator == "," else ""
                 raise column.error(row, f"{cell[:40]!r} has no heading{hint}")

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 else:
     pd = optional_module("pandas", "notebook", "a DataFrame")
 
-_PARTS = ("units", "buses", "lines")
+_PARTS = {"units": ("p_mw", "optimum_mw"), "buses": ("price", "optimum_price"), "lines": ("mva", "optimum_mva")}
+"""Each with the figure that stands beside the central optimum's, and the heading of that."""
 _SERIES = {"series": "totals", "outputs": "outputs", "prices": "prices"}
 """Each with its field in a `Course`."""
 
@@ -51,16 +52,15 @@ def _phases(result: "Result") -> pd.DataFrame:
 def _parts(result: "Result", history: History, table: str) -> pd.DataFrame:
     """One row for each phase and part."""
     names = {bus.id: bus.name for bus in history.scenario.grid.buses} if history.scenario else {}
+    figure, heading = _PARTS[table]
     rows: list[dict[str, Any]] = []
     for number, phase in enumerate(result.phases):
-        best = {unit.id: unit.p_mw for unit in phase.optimum.units} if phase.optimum else {}
+        best = {part.id: getattr(part, figure) for part in getattr(phase.optimum, table, ())}
         for part in getattr(phase, table):
-            row = {"phase": number, **dict(part)}
-            if table == "units":
-                row["optimum_mw"] = best.get(part.id)
-            elif table == "buses":
+            row = {"phase": number, **dict(part), heading: best.get(part.id)}
+            if table == "buses":
                 row = {"name": names.get(part.id, ""), **row}
-            else:
+            elif table == "lines":
                 row = dict(zip(("from_bus", "to_bus"), row.pop("between"), strict=True)) | row
             rows.append(row)
     data = pd.DataFrame(rows, columns=None if rows else ["phase", "id"]).set_index(["phase", "id"])

@@ -63,7 +63,7 @@ def _of_phases(result: "Result", scenario: Scenario) -> Course:
             "demand_mw": phase.demand_mw,
             "losses_mw": phase.losses_mw,
             "generation_mw": sum(unit.p_mw for unit in phase.units),
-            "mismatch_mw": phase.mismatch_mw,
+            "mismatch_mw": phase.mismatch_mw * (phase.status != "converged"),  # else it is rounding
             "cost": phase.cost,
         }.items()
         for phase in phases

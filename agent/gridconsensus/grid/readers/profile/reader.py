@@ -1,10 +1,13 @@
 """From a file to the series that it sets."""
 
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
 
+from gridconsensus.errors import explain
 from gridconsensus.grid.fields import LARGEST_NUMBER
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.readers.notices import warn
@@ -19,6 +22,7 @@ from gridconsensus.grid.readers.profile.time_columns import find_time_columns
 from gridconsensus.grid.readers.profile.times import Floats, TimeReader, row_times
 from gridconsensus.grid.readers.profile.values import values_of
 from gridconsensus.grid.sizes import power_text
+from gridconsensus.grid.units import Unit, UnitSettings
 
 LARGEST_FACTOR = 10
 """Also how many times a grid's size a total may be. A larger one is of another grid, or in another unit."""
@@ -57,7 +61,23 @@ def read_series(path: Path, keys: ProfileKeys, known: Known, grid: Grid | None =
     for term in terms:
         if not np.abs(series.get(term.target, 0.0)).max() <= LARGEST_NUMBER:
             raise term.column.error(None, f"once scaled, it is beyond {LARGEST_NUMBER:g}")
+    named = {target.id for target in series if target.kind == "unit"}
+    for unit in grid.units if grid else ():
+        if unit.id in named:
+            _check_settings(unit, series, terms, plan)
     return Profile(plan.starts_s, series)
+
+
+def _check_settings(unit: Unit, series: dict[Target, Floats], terms: list[Term], plan: Schedule) -> None:
+    """If any row makes no valid unit, then so does one in which a setting, or the span between two, is extreme."""
+    own = {target.key: values for target, values in series.items() if target[:2] == ("unit", unit.id)}
+    spans = [one - other for one, other in combinations(own.values(), 2)]
+    for place in sorted({int(pick(values)) for values in (*own.values(), *spans) for pick in (np.argmin, np.argmax)}):
+        try:
+            unit.with_settings(UnitSettings.model_validate({key: float(values[place]) for key, values in own.items()}))
+        except ValidationError as error:
+            column = next(term.column for term in terms if term.target[:2] == ("unit", unit.id))
+            raise column.error(plan.row_at(place), explain(error)) from None
 
 
 def _scale_loads(
@@ -85,7 +105,7 @@ def _scale_loads(
 
     def check(values: Floats, most: float, cause: str) -> None:
         for place in np.flatnonzero((values < 0) | (values > most))[:1]:
-            row = plan.rows[np.searchsorted(plan.given_s, plan.starts_s[place], side="right") - 1]
+            row = plan.row_at(int(place))
             raise term.column.error(row, cause.format(repr(term.column.cells[row][:40])))
 
     if FACTOR in series:

@@ -29,6 +29,10 @@ class Schedule(NamedTuple):
     starts_s: Floats
     """As `given_s`, with the rows that are to fill gaps."""
 
+    def row_at(self, place: int) -> int:
+        """The file's row that holds at one of `starts_s`."""
+        return int(self.rows[np.searchsorted(self.given_s, self.starts_s[place], side="right") - 1])
+
 
 def schedule(times: Times, is_dated: bool, is_blank: Mask, column: Column, keys: ProfileKeys) -> Schedule:
     """`column` is the one to name in a message about time."""

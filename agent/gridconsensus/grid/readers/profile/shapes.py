@@ -79,9 +79,11 @@ def from_long_form(
     time: TimeColumns, others: list[Column], keys: ProfileKeys, known: Known
 ) -> tuple[TimeColumns, list[Column]]:
     """One row for each time and series, with a column that names the series."""
+    if not time.used or not others:
+        return time, others
     moments = list(zip(*(column.cells for column in time.used), strict=True))
     names = column_named(others, keys.names, "names") if keys.names else _names_column(others, moments)
-    if names is None or not moments:
+    if names is None:
         return time, others
     prefix = (
         "bus "

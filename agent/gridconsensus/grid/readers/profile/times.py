@@ -160,7 +160,7 @@ class TimeReader:
         at = self._columns
         seconds = np.zeros(len(at.used[0].cells))
         if at.hour:
-            hours = np.array(_each(at.hour, self._numbers.read))
+            hours = np.clip(_each(at.hour, self._numbers.read), -LARGEST_NUMBER, LARGEST_NUMBER)
             if at.is_dated and hours.max() > 25 and (hours % 100 < 60).all() and hours.max() <= 2400:  # as in 1430
                 hours = hours // 100 + hours % 100 / 60
             elif (
