@@ -96,7 +96,7 @@ def test_each_phases_buses_and_lines_are_kept(tmp_path):
     with recording(tmp_path, "simulate", scenario) as recorder:
         grid = VirtualGrid(scenario, watchers=[recorder])
         grid.play()
-        recorder.see(grid.now, "plant/phase", PhaseEnd(number=7, phase=best))
+        recorder.see(grid.now, "plant/phase", PhaseEnd(number=7, phase=best, last=True))
     buses, lines = (pd.read_csv(tmp_path / f"phase_{name}.csv").query("phase == 7") for name in ("buses", "lines"))
     np.testing.assert_allclose(buses[["price", "v_pu"]], [(bus.price, bus.v_pu) for bus in best.buses])
     np.testing.assert_allclose(lines[["mva", "rating_mva"]], [(line.mva, line.rating_mva) for line in best.lines])
