@@ -98,6 +98,22 @@ def hourly(header, row, first=0, **options):
         hourly('Time,"Demand\n(MW)",Temperature', "2025-01-01 0{h}:00,{},4.5"),
         hourly("time,bus,p_kw,q_kvar", "{h}:00,4,100000,5\n{h}:00,5,{},5", values=(80_000, 95_500, 70_000)),
         hourly("time,series,value,unit", "{h}:00,bus 4,100,MW\n{h}:00,bus 5,{},MW", values=(80, 95.5, 70)),
+        hourly("Hour,Demand", "{h},{}", first=1),
+        hourly("Date,Hours,Demand", "01.01.2025,0{h} - 0{next},{}"),
+        hourly("Dato;Time;Demand", "01.01.2025;0{h}.00;{}"),
+        hourly("Date;Demand", "01.01.2025 0{h}.00;{}"),
+        hourly("time,load", "0 days 0{h}:00:00,{}"),
+        hourly("Date/Time,Electricity:Facility [MW](Hourly)", " 01/01  0{h}:00:00,{}", first=1),
+        hourly("period,value,value-units", "2025-01-01T0{h},{},megawatthours"),
+        hourly("datetime_beginning_utc,load_area,mw", "1/1/2025 {h}:00:00 AM,AECO,{}", first=5),
+        hourly(
+            "Data Date,Hour Number,UTC Time at End of Hour,Demand (MW)", "01/13/2025,{h},01/13/2025 {h}:00,{}", first=1
+        ),
+        hourly("time,bus 4 (MW),bus 4 (MVAr)", "{h}:00,{},9"),
+        table("Date,Hr_End,System_Load", "5-Nov-23,01,{}", "5-Nov-23,02,{}", "5-Nov-23,02X,{}"),
+        table("OperDay,HourEnding,TOTAL", "11/05/2023,01:00,{}", "11/05/2023,02:00,{}", "11/05/2023,02:00,{}"),
+        table("Datum;von;Last", "29.10.2023;1:00;{}", "29.10.2023;2A:00;{}", "29.10.2023;2B:00;{}"),
+        table("Date,Load\nmm/dd/yyyy,MW", "01/02/2025 23:00,{}", "01/03/2025 00:00,{}", "01/03/2025 01:00,{}"),
         hourly(",4,5", "2025-01-01 0{h}:00,100,{}", values=(80, 95.5, 70)),
     ],
 )

@@ -75,9 +75,11 @@ def _by_heading(columns: list[Column], known: Known) -> list[Term]:
             terms[found[0]] = Term(found[0], column, found[1] or unit_in(column.unit))
         elif not is_label(column) and (holds_numbers(column) or likeness_to_total(column.heading) > 3):
             unknown.append(column)
+    texts = [column for column in unknown if not holds_numbers(column)]
     if all(target.kind == "unit" for target in terms) and (total := _total_among(unknown)):
         unknown = [column for column in unknown if column is not total]
         terms[TOTAL] = Term(TOTAL, total, _unit_of(total))
+    unknown = [column for column in unknown if not any(column is text for text in texts)]
     names_parts = not terms or any(target.id for target in terms)
     for column in unknown:
         if names_parts or is_meant_for_one_part(column.heading):
@@ -92,6 +94,7 @@ def _by_heading(columns: list[Column], known: Known) -> list[Term]:
 
 
 def _total_among(columns: list[Column]) -> Column | None:
+    columns = list(filter(holds_numbers, columns)) or columns
     likeness = [0 if is_meant_for_one_part(c.heading) else likeness_to_total(f"{c.heading} {c.unit}") for c in columns]
     best = [column for column, own in zip(columns, likeness, strict=True) if own == max(likeness) > 0]
     if len(best) > 1:

@@ -78,7 +78,11 @@ def _has_figures(cells: list[str]) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
-    return words(cell) in SECONDS_IN or (len(words(cell).split()) <= 2 and unit_in(cell) is not None)
+    return (
+        words(cell) in SECONDS_IN
+        or "yy" in cell.lower()
+        or (len(words(cell).split()) <= 2 and unit_in(cell) is not None)
+    )
 
 
 def _is_row_of_units(cells: list[str]) -> bool:

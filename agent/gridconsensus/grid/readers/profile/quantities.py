@@ -28,7 +28,8 @@ _LOAD_WORD = re.compile(
 )
 _VAGUE_WORD = re.compile(r"(?:(?:active )?power|p|values?|energy|quantity|profile)?")
 _NOT_LOAD = re.compile(
-    r"\b(?:price|cost|[kmg]?var|reactive|generation|solar|pv|wind|residual|shed|shedding|loss|losses|id|bus|unit)\b"
+    r"\b(?:price|cost|[kmg]?var|reactive|generation"
+    r"|solar|pv|wind|residual|shed|shedding|loss|losses|id|bus|unit|q ?load)\b"
 )
 _FORECAST = re.compile(r"forecast|ahead|prognos|pr[eé]vis|predict|scheduled")
 
@@ -107,6 +108,10 @@ def target_of(heading: str, known: Known) -> tuple[Target, str | None] | None:
 def is_meant_for_one_part(heading: str) -> bool:
     """Whether it looks like a bus or a unit, so that leaving it out would hide a slip of the pen."""
     return bool(re.match(r"(?:load[ _])?(?:bus|unit[ _])", heading, re.IGNORECASE) or number_readings(heading))
+
+
+def is_reactive(heading: str) -> bool:
+    return bool(re.search(r"\b(?:[km]var|reactive)\b", words(heading)))
 
 
 def likeness_to_total(heading: str) -> int:

@@ -44,9 +44,12 @@ def read_series(path: Path, keys: ProfileKeys, known: Known, grid: Grid | None =
     used = {column.index for column in time.used}
     others = [column for column in columns if column.index not in used]
     table.check_for_stray_cells(others, after=min(used, default=0))
+    others = shapes.without_reactive_power(others, keys, known.buses)
     time, others = shapes.from_long_form(*shapes.from_day_rows(time, others, known.buses), keys, known)
-    lead = (time.used or others)[0]
+    lead = (time.used or others or columns)[0]
     terms = choose(others, lead, keys, known)
+    if any(term.target == TOTAL for term in terms):
+        time = time.with_hours_numbered()
     counted = [column for column in (time.elapsed, time.hour) if column] + [term.column for term in terms]
     numbers = Numbers((cell for column in counted for cell in column.cells), table.separator, keys.decimal)
     times = TimeReader(time, keys, numbers).times() if time.used else row_times(len(lead.cells), keys, lead)

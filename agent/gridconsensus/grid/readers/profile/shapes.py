@@ -6,11 +6,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.readers.notices import some_of
+from gridconsensus.grid.readers.notices import some_of, warn_of
 from gridconsensus.grid.readers.numbers import number_readings
 from gridconsensus.grid.readers.profile.options import ProfileKeys
-from gridconsensus.grid.readers.profile.quantities import Known, likeness_to_total, target_of, unit_in
-from gridconsensus.grid.readers.profile.stamps import looks_like_a_clock
+from gridconsensus.grid.readers.profile.quantities import Known, is_reactive, likeness_to_total, target_of, unit_in
+from gridconsensus.grid.readers.profile.stamps import looks_dated, looks_like_a_clock
 from gridconsensus.grid.readers.profile.time_columns import TimeColumns, column_named, is_label
 from gridconsensus.grid.readers.table import LIMIT_CELLS, Column, words
 
@@ -46,6 +46,18 @@ def with_unit_column_applied(columns: list[Column]) -> list[Column]:
                 raise column.error(None, f"it mixes {some_of(sorted(units))}; keep one with where in [profile]")
             return [replace(other, unit=other.unit or column.cells[0]) for other in columns if other is not column]
     return columns
+
+
+def without_reactive_power(columns: list[Column], keys: ProfileKeys, buses: Collection[str]) -> list[Column]:
+    if keys.columns or keys.values or not columns:
+        return columns
+    reactive = {
+        c.index: repr(c.heading[:40])
+        for c in columns
+        if c.heading not in buses and is_reactive(f"{c.heading} {c.unit}")
+    }
+    warn_of(columns[0].path, "loads keep their power factors, so left out", list(reactive.values()))
+    return [column for column in columns if column.index not in reactive]
 
 
 def from_day_rows(time: TimeColumns, others: list[Column], buses: Collection[str]) -> tuple[TimeColumns, list[Column]]:
@@ -137,6 +149,7 @@ def _names_column(columns: Sequence[Column], moments: list[tuple[str, ...]]) -> 
     if len(set(moments)) > 0.7 * len(moments):
         return None
     candidates = [column for column in columns if not is_label(column) and _tells_rows_apart(column)]
+    candidates = [column for column in candidates if not looks_dated(column.cells[0])]
     pairs = [len(set(zip(moments, column.cells, strict=True))) for column in candidates]
     return candidates[pairs.index(max(pairs))] if max(pairs, default=0) > len(set(moments)) else None
 

@@ -50,6 +50,18 @@ _STAMP = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:[T:_ -]?([0-2]\d)([0-5]\d)?([0-5]\d)?(Z)?)?")
+_RESPELLINGS = [
+    (re.compile(pattern), usual)
+    for pattern, usual in (
+        (r"^(\d{4}-\d\d)$", r"\1-01"),
+        (r"^(\d\d?/\d\d?)\s+(?=\d\d?:)", r"\1/2001 "),  # a typical year, as building simulators write it
+        (r"(?<=\d{4})(,? \d\d?)\.(\d\d)(?:\.00)?$", r"\1:\2"),
+        (r"(?<=-\d\dT)(\d\d)(?=$|[Z+-])", r"\1:00"),
+        (r"\b(\d\d?)[AB]:", r"\1:"),  # the hour that comes twice
+        (r"^([0-2]?\d)\s*[-–]\s*[0-2]?\d$", r"\1:00"),
+    )
+]
+_WHOLE_DAYS = re.compile(r"(\d{1,6}) days?")
 _DATE_RANGE = re.compile(r"\s+(?:[-–]|to|bis)\s+")
 _NUMERIC_DATE = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?([-/.年]) ?(\d\d?) ?[-/.月] ?(\d{1,4})[日.]?(?: [^\W\d]+)?")
 _DATE_PARTS = re.compile(r"\d+|[^\W\d]+")
@@ -72,6 +84,10 @@ def split_stamp(cell: str) -> Stamp:
         clock_s = hours and HOUR_S * int(hours) + 60 * int(minutes or 0) + int(seconds or 0)
         return Stamp(f"{day[:4]}-{day[4:6]}-{day[6:]}", None if hours is None else float(clock_s), 0.0 if utc else None)
     found = _STAMP.fullmatch(cell)
+    if not found or len(found["date"]) < len("1/1/25"):
+        for pattern, usual in _RESPELLINGS:
+            cell = pattern.sub(usual, cell)
+        found = _STAMP.fullmatch(cell)
     if not found:
         return Stamp(_DATE_RANGE.split(cell)[0])
     hour = int(found["hours"])
@@ -80,6 +96,8 @@ def split_stamp(cell: str) -> Stamp:
             raise ValueError(f"{cell!r} is not a time of day")
         hour = hour % 12 + 12 * (found["half"][0] in "pP")
     clock_s = HOUR_S * hour + 60 * int(found["minutes"] or 0) + float((found["seconds"] or "0").replace(",", "."))
+    if days := _WHOLE_DAYS.fullmatch(found["date"]):  # a span of time, as pandas writes it
+        return Stamp("", DAY_S * int(days[1]) + clock_s, None, True)
     offset_s = zone_offset_s(found["offset"] or found["zone"] or "") if found["date"] else None
     return Stamp(found["date"], clock_s, offset_s, found["seconds"] is not None)
 

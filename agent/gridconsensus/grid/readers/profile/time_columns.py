@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from gridconsensus.errors import InputError
@@ -24,7 +25,8 @@ _PARTS = {
         "year": r"year|yr|yyyy|jahr|année|año",
         "month": r"month|mo|monat|mois|mes",
         "day": r"day(?: of (?:month|year))?|dy|tag|jour|día",
-        "hour": rf"{_OF_TRADE}(?:hours?|hr|h|he|stunde|heures?|hora|ora)(?: ?(?:end|ending|beginning|of day|of year))?",
+        "hour": rf"{_OF_TRADE}(?:hours?|hr|h|he|stunde|heures?|hora|ora)"
+        r"(?: ?(?:end|ending|beginning|number|of day|of year))?",
         "minute": r"minutes?|min",
         "period": rf"{_OF_TRADE}(?:period|interval|step|slot|sp|half hour|quarter hour)",
     }.items()
@@ -59,13 +61,20 @@ class TimeColumns(NamedTuple):
     def is_dated(self) -> bool:
         return bool(self.date or self.month)
 
+    def with_hours_numbered(self) -> "TimeColumns":
+        """Hours 1, 2, 3 as the first, second and third, rather than as times from the start."""
+        hours = self.elapsed
+        if hours and words(hours.heading) in ("hour", "hr") and list(hours.cells[:2]) == ["1", "2"]:
+            return TimeColumns(hour=hours)
+        return self
+
     def only(self, rows: Sequence[int]) -> "TimeColumns":
         return TimeColumns(*(column and column.only(rows) for column in self))
 
 
 def is_time_heading(heading: str) -> bool:
-    plain = words(heading)
-    return any(pattern.fullmatch(plain) for pattern in (ELAPSED, _DATE_HEADING, *_PARTS.values()))
+    plain = "" if heading[:1].isdigit() else words(heading)
+    return bool(plain) and any(pattern.fullmatch(plain) for pattern in (ELAPSED, _DATE_HEADING, *_PARTS.values()))
 
 
 def is_label(column: Column) -> bool:
@@ -107,13 +116,17 @@ def find_time_columns(columns: Sequence[Column], named: Sequence[str] | None, bu
     }
     # Where several would do, UTC has no clock changes, and the start of an interval is what counts.
     ranked = sorted(columns, key=lambda column: (marks_the_end(column), not _is_absolute(column)))
-    date = next((column for column in ranked if _holds_dates(column, is_named=bool(named))), None)
+    date = min((column for column in ranked if _holds_dates(column, bool(named))), key=_are_whole_days, default=None)
     clock = next((column for column in ranked if looks_like_a_clock(_first(column))), None)
     elapsed = next((c for c in columns if ELAPSED.fullmatch(words(c.heading)) and c is not date), None)
     if date and not _are_whole_days(date):
         return TimeColumns(date=date, zone=zone)
     if named and not (clock or elapsed or parts["hour"] or parts["period"]):
         parts["period"] = next((c for c in columns if c is not date and all(c is not p for p in parts.values())), None)
+    if date or parts["month"]:
+        clock = clock or next(filter(None, map(_clock_with_points, ranked)), None)
+    elif clock and elapsed and not is_time_heading(clock.heading):
+        clock = None
     within_day = {"clock": clock} if clock else {part: parts[part] for part in ("hour", "minute", "period")}
     if date or (parts["month"] and parts["day"]):
         days = {"date": date} if date else {part: parts[part] for part in ("year", "month", "day")}
@@ -130,6 +143,13 @@ def find_time_columns(columns: Sequence[Column], named: Sequence[str] | None, bu
 
 def _first(column: Column) -> str:
     return next(filter(None, column.cells), "")
+
+
+def _clock_with_points(column: Column) -> Column | None:
+    """14.30, as in the Nordic countries."""
+    if is_time_heading(column.heading) and all(re.fullmatch(r"[0-2]\d\.[0-5]\d", cell) for cell in column.cells):
+        return replace(column, cells=[cell.replace(".", ":") for cell in column.cells])
+    return None
 
 
 def _rises(column: Column | None) -> bool:

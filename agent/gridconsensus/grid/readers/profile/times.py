@@ -1,6 +1,7 @@
 """The time of each row, as the file's own clock has it."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +22,7 @@ Floats = NDArray[np.float64]
 T = TypeVar("T")
 
 _SPREADSHEET_DAYS_TO_1970 = 25569
+_FIRST_SUNDAY = 3
 _ORDER_HINT = 'set dates = "day-first" or "month-first" in [profile]'
 _PERIODS_S = (3600, 1800, 900, 600, 300, 60)
 
@@ -113,7 +115,9 @@ class TimeReader:
 
     def _days(self, column: Column, found: list[Stamp]) -> Floats:
         readings = {text: stamps.date_readings(text) for text in dict.fromkeys(stamp.date for stamp in found)}
-        orders = [self._keys.dates] if self._keys.dates else ["day-first", "month-first"]
+        pattern = re.search(r"\b(dd|mm)\W(?:dd|mm)\Wyy", f"{column.heading} {column.unit}".lower())
+        told = self._keys.dates or (pattern and {"dd": "day-first", "mm": "month-first"}[pattern[1]])
+        orders = [told] if told else ["day-first", "month-first"]
         for text, days in readings.items():
             if not (left := [order for order in orders if order in days]):
                 row = next(row for row, stamp in enumerate(found) if stamp.date == text)
@@ -129,7 +133,8 @@ class TimeReader:
             return first
         day_count = len(np.unique(days))
         if day_count == 1 and self._keys.start is None and self._keys.end is None and not self._keys.time_zone:
-            return first  # the rows are as far apart either way
+            # The rows are as far apart either way, unless the clocks change, which they do on a Sunday.
+            return max(by_order, key=lambda order: by_order[order][0] % 7 == _FIRST_SUNDAY)
         unbroken = [order for order, own in by_order.items() if np.ptp(own) == day_count - 1]
         if len(unbroken) == 1 and len(days) > day_count:
             warn(column.path, f"read its dates {unbroken[0]}, as only then does day follow day; the key dates says so")
@@ -160,7 +165,7 @@ class TimeReader:
         at = self._columns
         seconds = np.zeros(len(at.used[0].cells))
         if at.hour:
-            hours = np.clip(_each(at.hour, self._numbers.read), -LARGEST_NUMBER, LARGEST_NUMBER)
+            hours = np.clip(_each(at.hour, self._hour), -LARGEST_NUMBER, LARGEST_NUMBER)
             if at.is_dated and hours.max() > 25 and (hours % 100 < 60).all() and hours.max() <= 2400:  # as in 1430
                 hours = hours // 100 + hours % 100 / 60
             elif (
@@ -206,6 +211,9 @@ class TimeReader:
             f"no day is complete, so took a period for {period_s // 60} minutes; the key step_s says otherwise",
         )
         return period_s
+
+    def _hour(self, cell: str) -> float:
+        return self._numbers.read(cell.rstrip("ABX*"))  # which mark the hour that comes twice
 
     def _whole_numbers(self, column: Column) -> Floats:
         return np.array(_each(column, self._whole_number), dtype=float)
