@@ -13,7 +13,7 @@ from gridconsensus.grid.fields import Number, Record
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.grid.units import Unit
-from gridconsensus.protocol.bus_messages import LimitPrice, State, Table
+from gridconsensus.protocol.bus_messages import LimitMeter, LimitPrice, State, Table
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.timing import Timing
 
@@ -63,6 +63,8 @@ class View:
     time_s: float = 0.0
     """On the agent's own clock, which no other shares."""
     timing: Timing = field(default_factory=Timing)
+    limits: tuple[LimitMeter, ...] | None = None
+    """Its readings of line and voltage limits, if the dispatch is to respect them."""
     noise: float = 0.0
     """Of its meters, as a share of what they read. The figures above are filtered, but no more exact for it."""
 
@@ -90,8 +92,8 @@ class Step:
     """Its next step may come some periods later, unless there are rows to pass on or a measurement arrives."""
     congestion_price: float = 0.0
     """For observers: what limits take off the price of a MWh at this bus."""
-    limit_prices: tuple[LimitPrice, ...] = ()
-    """For observers: of the limits that this bus guards, those that bind."""
+    limit_prices: tuple[LimitPrice, ...] | None = None
+    """For observers: of the limits that this bus guards, those that bind. None if it respects no limits."""
     bus_count: int | None = None
     """For observers, from a method that does without the graph: how many buses it is dispatched with."""
     idle_s: float | None = None

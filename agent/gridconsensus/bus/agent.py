@@ -194,7 +194,7 @@ class BusAgent:
             "steady": not rounds.pacer.has_work and rounds.whole,
             "price": step.price,
             "nodal_price": rounds.nodal_price,
-            "limits": step.limit_prices or (),
+            "limits": step.limit_prices,
             "mismatch_mw": step.mismatch_mw,
             "bus_count": step.bus_count or len(rounds.membership.present) or 1,
             "links": rounds.neighbours.links,

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from gridconsensus.errors import explain
 from gridconsensus.grid.units import Unit
-from gridconsensus.protocol.bus_messages import LineMeter, Measurement, Settings
+from gridconsensus.protocol.bus_messages import LimitMeter, LineMeter, Measurement, Settings
 from gridconsensus.protocol.filtering import Noise, Signal
 from gridconsensus.protocol.guards import StampGate
 from gridconsensus.protocol.timing import Timing
@@ -49,6 +49,12 @@ class Meters:
         return (network.lines or ()) if (network := self.network) else ()
 
     @property
+    def limits(self) -> tuple[LimitMeter, ...] | None:
+        """Equipment that meters its own lines still cannot know what moves their flows."""
+        sources = (self.local, self._from_plant)
+        return next((source.limits for source in sources if source and source.limits is not None), None)
+
+    @property
     def demand_mw(self) -> float:
         """This bus's part. The sum over buses that reach each other is exactly what their units must give."""
         return self._load.value + self._network_share.value
@@ -82,8 +88,9 @@ class Meters:
         if self.local is None or (network := self.network) is None:
             return False
         self._take_units(self.local)
+        self.fresh |= measurement.limits is not None
         self._take_network(network, is_new=measurement is network)
-        return measurement.exact or before != (self.demand_mw, self.delivery_factors)
+        return measurement.exact or bool(measurement.limits) or before != (self.demand_mw, self.delivery_factors)
 
     def link(self, linked: Container[str]) -> None:
         """A line to one of these counts with half its loss (Binetti et al. 2014, eq. 21), any other with its flow."""

@@ -146,6 +146,7 @@ class Rounds:
             whole=whole,
             time_s=now,
             timing=self._timing,
+            limits=meters.limits,
             noise=max(meters.noise, equipment.noise),
         )
         meters.fresh = gossip.heard_rows = False

@@ -1,11 +1,17 @@
 """Whether the agents of each island are dispatching as one, from what they report."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from gridconsensus.grid.outcome import listed
+from gridconsensus.grid.physics.limits import IslandLimits
+from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.plant_messages import Conditions
+
+_NEEDS_A_GUARD = 0.9
 
 
 class Census(NamedTuple):
@@ -49,3 +55,20 @@ def _groups(buses: Sequence[str], reports: Mapping[str, Report]) -> list[list[st
         if any(bus in reports for bus in group):
             groups.append(sorted(group, key=place.__getitem__))
     return sorted(groups, key=len, reverse=True)
+
+
+def neglected_limits(physics: Physics, reports: Mapping[str, Report], offline: Container[str]) -> list[str]:
+    """Agents that do not say that they respect limits, and limits near their bounds that nobody can guard."""
+    if physics.limits is None:
+        return []
+    able = {bus for bus, report in reports.items() if report.limits is not None}
+    warnings, unguarded = [], []
+    if unable := [bus.id for bus in physics.grid.buses if bus.id not in able and bus.id not in offline]:
+        named = listed([f"bus {bus}" for bus in unable])
+        warnings.append(f"limits are unknown to the agent of {named}; the others work around it as far as they can")
+    for island, flow in zip(physics.islands, physics.flows, strict=True):
+        limits = IslandLimits(island, physics.limits)
+        for number in np.flatnonzero(limits.loading(flow) > _NEEDS_A_GUARD).tolist():
+            if able.isdisjoint(guards := limits.guards(number)):
+                unguarded.append(f"line {'-'.join(guards)}" if limits.is_line[number] else f"bus {guards[0]}'s voltage")
+    return warnings + [f"no agent is there to guard {listed(unguarded)}"] * bool(unguarded)

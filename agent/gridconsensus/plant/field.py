@@ -30,7 +30,7 @@ class Field:
         self._in_transit: deque[tuple[float, list[Publish]]] = deque()
         self._read_at = self._refreshed_at = -math.inf
         self._readings = 0
-        self.rebuild(conditions)
+        self._rebuild(conditions, None)
 
     @property
     def deadline(self) -> float:
@@ -47,7 +47,10 @@ class Field:
         return self._meters.is_coarse
 
     def rebuild(self, conditions: Conditions) -> None:
-        self._meters = Meters(self._physics, conditions, self._config.killable, self.base_units)
+        self._rebuild(conditions, self._meters)
+
+    def _rebuild(self, conditions: Conditions, earlier: Meters | None) -> None:
+        self._meters = Meters(self._physics, conditions, self._config.killable, self.base_units, earlier)
         self._frozen = conditions.frozen_meters
         self._buses = {bus.id for bus in conditions.grid.buses}
         self._flows_changed = True

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridconsensus.grid.physics.islands import Flow, Island
 from gridconsensus.grid.units import Unit, UnitSettings
+from gridconsensus.plant.limit_meters import LimitMeters
 from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
@@ -40,7 +41,7 @@ class IslandMeters:
         self._sent_mw = np.zeros((2, len(island.lines)))
         self._place = {bus.id: index for index, bus in enumerate(island.buses)}
 
-    def due(self, flow: Flow, needs_flows: Set[str], asked: Set[str]) -> list[int]:
+    def due(self, flow: Flow, needs_flows: Set[str], asked: Set[str], also: list[int]) -> list[int]:
         island, place = self.island, self._place
         least_mw = POWER_PRECISION * (float(np.abs(island.load_mw).sum()) or island.size_mw)
         wanted_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
@@ -53,7 +54,7 @@ class IslandMeters:
         drifted = np.abs(flow.bus_delivery - self._delivery) > self._delivery_band
         self._readings_since += 1
         chosen |= drifted & (self._readings_since >= _READINGS_BETWEEN_NUDGES)
-        chosen[[place[bus] for bus in asked if bus in place]] = True
+        chosen[[*also, *(place[bus] for bus in asked if bus in place)]] = True
         for index in [place[bus] for bus in needs_flows if bus in place]:
             moved_mw = (abs(flow.sent_mw[n] - self._sent_mw[int(first), n]) for n, _, first in self.ends[index])
             chosen[index] |= sum(moved_mw) > least_mw / 4
@@ -73,7 +74,12 @@ class IslandMeters:
 
 class Meters:
     def __init__(
-        self, physics: Physics, conditions: Conditions, killable: Container[str], base: Mapping[str, Unit]
+        self,
+        physics: Physics,
+        conditions: Conditions,
+        killable: Container[str],
+        base: Mapping[str, Unit],
+        earlier: "Meters | None",
     ) -> None:
         """`base` has the units as their agents were told them."""
         self._physics = physics
@@ -81,6 +87,10 @@ class Meters:
         self._imperfect = {u.id: u.bus for u in conditions.grid.units if u.id in conditions.behaviours}
         self._reported_mw: dict[str, float] = {}
         self._islands = [IslandMeters(island) for island in physics.islands]
+        watched = {name for each in earlier._limits if each for name in each.watched} if earlier else set()
+        self._limits: list[LimitMeters | None] = [
+            LimitMeters(island, physics.limits, watched) if physics.limits else None for island in physics.islands
+        ]
         self._units: dict[str, list[Unit]] = defaultdict(list)
         for unit in conditions.grid.units:
             self._units[unit.bus].append(unit)
@@ -100,9 +110,10 @@ class Meters:
         for name, own_bus in self._imperfect.items():
             if self._reported_mw.get(name) != (p_mw := outputs_mw.get(name, 0.0)):
                 self._reported_mw[name], asked = p_mw, {*asked, own_bus}
-        for meters, flow in zip(self._islands, self._physics.flows, strict=True):
-            if not (due := meters.due(flow, needs_flows, asked)):
+        for meters, limits, flow in zip(self._islands, self._limits, self._physics.flows, strict=True):
+            if not (due := meters.due(flow, needs_flows, asked, limits.due(flow) if limits else [])):
                 continue
+            near_limits = limits.read(due) if limits else None
             island = meters.island
             decimals = decimals_for(island.size_mw, 12)
             sent, returned, loss, bus_loss = (
@@ -129,6 +140,7 @@ class Meters:
                         for n, to, first in meters.ends[index]
                     ],
                     "delivery_factor": delivery[index],
+                    "limits": None if near_limits is None else near_limits[index],
                     "cut": self._cut.get(bus.id, ()),
                     "stopped": bus.id in self._playing_dead,
                 }

@@ -8,7 +8,7 @@ from gridconsensus.grid.outcome import Status, UnitOutput, listed
 from gridconsensus.grid.physics.tables import network_tables
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.plant.balance import Balance
-from gridconsensus.plant.census import census
+from gridconsensus.plant.census import census, neglected_limits
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.effort import EffortLog
 from gridconsensus.plant.physics import Physics, Totals
@@ -120,6 +120,7 @@ class Phases:
         if agents.is_broken and at_rest and status == "converged":
             status = "not-converged"
         faults = [f"bus {bus}: {fault}" for bus, report in reports.items() for fault in report.faults]
+        faults[:0] = neglected_limits(physics, reports, offline)
         settled_s = time_s if status == "not-converged" else self.balance.settled_at(self.start_s, totals, price or 0.0)
         effort = self._effort.until(settled_s + self._config.timing.report_s / 2)
         buses, lines = network_tables(physics.grid, physics.islands, physics.flows, *prices_in(reports))
@@ -151,9 +152,9 @@ class Phases:
         self, time_s: float, totals: Totals, reports: Mapping[str, Report], at_rest: bool
     ) -> tuple[Status, list[str]]:
         is_still = at_rest or (time_s - self._stirred_s >= self._config.timing.patience_s and not self._unsteady)
-        if not totals.feasible:
+        if not totals.feasible and (is_still or not totals.can_balance):
             return "infeasible", list(totals.warnings)
-        if self.is_balanced(time_s, totals):
+        if totals.feasible and self.is_balanced(time_s, totals):
             note = [] if is_still else [f"{CUT_SHORT}: it was balanced, but setpoints were still moving"]
             return "converged", note + totals.warnings
         mismatch = f"{power_text(totals.mismatch_mw)} of mismatch"
@@ -167,5 +168,5 @@ class Phases:
 def prices_in(reports: Mapping[str, Report]) -> tuple[dict[str, float | None], dict[tuple[Bound, str], float]]:
     """The nodal and shadow prices that agents report."""
     nodal = {bus: report.price if report.nodal_price is None else report.nodal_price for bus, report in reports.items()}
-    shadow = {(limit.kind, limit.id): limit.price for report in reports.values() for limit in report.limits}
+    shadow = {(limit.kind, limit.id): limit.price for report in reports.values() for limit in report.limits or ()}
     return nodal, shadow

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, NamedTuple, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from gridconsensus.grid.fields import Number, Record
+from gridconsensus.grid.fields import Number, Positive, Record
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.units import Unit, UnitSettings
@@ -146,6 +146,38 @@ class LineMeter(Part):
     current_pu: Number = 0.0
 
 
+class LimitMeter(Part):
+    """A line's rating or a bus's voltage bound that is near enough to matter. Only a guard reads more than `slope`."""
+
+    kind: Bound
+    id: Name
+    """Of the line or bus."""
+    slope: Number = 0.0
+    """How much nearer to the bound one more MW from this bus brings it, in MVA or p.u."""
+    guards: Names = ()
+    """The buses that can watch it, best first."""
+    room: Number = 0.0
+    """Up to the bound; negative beyond it."""
+    span: Positive = 1.0
+    """The scale for tolerances: the rating, or 0.1 p.u."""
+    penalty: Positive = 1.0
+    """What the scenario says that each MVA or p.u. of excess costs per hour."""
+    solved: bool = True
+    """False while the power flow has no solution, and the figures are a rough guess."""
+    buses: Annotated[tuple[Name, ...], Field(max_length=MOST_BUSES)] = ()
+    """Those with running units."""
+    factors: tuple[Number, ...] = ()
+    """For each: its slope over its delivery factor."""
+    outputs_mw: tuple[Number, ...] = ()
+    """For each: its output in the same power flow."""
+
+    @model_validator(mode="after")
+    def _columns_are_equally_long(self) -> Self:
+        if not len(self.buses) == len(self.factors) == len(self.outputs_mw):
+            raise ValueError("the columns differ in length")
+        return self
+
+
 class Measurement(Message):
     """From the plant or a real meter to one bus."""
 
@@ -159,6 +191,8 @@ class Measurement(Message):
     """Every closed line. If left out, the agent takes lines, losses and delivery factor from `bus/<id>/lines`."""
     delivery_factor: Number | None = None
     """1 − ∂losses/∂injection."""
+    limits: Annotated[tuple[LimitMeter, ...], Field(max_length=MOST_BUSES)] | None = None
+    """Present, even if empty, when the dispatch is to respect limits."""
     follows: Count | None = None
     """The counter of the last setpoint that took effect, from which the agent learns the meter's lag."""
     exact: Annotated[bool, SPARSE] = False
@@ -188,8 +222,8 @@ class Report(Message):
     price: float | None = Field(default=None, validation_alias="lambda", serialization_alias="lambda")
     nodal_price: float | None = None
     """What one more MWh of load at this bus would cost."""
-    limits: Annotated[tuple[LimitPrice, ...], Field(max_length=MOST_LINKS), SPARSE] = ()
-    """Those that it guards and that bind."""
+    limits: Annotated[tuple[LimitPrice, ...], Field(max_length=MOST_BUSES)] | None = None
+    """Those that it guards and that bind. Present, even if empty, when it respects limits."""
     mismatch_mw: float | None = None
     """Its estimate for all the buses that it sees."""
     bus_count: Count = 1

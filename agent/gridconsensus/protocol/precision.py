@@ -18,6 +18,11 @@ def price_precision(bus_count: int, noise: float = 0.0) -> float:
     return max(min(2e-6 * max(bus_count / 15, 1) ** 2.5, 1e-3), _PRICE_ERROR_PER_NOISE * noise)
 
 
+def limit_precision(bus_count: int, noise: float = 0.0) -> float:
+    """As a share of a rating. An error here costs in the first order, at the limit's shadow price."""
+    return max(min(2e-5 * max(bus_count / 30, 1) ** 1.5, 3e-4), _PRICE_ERROR_PER_NOISE * noise)
+
+
 def decimals_for(size_mw: float, digits: int = 10) -> int:
     """How many decimals keep so many digits of a figure of this size. More would only lengthen messages."""
     return digits - 1 - math.floor(math.log10(size_mw)) if size_mw else 30

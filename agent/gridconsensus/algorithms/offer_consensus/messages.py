@@ -1,12 +1,14 @@
 """What offer-consensus puts on the wire."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from gridconsensus.algorithms.base import MismatchState
-from gridconsensus.grid.fields import Number
-from gridconsensus.protocol.wire import SPARSE, Stamp
+from gridconsensus.grid.fields import Number, Positive
+from gridconsensus.grid.limits import Bound
+from gridconsensus.protocol.bus_messages import Table
+from gridconsensus.protocol.wire import MOST_BUSES, SPARSE, Name, Part, Stamp
 
 MOST_OFFER_POINTS = 5000
 
@@ -25,6 +27,44 @@ class OfferRow(NamedTuple):
         return self.mismatch_mw + self.output_mw
 
 
+class Limit(Part):
+    """Σ factor × output ≤ room, over these buses."""
+
+    kind: Bound
+    id: Name
+    """Of the line or bus."""
+    buses: Annotated[tuple[Name, ...], Field(max_length=MOST_BUSES)]
+    factors: tuple[Number, ...]
+    room: Number
+    penalty: Positive
+    """Per hour, for each MVA or p.u. of excess."""
+
+    def factor_at(self, bus: str) -> float:
+        return self.factors[self.buses.index(bus)] if bus in self.buses else 0.0
+
+    @model_validator(mode="after")
+    def _has_a_factor_for_each_bus(self) -> Self:
+        if len(self.buses) != len(self.factors):
+            raise ValueError("the columns differ in length")
+        return self
+
+
+class LimitsRow(NamedTuple):
+    bus: str
+    stamp: Stamp
+    limits: tuple[Limit, ...]
+
+
+class LimitsTable(Table):
+    """The limits that each bus guards. A bus with units has a row, even an empty one, to say that it takes part."""
+
+    row_type = LimitsRow
+    limits: tuple[Annotated[tuple[Limit, ...], Field(max_length=MOST_BUSES)], ...] = ()
+
+    def columns(self) -> tuple[tuple[object, ...], ...]:
+        return self.buses, self.stamps, self.limits
+
+
 class OfferState(MismatchState):
     """The state message of offer-consensus."""
 
@@ -33,6 +73,8 @@ class OfferState(MismatchState):
     """The sum of each bus's setpoints, so that mismatch + output is its demand."""
     offers: Annotated[tuple[Offer | None, ...], SPARSE] = ()
     """[price, MW, price, MW, ...]: rising points, joined by straight lines and flat beyond the ends; or null."""
+
+    limits: LimitsTable | None = None
 
     @field_validator("offers")
     @classmethod

@@ -7,6 +7,7 @@ from gridconsensus.algorithms.base import Algorithm, Step, View, balance_warning
 from gridconsensus.algorithms.offer_consensus import tuning
 from gridconsensus.algorithms.offer_consensus.bidder import Bidder, Stance
 from gridconsensus.algorithms.offer_consensus.clearing import Clearing, clear
+from gridconsensus.algorithms.offer_consensus.limit_keeper import LimitKeeper
 from gridconsensus.algorithms.offer_consensus.messages import MOST_OFFER_POINTS, Offer, OfferRow, OfferState
 from gridconsensus.grid.fields import Record
 from gridconsensus.grid.offers import combined, flattened
@@ -21,12 +22,14 @@ class OfferConsensus(Algorithm[OfferState]):
     name = "offer-consensus"
     state_model = OfferState
     promise = "optimum"
-    staggered = True
+    staggered = respects_limits = True
     ledger: Ledger[OfferRow]
 
     def __init__(self, identity: Identity, options: Record) -> None:
         super().__init__(identity, options)
         self.ledger = Ledger(identity, ("mismatch_mw", "output_mw", "offers"), OfferRow)
+        self._limits = LimitKeeper(identity)
+        self.tables = {"limits": self._limits.ledger}
         self._units: tuple[Unit, ...] = ()
         self._bidders: dict[str, Bidder] = {}
         self._clearing = Clearing(None, 0.0, 0.0, 0.0, 0.0, None)
@@ -36,9 +39,16 @@ class OfferConsensus(Algorithm[OfferState]):
         self._steps_since_learning = self._steps_since_writing = 0
 
     def say(self) -> dict[str, Any]:
-        return {"price": self._clearing.price and round(self._clearing.price, 6)}
+        price = (self._limits.congestion or self._clearing).price
+        return {"price": price and sendable(round(price, 6))}
 
     def step(self, view: View) -> Step:
+        self._limits.step(view, _steps_between_offers(view))
+        step = self._dispatch(view)
+        self._limits.complete(view, step)
+        return step
+
+    def _dispatch(self, view: View) -> Step:
         count = len(view.graph.present) or 1
         tolerance = price_precision(count, view.noise) if view.units else 0.0
         self._decimals = decimals_for(max(self._clearing.size_mw, abs(view.demand_mw), abs(self._output_mw)))
@@ -53,6 +63,7 @@ class OfferConsensus(Algorithm[OfferState]):
             return Step(steady=not behind)
         price, row = self._clearing.price, self.ledger.own
         assert price is not None and row is not None
+        price = congestion.price_at(self.bus) if (congestion := self._limits.congestion) else price
         setpoints = {unit: bidder.respond(price) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
         # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
@@ -154,6 +165,7 @@ class OfferConsensus(Algorithm[OfferState]):
     def _clear(self, view: View) -> bool:
         if (rows := self.ledger.of(view.graph.present)) is not None:
             self._steps_since_clearing, self._clearing = 0, clear(rows, self._clearing.supply)
+            self._limits.clear(view, rows, self._clearing)
         return rows is not None
 
     def _outcome(self, steady: bool) -> Step:

@@ -48,3 +48,14 @@ STEPS_OF_A_LULL = 2
 """Without news, after which it clears. More saves time, and leaves its price older."""
 ROWS_CLEARED_PER_STEP = 10
 """On average, before a lull. More keeps its price fresher, and costs time."""
+
+# Limits
+
+FACTOR_SHARE = 0.3
+"""Of the way from a limit's factors to a reading. More is faster, until reactive flow makes it swing."""
+FACTOR_PRECISION = 2e-3
+"""Of the largest factor. Less gives more exact prices, and costs rounds."""
+NEAR = 0.05
+"""Of a rating. With more room than this, a limit's factors are not followed closely."""
+MARGIN_PER_NOISE = 0.2
+"""Both as shares: how far inside a limit a noisy grid aims. Less is cheaper, and lets noise carry it over."""

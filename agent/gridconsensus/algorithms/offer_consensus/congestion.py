@@ -1,0 +1,135 @@
+"""Clears offers, demand and limits together, as a small convex quadratic program. It is a pure function of rows.
+
+    minimise   Σ the area under each offer  +  Σ penalty · excess
+    such that  Σ P = demand,   and for each limit   Σ a · P − excess ≤ room
+
+The multipliers are λ and each limit's μ, and a bus runs where its offer meets λ − Σ μ·a.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from numpy.typing import NDArray
+
+from gridconsensus.algorithms.offer_consensus.clearing import Clearing
+from gridconsensus.algorithms.offer_consensus.messages import Limit, LimitsRow, Offer, OfferRow
+from gridconsensus.grid.offers import LEAST_PRICE
+
+Floats = NDArray[np.float64]
+
+_LEAST_CURVATURE = 1e-6
+"""The solver needs every variable to have some. In units of the price and the grid's size, as is the next."""
+_TOLERANCE = 1e-7
+_EQUALITY = 5
+
+
+class Congestion(NamedTuple):
+    price: float
+    binding: tuple[tuple[Limit, float], ...]
+    """Each with its shadow price."""
+
+    def price_at(self, bus: str) -> float:
+        """The price at which this bus reads its offer."""
+        return self.price - sum(price * limit.factor_at(bus) for limit, price in self.binding)
+
+
+def limits_in(rows: Iterable[LimitsRow]) -> list[Limit]:
+    """One of each, since two buses may both guard a limit for a moment."""
+    guarding = sorted((row for row in rows if row.limits), key=lambda row: row.bus)
+    return list({(limit.kind, limit.id): limit for row in guarding for limit in row.limits}.values())
+
+
+def relieve(
+    rows: Collection[OfferRow], limits: list[Limit], taking_part: Collection[str], plain: Clearing
+) -> Congestion | None:
+    """None if the `plain` clearing stands: it breaks no limit, or leaves no choice, or the solver has failed.
+
+    A bus that is not `taking_part` runs at the plain price. So the others keep their total, and only share it anew.
+    """
+    if plain.price is None or plain.unmet_mw or not plain.size_mw:
+        return None
+    offers = {row.bus: row.offer for row in rows if row.offer and row.bus in taking_part}
+    others = [row for row in rows if row.offer and row.bus not in offers]
+    if not offers:
+        return None
+    place = {bus: index for index, bus in enumerate([*offers, *(row.bus for row in others)])}
+    factors = np.zeros((len(limits), len(place) + 1))  # the last column takes buses that have gone
+    for number, limit in enumerate(limits):
+        factors[number, [place.get(bus, -1) for bus in limit.buses]] = limit.factors
+    rooms = np.array([limit.room for limit in limits]) - factors[:, len(offers) : -1] @ [
+        row.output_mw for row in others
+    ]
+    pieces, factors = _Pieces.of(offers), factors[:, : len(offers)]
+    taken_mw = pieces.taken_at(plain.price, plain.demand_mw - sum(_output_at(row.offer, plain.price) for row in others))
+    rooms -= factors @ pieces.least_mw
+    factors = factors[:, pieces.owner]
+    if not len(taken_mw) or (factors @ taken_mw <= rooms).all():
+        return None
+    penalties = np.array([limit.penalty for limit in limits])
+    prices = _solve(pieces, float(taken_mw.sum()), factors, rooms, penalties, plain)
+    if prices is None:
+        return None
+    return Congestion(prices[0], tuple((limit, mu) for limit, mu in zip(limits, prices[1:], strict=True) if mu > 0))
+
+
+class _Pieces(NamedTuple):
+    """The straight pieces of some offers."""
+
+    least_mw: Floats
+    """For each offer; the rest is for each piece."""
+    owner: NDArray[np.intp]
+    first_price: Floats
+    last_price: Floats
+    width_mw: Floats
+
+    @classmethod
+    def of(cls, offers: Mapping[str, Offer]) -> "_Pieces":
+        points = np.concatenate(list(offers.values())).reshape(-1, 2)
+        owner = np.repeat(np.arange(len(offers)), [len(offer) // 2 for offer in offers.values()])
+        kept = np.flatnonzero((owner[1:] == owner[:-1]) & (points[1:, 1] > points[:-1, 1]))
+        first, last = points[kept], points[kept + 1]
+        least_mw = np.array([offer[1] for offer in offers.values()])
+        return cls(least_mw, owner[kept], first[:, 0], np.maximum(last[:, 0], first[:, 0]), last[:, 1] - first[:, 1])
+
+    def taken_at(self, price: float, total_mw: float) -> Floats:
+        """Vertical pieces at this very price share what is left of the total."""
+        rise = self.last_price - self.first_price
+        share = np.divide(price - self.first_price, rise, out=1.0 * (price > self.first_price), where=rise > 0)
+        taken_mw: Floats = self.width_mw * share.clip(0, 1)
+        if (tied_mw := self.width_mw * ((rise == 0) & (self.first_price == price))).any():
+            taken_mw += tied_mw * np.clip((total_mw - self.least_mw.sum() - taken_mw.sum()) / tied_mw.sum(), 0, 1)
+        return taken_mw
+
+
+def _output_at(offer: Offer | None, price: float) -> float:
+    return float(np.interp(price, offer[0::2], offer[1::2])) if offer else 0.0
+
+
+def _solve(
+    pieces: _Pieces, total_mw: float, factors: Floats, rooms: Floats, penalties: Floats, plain: Clearing
+) -> list[float] | None:
+    """λ, then each μ."""
+    size_mw, count = plain.size_mw, len(rooms)
+    scale = max(abs(plain.price or 0.0), float(np.median(np.abs(pieces.last_price))), LEAST_PRICE)
+    spans = np.abs(factors).max(axis=1)
+    spans[spans == 0] = 1.0
+    curvature = (pieces.last_price - pieces.first_price) / pieces.width_mw * size_mw / scale
+    costs = np.concatenate([pieces.first_price, penalties * spans]) / scale
+    hessian = np.concatenate([np.maximum(curvature, _LEAST_CURVATURE), 1e3 * _LEAST_CURVATURE * costs[-count:]])
+    rows = np.block([[np.ones(len(curvature)), np.zeros(count)], [factors / spans[:, None], -np.eye(count)]])
+    bounds = np.concatenate([[total_mw], rooms / spans]) / size_mw
+    upper = np.concatenate([pieces.width_mw / size_mw, np.full(count, 1e30), bounds])
+    lower = np.concatenate([np.zeros(len(costs)), bounds[:1], np.full(count, -1e30)])
+    kinds = np.zeros(len(upper), dtype=np.intc)
+    kinds[len(costs)] = _EQUALITY
+    found, _, outcome, info = daqp.solve(
+        np.diag(hessian), costs, rows, upper, lower, kinds, primal_tol=_TOLERANCE / 100
+    )
+    # The solver has been known to call an infeasible point optimal.
+    values = np.concatenate([found, rows @ found])
+    if outcome < 1 or not ((lower - _TOLERANCE <= values) & (values <= upper + _TOLERANCE)).all():
+        return None
+    multipliers = scale * info["lam"][len(costs) :]
+    return [-float(multipliers[0]), *(multipliers[1:] / spans).tolist()]

@@ -1,0 +1,74 @@
+"""One bus's part in respecting limits: it keeps its row of them up to date, and clears with everyone's."""
+
+from collections.abc import Collection
+
+from gridconsensus.algorithms.base import Step, View
+from gridconsensus.algorithms.offer_consensus.clearing import Clearing
+from gridconsensus.algorithms.offer_consensus.congestion import Congestion, limits_in, relieve
+from gridconsensus.algorithms.offer_consensus.guard import Guard
+from gridconsensus.algorithms.offer_consensus.messages import LimitsRow, OfferRow
+from gridconsensus.protocol.bus_messages import LimitMeter, LimitPrice
+from gridconsensus.protocol.ledger import Identity, Ledger
+from gridconsensus.protocol.precision import limit_precision
+
+
+class LimitKeeper:
+    def __init__(self, identity: Identity) -> None:
+        self.ledger = Ledger(identity, ("limits",), LimitsRow)
+        self.congestion: Congestion | None = None
+        """As of the last clearing."""
+        self._bus, self._guard = identity.bus, Guard(identity.bus)
+        self._read: tuple[LimitMeter, ...] | None = None
+        """The reading from which the row was last made."""
+        self._epoch = self._steps_since_reading = 0
+        self._is_behind = False
+        """A newer reading waits for its turn."""
+
+    def step(self, view: View, spacing: int) -> None:
+        """A row is renewed at most once in `spacing` steps."""
+        if view.limits is None:
+            return
+        present, guard = view.graph.present, self._guard
+        is_needed = view.units or any(meter.guards for meter in view.limits)
+        if is_needed and self.ledger.own is None:
+            self.ledger.write(())
+        self._steps_since_reading += 1
+        if not view.whole:
+            return
+        duties = guard.duties(view.limits, present, self.ledger.rows)
+        has_moved = (
+            view.graph.epoch != self._epoch or {(meter.kind, meter.id) for meter in duties} != guard.limits.keys()
+        )
+        self._is_behind = bool(duties) and view.limits is not self._read
+        if has_moved or (self._is_behind and self._steps_since_reading >= spacing):
+            self._read, self._epoch, self._steps_since_reading, self._is_behind = (
+                view.limits,
+                view.graph.epoch,
+                0,
+                False,
+            )
+            if guard.read(duties, present, limit_precision(len(present), view.noise), view.noise):
+                self.ledger.write(tuple(guard.limits.values()))
+
+    def clear(self, view: View, rows: Collection[OfferRow], plain: Clearing) -> None:
+        present = view.graph.present
+        limits = limits_in(row for row in self.ledger.rows.values() if row.limits and row.bus in present)
+        takes_part = limits and view.limits is not None
+        self.congestion = relieve(rows, limits, self.ledger.rows, plain) if takes_part else None
+
+    def complete(self, view: View, step: Step) -> None:
+        """Add what limits have to say to the outcome of a step."""
+        if view.limits is None:
+            return
+        step.steady &= self._guard.is_settled and not self._is_behind
+        step.unhurried &= not self._is_behind
+        step.wants_measurement |= not self._guard.is_settled
+        step.limit_prices = ()
+        if self.congestion:
+            prices = {(limit.kind, limit.id): price for limit, price in self.congestion.binding}
+            step.price = self.congestion.price
+            step.congestion_price = sum(prices.get((meter.kind, meter.id), 0.0) * meter.slope for meter in view.limits)
+            guarded = (name for name in prices if name in self._guard.limits)
+            step.limit_prices = tuple(
+                LimitPrice(kind=kind, id=name, price=prices[kind, name]) for kind, name in guarded
+            )
