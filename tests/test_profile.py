@@ -47,6 +47,11 @@ def test_forms_of_one_bus_profile(tmp_path: Path, text: str) -> None:
     assert profile(tmp_path, text) == [ProfileRow(10, None, {"2": 1234, "north": -0.5})]
 
 
+def test_ids_notes_and_seconds_are_not_taken_for_anything_cleverer(tmp_path: Path) -> None:
+    (tmp_path / "day.csv").write_text("timestamp,bus,day,note\n30000.123456,1,2,2025-01-01\n")
+    assert read_profile(tmp_path / "day.csv", ["bus", "day"]) == [ProfileRow(30000.123456, None, {"bus": 1, "day": 2})]
+
+
 def test_a_point_is_a_decimal_mark_in_a_plain_csv(tmp_path: Path) -> None:
     assert profile(tmp_path, "time,bus7 (MW)\n0,1.234\n")[0].load_mw == {"bus7": 1.234}
 

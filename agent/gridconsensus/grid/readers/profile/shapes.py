@@ -94,7 +94,8 @@ def from_long_form(
     if not time.used or not others:
         return time, others
     moments = list(zip(*(column.cells for column in time.used), strict=True))
-    names = column_named(others, keys.names, "names") if keys.names else _names_column(others, moments)
+    unplaced = [column for column in others if column.heading not in known.buses]
+    names = column_named(others, keys.names, "names") if keys.names else _names_column(unplaced, moments)
     if names is None:
         return time, others
     prefix = (

@@ -33,7 +33,8 @@ _PARTS = {
 }
 _DATE_HEADING = re.compile(rf"{_OF_TRADE}(?:date|datum|fecha|date ?time|time ?stamp|snapshot|zeit|uhrzeit)(?: utc)?")
 _ABOUT_TIME = re.compile(r"date|datum|time|zeit|stamp|day|start|epoch|unix|utc")
-_LABEL = re.compile(r"(?:note|comment|remark)s?|index|no\.?|row|unnamed \d+|week ?(?:day)?|day of week|dst ?(?:flag)?")
+_NOTE = re.compile(r"(?:note|comment|remark)s?")
+_LABEL = re.compile(rf"{_NOTE.pattern}|index|no\.?|row|unnamed \d+|week ?(?:day)?|day of week|dst ?(?:flag)?")
 _ENDING = re.compile(r"\b(?:end|ende|to|bis|he|fin)\b|ending|^settlementdate$")
 _SAMPLED_ROWS = 50
 
@@ -110,6 +111,8 @@ def find_time_columns(columns: Sequence[Column], named: Sequence[str] | None, bu
     )
     if named:
         columns = [column_named(columns, heading, "time") for heading in named]
+    else:
+        columns = [column for column in columns if not _NOTE.fullmatch(words(column.heading))]
     parts = {
         part: next((c for c in columns if pattern.fullmatch(words(c.heading)) and c.heading not in buses), None)
         for part, pattern in _PARTS.items()
@@ -173,11 +176,15 @@ def _holds_dates(column: Column, is_named: bool) -> bool:
     if not (is_named or _ABOUT_TIME.search(heading)):
         return False
     number = min(readings.values())
-    # A spreadsheet counts days, so that its hours have endless decimals, which a count of seconds would not have.
-    counts_days = re.search("dat[eu]", heading) or any(
-        re.search(r"[.,]\d{5}", cell) for cell in column.cells[:_SAMPLED_ROWS]
-    )
+    counts_days = re.search("dat[eu]", heading) or _steps_by_minutes_of_a_day(column)
     return looks_dated(first) or number >= 1e9 or (20_000 < number < 80_000 and bool(counts_days))
+
+
+def _steps_by_minutes_of_a_day(column: Column) -> bool:
+    """A spreadsheet counts days, so that its hours have endless decimals, which a count of seconds would not have."""
+    cells = column.cells[:_SAMPLED_ROWS]
+    minutes = [1440 * min(number_readings(cell).values(), default=0.0) % 1 for cell in cells]
+    return any(re.search(r"[.,]\d{5}", cell) for cell in cells) and all(min(m, 1 - m) < 0.01 for m in minutes)
 
 
 def _are_whole_days(column: Column) -> bool:
