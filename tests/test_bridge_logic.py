@@ -1,6 +1,7 @@
 """The bridge without any I/O: its registers, SunSpec discovery and its machine."""
 
 import json
+import re
 import struct
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from gridconsensus.bridge.sunspec import discover
 from gridconsensus.errors import InputError
 from gridconsensus.protocol.bus_messages import Setpoint
 from gridconsensus.protocol.machine import deliver
+from support import ROOT
 
 
 @pytest.mark.parametrize(
@@ -285,3 +287,8 @@ def test_a_bad_file_is_refused_with_its_place_and_cause(write, text, cause):
     with pytest.raises(InputError, match=r"bridge\.toml: ") as refusal:
         read_config(write(text + "\n", "bridge.toml"))
     assert cause in str(refusal.value)
+
+
+def test_the_files_in_the_manual_are_valid(write):
+    files = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/devices.md").read_text(), re.DOTALL)
+    assert [read_config(write(text))[0].bus for text in files] == ["pv", "diesel"]

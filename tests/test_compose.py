@@ -112,3 +112,14 @@ def test_any_bus_id_makes_a_name_that_swarm_takes(tmp_path, write):
 def test_a_bad_placement_is_named_and_nothing_is_written(tmp_path, flags, cause):
     done = cli("compose", "case6ww", *flags, "--out", tmp_path / "grid")
     assert done.returncode == 2 and cause in done.stderr and not (tmp_path / "grid").exists()
+
+
+def test_a_bridge_gets_a_service_and_the_plant_follows_its_bus(tmp_path, write):
+    file = ROOT / "examples/devices/pv.toml"
+    services = compose(tmp_path / "grid", "microgrid", "--bridge", file, "--limits", "lines")
+    assert services["bridge-pv"]["command"] == ["bridge", "/pv.toml"]  # and no --write
+    scenario = load_scenario(tmp_path / "grid/scenario.json")
+    assert scenario.external.equipment == ("pv",) and scenario.limits
+    misnamed = write(file.read_text().replace('id = "pv"', 'id = "roof"'), "roof.toml")
+    done = cli("compose", "microgrid", "--bridge", misnamed, "--out", tmp_path / "other")
+    assert done.returncode == 2 and "roof.toml: give a device for each unit of bus pv: pv" in done.stderr

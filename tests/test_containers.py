@@ -1,11 +1,13 @@
 """The compose and stack files, on whichever Docker engine is at hand."""
 
 import re
+import shutil
 import urllib.request
 
 import pytest
 
 from containers import docker, project, require_engine, stack
+from gridconsensus import solve
 from gridconsensus.runtime.compose.image import image_name
 from live import NEW_BUS, WITH_NEW_BUS, optimum_of, out_of_service, state_of, wait_for_dispatch
 from support import ROOT, cli, wait_until
@@ -103,3 +105,36 @@ def test_a_stack_survives_scaling_and_an_update_restarts_one_service(write, tmp_
 
         docker("exec", before["dashboard"], "gridconsensus", "inject", "scale-load", "--factor", "1.2")
         wait_for_dispatch(grid, optimum_of(write, f"load_scale = 1.2\n{dearer}"))
+
+
+def test_bridges_dispatch_a_pv_inverter_and_a_battery_in_the_microgrid(tap_on, write, tmp_path):
+    examples, folder = ROOT / "examples/devices", tmp_path / "grid"
+    bridges = ("--bridge", examples / "pv.toml", "--bridge", examples / "battery.toml", "--write")
+    assert cli("compose", "microgrid", *bridges, "--secure", "--out", folder).returncode == 0
+    for name in ("sunspec_device.py", "docker-compose.override.yml"):
+        shutil.copy(examples / name, folder)
+    with project(folder, version=2) as compose:
+        compose("up", "-d", "--build")
+        tap = tap_on(compose.port, login=("_observer", (folder / "secrets/_observer.password").read_text()))
+        wait_for_microgrid(tap, write, pv_kw=12)
+        compose("run", "--rm", "tool", "inject", '{"do": "set-unit", "unit": "pv", "p_max_kw": 30}')
+        wait_for_microgrid(tap, write, pv_kw=22.5)  # all that the sun gives
+        compose("kill", "pv-inverter")
+        wait_for_microgrid(tap, write, pv_kw=0)
+        compose("start", "pv-inverter")
+        wait_for_microgrid(tap, write, pv_kw=22.5)
+
+
+def wait_for_microgrid(tap, write, pv_kw):
+    """Until the devices' own meters read the optimum after the scenario's events, within 1% of a rating."""
+    text = (ROOT / "scenarios/microgrid.toml").read_text().replace("p_max_kw = 12", f"p_max_kw = {pv_kw}")
+    best = {unit.id: unit.p_mw for unit in solve(write(text)).units if unit.id in ("pv", "battery")}
+
+    def metered():
+        measurements = {bus: tap.latest.get(f"grid/main/bus/{bus}/measurement") for bus in best}
+        return {bus: each["units"][bus]["p_mw"] for bus, each in measurements.items() if each}
+
+    def is_reached():
+        return metered() == pytest.approx(best, abs=1.5e-4) and abs(state_of(tap).get("mismatch_mw", 1)) < 1.5e-4
+
+    wait_until(is_reached, 60, lambda: f"wanted {best}, metered {metered()}, {state_of(tap)}")

@@ -12,6 +12,7 @@ import asyncio
 import math
 import struct
 import time
+from contextlib import suppress
 from typing import Any
 
 from pymodbus.server import ModbusTcpServer
@@ -135,4 +136,5 @@ async def main() -> None:
 
 
 if __name__ == "__main__":
-    asyncio.run(main())
+    with suppress(KeyboardInterrupt):
+        asyncio.run(main())

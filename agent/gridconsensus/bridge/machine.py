@@ -162,14 +162,12 @@ class Bridge:
         for unit, drive in self._drives.items():
             if drive.reading and now < drive.read_at + self._config.timeout_s:
                 p_mw, running, available_mw, energy_mwh = drive.reading
-                units[unit] = UnitMeter.model_validate(
-                    {
-                        "p_mw": p_mw,
-                        "available": running,
-                        "available_mw": available_mw,
-                        "energy_mwh": energy_mwh,
-                        "setpoint_mw": drive.in_force_mw,
-                    }
+                units[unit] = UnitMeter(
+                    p_mw=p_mw,
+                    setpoint_mw=drive.in_force_mw,
+                    available=running,
+                    available_mw=available_mw,
+                    energy_mwh=energy_mwh,
                 )
             else:
                 units[unit] = UnitMeter(p_mw=0.0, available=False)

@@ -11,7 +11,7 @@ import typer
 from pydantic import BaseModel
 
 from gridconsensus.cli import options as shared
-from gridconsensus.cli.play import scenario_from
+from gridconsensus.cli.play import Limits, scenario_from
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import checked_id
 from gridconsensus.protocol.topics import DEFAULT_GRID
@@ -30,6 +30,7 @@ def compose(
     option: shared.AlgorithmOptions = None,
     load_scale: shared.LoadScale = None,
     drop: shared.Drop = None,
+    limits: Limits = None,
     grid: shared.GridName = DEFAULT_GRID,
     brokers: Annotated[int, typer.Option(min=1, max=9, help="Redundant brokers.")] = 1,
     secure: Annotated[bool, typer.Option("--secure", help="A credential for each bus, and an access list.")] = False,
@@ -70,7 +71,7 @@ def compose(
 
     if (place or image or publish) and not swarm:
         raise InputError("--place, --image and --publish need --swarm")
-    scenario = scenario_from(source, algorithm, option, load_scale, drop)
+    scenario = scenario_from(source, algorithm, option, load_scale, drop, limits)
     scenario.check_algorithm()
     if write and not bridge:
         raise InputError("--write needs --bridge")

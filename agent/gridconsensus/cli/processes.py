@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.cli import options as shared
-from gridconsensus.cli.play import scenario_from
+from gridconsensus.cli.play import Limits, scenario_from
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.readers.text import read_text
 from gridconsensus.protocol.topics import DEFAULT_GRID
@@ -81,12 +81,14 @@ def plant(
     source: shared.Source,
     algorithm: shared.AlgorithmName = None,
     load_scale: shared.LoadScale = None,
+    limits: Limits = None,
     equipment: shared.Equipment = None,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
     """Run the plant: power flow, meters and events."""
-    config = shared.with_equipment(scenario_from(source, algorithm, load_scale=load_scale), equipment).plant_config()
+    scenario = scenario_from(source, algorithm, load_scale=load_scale, limits=limits)
+    config = shared.with_equipment(scenario, equipment).plant_config()
     log.setLevel(logging.INFO)
     serve_plant(config, Access.from_environment(broker or (), grid))
 
