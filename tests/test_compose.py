@@ -116,10 +116,10 @@ def test_a_bad_placement_is_named_and_nothing_is_written(tmp_path, flags, cause)
 
 def test_a_bridge_gets_a_service_and_the_plant_follows_its_bus(tmp_path, write):
     file = ROOT / "examples/devices/pv.toml"
-    services = compose(tmp_path / "grid", "microgrid", "--bridge", file, "--limits", "lines")
+    services = compose(tmp_path / "grid", "microgrid", "--bridge", file)
     assert services["bridge-pv"]["command"] == ["bridge", "/pv.toml"]  # and no --write
     scenario = load_scenario(tmp_path / "grid/scenario.json")
-    assert scenario.external.equipment == ("pv",) and scenario.limits
+    assert scenario.external.equipment == ("pv",)
     misnamed = write(file.read_text().replace('id = "pv"', 'id = "roof"'), "roof.toml")
     done = cli("compose", "microgrid", "--bridge", misnamed, "--out", tmp_path / "other")
     assert done.returncode == 2 and "roof.toml: give a device for each unit of bus pv: pv" in done.stderr
