@@ -1,60 +1,114 @@
-"""The baseline: the same processes, graph and broker pass a 2 × n JSON vector through aiomqtt, and compute nothing."""
+"""The baseline: the same processes, graph, broker and transport pass a 2 × n JSON vector, and compute nothing."""
 
 import asyncio
-import json
-import socket
+import math
 import statistics
 import time
-from contextlib import suppress
+from typing import Any
 
-import aiomqtt
+import orjson
 
 from gridconsensus.grid.model import Grid
-from gridconsensus.runtime.brokers import LOOPBACK, available_kind
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.wire import Message, PeerError
+from gridconsensus.runtime.access import Access
+from gridconsensus.runtime.brokers import available_kind
+from gridconsensus.runtime.host import Host
 from gridconsensus.runtime.jobs import give_way
-from gridconsensus.runtime.loop import run_loop
+from gridconsensus.runtime.loop import serve
 from gridconsensus.runtime.nursery import open_nursery
+from gridconsensus.runtime.observer import observe
 
 _PATIENCE_S = 1.0
+_WARM_UP_S = 1.0
 
 
-def relay(bus: str, neighbours: list[str], size: int, port: int, start_at: float, seconds: float) -> None:
-    """Each round: publish, then wait until every neighbour has been heard."""
+class Unchecked(Message):
+    @classmethod
+    def model_validate_json(cls, json_data: str | bytes | bytearray, **_: Any) -> Any:
+        return orjson.loads(json_data)
 
-    async def rounds() -> None:
-        no_delay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-        async with aiomqtt.Client(LOOPBACK, port, socket_options=no_delay) as client:
-            await client.subscribe([(f"relay/{other}", 0) for other in neighbours])
-            await asyncio.sleep(start_at - time.time())
-            count, values = 0, [round(k / 7, 6) for k in range(size)]
-            while time.time() < start_at + seconds:
-                await client.publish(f"relay/{bus}", json.dumps({"stamps": [count] * size, "mismatch_mw": values}))
-                awaited = {f"relay/{other}" for other in neighbours}
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_PATIENCE_S):
-                        while awaited or len(client.messages):
-                            message = await anext(client.messages)
-                            json.loads(message.payload)
-                            awaited.discard(message.topic.value)
-                count += 1
-            await client.publish("rounds", count)
 
+class Tally(Message):
+    """A relay sends one when it is ready, and one when its time is up."""
+
+    rounds: int
+
+
+class Start(Message):
+    at: float
+    seconds: float
+
+
+class Relay:
+    """A machine that publishes, waits until every neighbour has been heard, and publishes again."""
+
+    def __init__(self, bus: str, neighbours: list[str], size: int) -> None:
+        self._neighbours = {topics.of_bus(other, "state") for other in neighbours}
+        self.subscriptions: dict[str, type[Message]] = {"start": Start, **dict.fromkeys(self._neighbours, Unchecked)}
+        self.deadline = math.inf
+        self._bus, self._values = bus, [round(k / 7, 6) for k in range(size)]
+        self._start: Start | None = None
+        self._awaited: set[str] = set()
+        self._rounds = 0
+
+    def will(self) -> None:
+        return None
+
+    def connect(self, now: float) -> None:
+        self.deadline = now
+
+    def receive(self, now: float, topic: str, message: Message) -> None:
+        if isinstance(message, Start):
+            self._start, self.deadline = message, now
+        elif topic in self._awaited:
+            self._awaited.remove(topic)
+            self.deadline = self.deadline if self._awaited else now
+
+    def reject(self, now: float, topic: str, error: PeerError) -> None:
+        raise error
+
+    def tick(self, now: float) -> list[Publish]:
+        if self._start is None or time.time() > self._start.at + self._start.seconds:
+            self.deadline, self._awaited = math.inf, set()
+            return [Publish(topics.of_bus(self._bus, "report"), Tally(rounds=self._rounds))]
+        self._rounds += time.time() >= self._start.at
+        self.deadline, self._awaited = now + _PATIENCE_S, self._neighbours.copy()
+        payload = orjson.dumps({"stamps": [self._rounds] * len(self._values), "mismatch_mw": self._values})
+        return [Publish(topics.of_bus(self._bus, "state"), Message(), payload=payload)]
+
+
+def relay(bus: str, neighbours: list[str], size: int, url: str, heartbeat_s: float) -> None:
     give_way()
-    run_loop(rounds())
+    serve(Host(f"relay {bus}", [Relay(bus, neighbours, size)], Access.from_environment([url]), heartbeat_s).run())
 
 
-async def rounds_per_second(grid: Grid, seconds: float = 15.0) -> float:
+class Tallies:
+    def __init__(self) -> None:
+        self.subscriptions: dict[str, type[Message]] = {topics.of_bus("+", "report"): Tally}
+        self._arrived: asyncio.Queue[Tally] = asyncio.Queue()
+
+    def see(self, now: float, topic: str, message: Message) -> None:
+        assert isinstance(message, Tally)
+        self._arrived.put_nowait(message)
+
+    async def take(self, count: int) -> list[int]:
+        async with asyncio.timeout(180):
+            return [(await self._arrived.get()).rounds for _ in range(count)]
+
+
+async def rounds_per_second(grid: Grid, heartbeat_s: float, seconds: float) -> float:
     """Of the median bus."""
-    size = len(grid.buses)
+    size, tallies = len(grid.buses), Tallies()
     async with open_nursery() as nursery:
-        port = (await nursery.start_broker(available_kind())).port
+        url = str(await nursery.start_broker(available_kind()))
         nursery.preload(__name__)
-        async with aiomqtt.Client(LOOPBACK, port) as client:
-            await client.subscribe("rounds")
-            start_at = time.time() + 3 + size / 40
+        async with observe("benchmark", Access.from_environment([url]), [tallies]) as observer:
+            await observer.host.wait_until_connected()
             for bus, others in grid.neighbours().items():
-                place = {"size": size, "port": port, "start_at": start_at, "seconds": seconds}
+                place = {"size": size, "url": url, "heartbeat_s": heartbeat_s}
                 nursery.start(f"relay {bus}", relay, bus=bus, neighbours=others, **place)
-            async with asyncio.timeout(120 + seconds):
-                counts = [int((await anext(client.messages)).payload) for _ in range(size)]
-    return statistics.median(counts) / seconds
+            await tallies.take(size)
+            observer.host.publish(Publish("start", Start(at=time.time() + _WARM_UP_S, seconds=seconds)))
+            return statistics.median(await tallies.take(size)) / seconds

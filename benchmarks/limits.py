@@ -25,7 +25,9 @@ def errors(result: Result) -> tuple[float, float, float]:
         costs.append(abs(phase.cost / phase.optimum.cost - 1))
         flows += [line.mva / line.rating_mva - 1 for line in phase.lines if line.rating_mva]
         for bus, best in zip(phase.buses, phase.optimum.buses, strict=True):
-            prices.append(abs((bus.price or 0) - (best.price or 0)) / max(abs(best.price or 0), abs(phase.optimum.price)))
+            prices.append(
+                abs((bus.price or 0) - (best.price or 0)) / max(abs(best.price or 0), abs(phase.optimum.price))
+            )
     return max(costs), max(flows), max(prices)
 
 

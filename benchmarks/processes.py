@@ -1,13 +1,14 @@
 """One process for each bus, beside the bare relay: round rate, settling, memory, start-up and the cost of rest.
 
-python benchmarks/processes.py [case118 case300]
+python benchmarks/processes.py [--runs 3] [case118 case300]
 """
 
+import argparse
 import asyncio
 import itertools
 import statistics
-import sys
 import time
+from collections import defaultdict
 
 import bare_relay
 from gridconsensus import load_scenario
@@ -15,11 +16,17 @@ from gridconsensus.protocol.events import Event
 from gridconsensus.runtime.loop import run_loop
 from held_grid import HeldGrid, Usage, held
 
-_WINDOW_S = 15.0
+_WINDOW_S = 6.0
+
+Figures = dict[str, float]
 
 
 async def in_a_transient(grid: HeldGrid) -> tuple[Usage, float]:
-    """Usage, and the median bus's rounds per second, while the load keeps stepping. Silent rounds do not count."""
+    """Usage, and the median bus's rounds per second, while the load keeps stepping.
+
+    A round is a step that is followed by a message. A silent step is none, and neither is a probe or an answer, so the
+    count is the lesser of a bus's steps and its messages.
+    """
 
     async def keep_stepping() -> None:
         for factor in itertools.cycle((1.0, 1.2)):
@@ -27,48 +34,71 @@ async def in_a_transient(grid: HeldGrid) -> tuple[Usage, float]:
             await asyncio.sleep(2)
 
     stepping = asyncio.create_task(keep_stepping())
-    await asyncio.sleep(3)
+    await asyncio.sleep(2)
     before = dict(grid.reports)
     usage = await grid.usage(_WINDOW_S)
     stepping.cancel()
     rates = [
-        (report.messages - before[bus][1].messages) / max(at - before[bus][0], 1e-9)
+        min(report.effort_since(before[bus][1])[:2]) / max(at - before[bus][0], 1e-9)
         for bus, (at, report) in grid.reports.items()
     ]
     return usage, statistics.median(rates)
 
 
-async def measure(case: str) -> None:
-    scenario = load_scenario(case)
-    size = len(scenario.grid.buses)
-    relay_rate = await bare_relay.rounds_per_second(scenario.grid, _WINDOW_S)
+async def one_run(case: str, in_full: bool) -> Figures:
+    """A new relay and a new grid, one after the other. Rest and a frozen agent are measured only `in_full`."""
+    scenario, figures = load_scenario(case), {}
+    size, timing = len(scenario.grid.buses), scenario.timing
+    relay_rate = await bare_relay.rounds_per_second(scenario.grid, timing.heartbeat_s, _WINDOW_S)
     async with held(case) as grid:
         whole_at = await grid.until(lambda: sum(r.bus_count == size for _, r in grid.reports.values()) == size)
         await grid.until(lambda: grid.phases)
         step = await grid.next_phase(Event(do="scale-load", factor=1.2))
-        await asyncio.sleep(3 * scenario.timing.heartbeat_s)
-        resting = await grid.usage(_WINDOW_S)
-        agents = [process for name, process in grid.processes().items() if name.startswith("agent")]
-
-        victim, frozen_at = scenario.grid.units[0].bus, time.monotonic()
-        (frozen := grid.processes()[f"agent {victim}"]).suspend()
-        detected_s = await grid.until(lambda: victim in grid.offline) - frozen_at
-        frozen.resume()
-        await grid.next_phase()
-
+        processes = grid.processes()
+        if in_full:
+            await asyncio.sleep(3 * timing.heartbeat_s)
+            resting = await grid.usage(_WINDOW_S)
+            victim, frozen_at = scenario.grid.units[0].bus, time.monotonic()
+            processes[f"agent {victim}"].suspend()
+            noticed_s = await grid.until(lambda: victim in grid.offline) - frozen_at
+            processes[f"agent {victim}"].resume()
+            await grid.until(lambda: victim not in grid.offline)
         busy, rate = await in_a_transient(grid)
-        memory_mb = [process.memory_full_info().pss / 1e6 for process in agents]
+        memory_mb = [p.memory_full_info().pss / 1e6 for name, p in processes.items() if name.startswith("agent")]
+    if in_full:
+        figures = {
+            "CPU at rest, % of a transient's": 100 * resting.cores / busy.cores,
+            "bytes at rest, % of a transient's": 100 * resting.bytes_per_second / busy.bytes_per_second,
+            f"frozen agent noticed, s; timeout {timing.timeout_s:g}": noticed_s,
+        }
+    return {
+        "rounds per second": rate,
+        "bare relay's rounds per second": relay_rate,
+        "ratio of the two": rate / relay_rate,
+        "settling after +20%, s": step.seconds,
+        "the same in bare-relay rounds": step.seconds * relay_rate,
+        "start to first dispatch, s": whole_at - grid.started_at,
+        "mean PSS of an agent, MB": statistics.mean(memory_mb),
+        "largest PSS of an agent, MB": max(memory_mb),
+        **figures,
+    }
 
-    print(f"{case}, {len(agents)} agent processes")
-    print(f"  rounds per second       {rate:.1f}, bare relay {relay_rate:.1f}: {rate / relay_rate:.2f} ×")
-    print(f"  settling after +20%     {step.seconds:.2f} s = {step.seconds * relay_rate:.0f} bare-relay rounds")
-    print(f"  PSS per agent           {statistics.mean(memory_mb):.1f} MB, at most {max(memory_mb):.1f}")
-    print(f"  start to first dispatch {whole_at - grid.started_at:.1f} s")
-    for name, still, moving in zip(("cores", "bytes per second"), resting, busy, strict=True):
-        print(f"  {name:23} {still:.2f} at rest, {moving:.2f} in a transient: {still / moving:.1%}")
-    print(f"  frozen agent noticed    after {detected_s:.1f} s at rest; the timeout is {scenario.timing.timeout_s:g} s")
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=["case118", "case300"])
+    parser.add_argument("--runs", type=int, default=3)
+    asked = parser.parse_args()
+    for case in asked.cases:
+        series = defaultdict(list)
+        for run in range(asked.runs):
+            for name, value in run_loop(one_run(case, in_full=run == 0)).items():
+                series[name].append(value)
+        print(f"{case}: the median and the range of {asked.runs} runs")
+        for name, values in series.items():
+            spread = f"{min(values):.2f} to {max(values):.2f}" if len(values) > 1 else "one run"
+            print(f"  {name:40} {statistics.median(values):7.2f}  ({spread})", flush=True)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("case118", "case300"):
-        run_loop(measure(name))
+    main()

@@ -1,6 +1,8 @@
 """case14 over MQTT under unending load steps, dropouts, cut links and junk. Does any process's memory grow?
 
 python benchmarks/soak.py [MINUTES]
+
+Without Mosquitto on PATH, it soaks the embedded broker.
 """
 
 import asyncio
