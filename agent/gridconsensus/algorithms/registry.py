@@ -21,6 +21,7 @@ DEFAULT_ALGORITHM = "offer-consensus"
 ENTRY_POINT_GROUP = "gridconsensus.algorithms"
 _BUILT_IN = {
     "offer-consensus": "gridconsensus.algorithms.offer_consensus:OfferConsensus",
+    "tree-clearing": "gridconsensus.algorithms.tree_clearing:TreeClearing",
     "lambda-consensus": "gridconsensus.algorithms.lambda_consensus:LambdaConsensus",
     "event-triggered": "gridconsensus.algorithms.event_triggered:EventTriggered",
     "projected-gradient": "gridconsensus.algorithms.projected_gradient:ProjectedGradient",

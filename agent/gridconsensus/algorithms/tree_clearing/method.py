@@ -1,0 +1,149 @@
+"""One bus's part in tree-clearing: when to stand, join, answer and ask again."""
+
+import hashlib
+import math
+from typing import Any
+
+from gridconsensus.algorithms.base import Algorithm, Step, View, balance_warning
+from gridconsensus.algorithms.tree_clearing import tuning
+from gridconsensus.algorithms.tree_clearing.messages import Call, Sum, TreeState, Verdict, Wave
+from gridconsensus.algorithms.tree_clearing.offers import Offers
+from gridconsensus.algorithms.tree_clearing.root import next_call
+from gridconsensus.algorithms.tree_clearing.sums import seal_of, total
+from gridconsensus.algorithms.tree_clearing.tree import Stage, Tree
+from gridconsensus.grid.fields import Record
+from gridconsensus.protocol.guards import latest_incarnation
+from gridconsensus.protocol.ledger import Identity
+from gridconsensus.protocol.precision import POWER_PRECISION, demand_band
+from gridconsensus.protocol.wire import PeerError, trusted
+
+
+class TreeClearing(Algorithm[TreeState]):
+    name = "tree-clearing"
+    state_model = TreeState
+    promise = "optimum"
+    paced = False
+    prompt = True
+    needs_graph = False
+
+    def __init__(self, identity: Identity, options: Record) -> None:
+        super().__init__(identity, options)
+        self._tree, self._offers = Tree(identity.bus), Offers()
+        self._call = Call(price=tuning.FIRST_PRICE)
+        """Of the wave that it is in, as it passes it on."""
+        self._next: Call | None = None
+        """At the root: what the last wave calls for."""
+        self._due_at = math.inf
+        """The earliest time for what it does next: stand, answer, or as root call again."""
+        self._seal = 0
+        self._answered_links: tuple[str, ...] = ()
+        self._answered_mismatch_mw = 0.0
+        self._started_ms = identity.incarnation
+        self._time_s = 0.0
+        self._asked_meter_at = -math.inf
+
+    def say(self) -> dict[str, Any]:
+        return self._tree.say()
+
+    def hear(self, neighbour: str, state: TreeState) -> bool:
+        # A term must always be beatable, so it has the rising bound of an incarnation.
+        if state.wave and state.wave[0] > latest_incarnation(self._started_ms, self._time_s):
+            self._tree.hear(neighbour, state.model_copy(update={"wave": None}))
+            raise PeerError("far-future", f"term {state.wave[0]}")
+        return self._tree.hear(neighbour, state)
+
+    def step(self, view: View) -> Step:
+        tree, step, self._time_s = self._tree, Step(rounds=0), view.time_s
+        if view.links != tree.links:
+            tree.relink(view.links)
+            self._seal = seal_of(self.bus, view.links)
+        self._offers.follow(view, self._call)
+        if caller := tree.highest_call():
+            parent, theirs = caller
+            assert theirs.wave and theirs.call
+            self._join(view, step, theirs.wave, theirs.call, parent)
+        elif tree.is_orphan or (tree.stage is Stage.OUTSIDE and self._may_stand(view)):
+            self._join(view, step, tree.next_wave(), self._bare_call(), None)
+        if tree.stage is Stage.CALLED and view.whole and tree.is_complete and view.time_s >= self._answer_at(view):
+            self._answer(view, step)
+        if tree.stage is Stage.ANSWERED:
+            if not tree.again and self._has_news(view):
+                tree.again, step.speak = True, not tree.is_root
+            if tree.is_root and tree.again and view.time_s >= self._due_at:
+                self._join(view, step, tree.next_wave(), self._next or self._bare_call(), None)
+        return self._conclude(view, step)
+
+    def _may_stand(self, view: View) -> bool:
+        """Only where there is no root yet, and after a wait that leaves few candidates however many buses there are."""
+        if not view.whole or self._tree.knows_of_a_wave:
+            self._due_at = math.inf
+        elif self._due_at == math.inf:
+            luck = (int.from_bytes(hashlib.sha256(self.bus.encode()).digest()[:4]) + 1) / 2**32
+            share = max(1 + math.log2(luck) / tuning.HALVINGS_OF_THE_FIELD, 0)
+            self._due_at = view.time_s + share * view.timing.patience_s
+        return view.time_s >= self._due_at
+
+    def _bare_call(self) -> Call:
+        return trusted(Call, self._call.__dict__ | {"verdict": None, "keep": None})
+
+    def _join(self, view: View, step: Step, wave: Wave, call: Call, parent: str | None) -> None:
+        tree, verdict = self._tree, call.verdict
+        follows = tree.stage is Stage.ANSWERED and wave == (*tree.wave[:2], tree.wave[2] + 1)
+        self._call, self._next, self._due_at = call, None, view.time_s
+        if verdict and follows and (parent is None or self.bus in verdict.to):
+            self._offers.obey(verdict, call.price, view.time_s)
+            passed_on = trusted(Verdict, verdict.__dict__ | {"to": self._answered_links})
+            self._call = trusted(Call, call.__dict__ | {"verdict": passed_on})
+            self._due_at += tuning.SETTLING_PERIODS * view.timing.period_s
+            self._asked_meter_at = -math.inf
+        elif verdict:
+            self._call = self._bare_call()
+        tree.join(wave, self._call, parent)
+        step.speak = tree.links != (parent,)  # a leaf has nobody to call
+        step.waves, step.rounds = 1, max(2 * call.height or tree.depth, 1)
+
+    def _answer_at(self, view: View) -> float:
+        """A slow meter does not hold a wave up for long; its reading will call for another."""
+        moved_at = self._offers.moved_at
+        return self._due_at if moved_at is None else max(self._due_at, moved_at + view.timing.patience_s)
+
+    def _answer(self, view: View, step: Step) -> None:
+        tree, offers, call = self._tree, self._offers, self._call
+        own = {"buses": 1, "height": tree.depth, "seal": self._seal, "demand_mw": view.demand_mw}
+        own["noise"] = view.noise
+        answer = total([trusted(Sum, own | offers.answer(call)), *tree.answers()], call.size_mw)
+        tree.answer(answer)
+        tree.again, step.speak = offers.changed or tree.is_asked_again, True
+        self._answered_links, self._answered_mismatch_mw = tree.links, view.demand_mw - offers.output_mw
+        if not tree.is_root:
+            return
+        if answer.seal:  # links have changed under the wave, so its sum is that of no grid
+            tree.again, self._due_at = True, view.time_s + view.timing.patience_s
+        else:
+            self._next = next_call(call, answer, tree.again)
+            tree.again, self._due_at = self._next is not None, self._due_at + view.timing.period_s
+
+    def _has_news(self, view: View) -> bool:
+        offers, call = self._offers, self._call
+        if offers.changed or offers.would_learn or self._tree.links != self._answered_links:
+            return True
+        drift_mw = abs(view.demand_mw - offers.output_mw - self._answered_mismatch_mw)
+        return drift_mw > demand_band(call.buses or 1, view.noise) * call.size_mw or self._tree.is_asked_again
+
+    def _conclude(self, view: View, step: Step) -> Step:
+        tree, offers, call, now = self._tree, self._offers, self._call, view.time_s
+        wake_at = now + view.timing.heartbeat_s
+        if tree.stage is Stage.CALLED:
+            if view.whole and tree.is_complete:
+                wake_at = self._answer_at(view)
+        elif tree.stage is Stage.OUTSIDE or (tree.is_root and tree.again):
+            wake_at = min(wake_at, self._due_at)
+        if offers.moved_at is not None and now >= self._asked_meter_at + view.timing.heartbeat_s:
+            step.wants_measurement, self._asked_meter_at = True, now
+        step.steady = tree.stage is Stage.ANSWERED and not tree.again and offers.moved_at is None
+        step.idle_s, step.setpoints_mw = max(wake_at - now, 0.0), offers.targets_mw
+        if call.buses:
+            step.price, step.mismatch_mw, step.bus_count = None if call.idle else call.price, call.unmet_mw, call.buses
+            if abs(call.unmet_mw) > 2 * POWER_PRECISION * call.size_mw:
+                step.warning = balance_warning(call.unmet_mw)
+        return step
