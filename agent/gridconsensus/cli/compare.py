@@ -70,6 +70,10 @@ def _print_comparison(comparison: "Comparison", heading: str) -> None:
     out.print(Text(heading, "bold"), "", methods, sep="\n")
     if (phases := max((len(method.phases) for method in comparison.methods), default=0)) > 1:
         out.print(f"\nEffort is summed over {phases} phases; the status, gap and peaks are the worst of them.")
+    for method in comparison.methods:
+        if waves := sum(phase.waves or 0 for phase in method.phases):
+            note = f"{method.algorithm} took {waves} waves. Its rounds are their hops, from the root out and back."
+            out.print("", note, sep="\n", soft_wrap=True)
     if comparison.left_out:
         out.print("", *(f"Left out: {reason}" for reason in _reasons(comparison)), sep="\n", soft_wrap=True)
 
