@@ -10,6 +10,7 @@ from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.fields import NonNegative, Positive, Record, checked_id, in_base_units
 from gridconsensus.grid.model import BMatrix, Bus, Grid, Line, Losses
 from gridconsensus.grid.readers.cases import Case, load_case, no_costs
+from gridconsensus.grid.readers.cases.angles import with_angles_guessed
 from gridconsensus.grid.readers.unit_table import read_unit_table
 from gridconsensus.grid.units import Unit
 
@@ -60,14 +61,15 @@ class GridKeys(Record):
         needed = {unit.id for unit in units if unit.range_mw and unit.in_service} - priced
         if case and (missing := tuple(unit for unit in unpriced if unit in needed)):
             raise InputError(f"case: {case.source}: {no_costs(missing)}")
-        return Grid(
+        grid = Grid(
             buses=tuple(buses),
             units=tuple(units),
             lines=tuple(lines),
             base_mva=self.base_mva or base_mva,
             losses=self._default_losses(lines) if self.losses is None else self.losses,
             b_matrix=self.b_matrix,
-        ).with_load_scaled(self.load_scale)
+        )
+        return with_angles_guessed(grid).with_load_scaled(self.load_scale)
 
     def _read_case(self, folder: Path) -> Case | None:
         if self.case is None:
