@@ -31,6 +31,8 @@ class TreeClearing(Algorithm[TreeState]):
         self._tree, self._offers = Tree(identity.bus), Offers()
         self._call = Call(price=tuning.FIRST_PRICE)
         """Of the wave that it is in, as it passes it on."""
+        self._price: float | None = None
+        """For observers, who are spared the guesses with which a root looks for a distant price."""
         self._next: Call | None = None
         """At the root: what the last wave calls for."""
         self._due_at = math.inf
@@ -90,6 +92,8 @@ class TreeClearing(Algorithm[TreeState]):
         tree, verdict = self._tree, call.verdict
         follows = tree.stage is Stage.ANSWERED and wave == (*tree.wave[:2], tree.wave[2] + 1)
         self._call, self._next, self._due_at = call, None, view.time_s
+        if verdict or (call.buses and self._price is None):
+            self._price = call.price
         if verdict and follows and (parent is None or self.bus in verdict.to):
             self._offers.obey(verdict, call.price, view.time_s)
             passed_on = trusted(Verdict, verdict.__dict__ | {"to": self._answered_links})
@@ -143,7 +147,7 @@ class TreeClearing(Algorithm[TreeState]):
         step.steady = tree.stage is Stage.ANSWERED and not tree.again and offers.moved_at is None
         step.idle_s, step.setpoints_mw = max(wake_at - now, 0.0), offers.targets_mw
         if call.buses:
-            step.price, step.mismatch_mw, step.bus_count = None if call.idle else call.price, call.unmet_mw, call.buses
+            step.price, step.mismatch_mw, step.bus_count = None if call.idle else self._price, call.unmet_mw, call.buses
             if abs(call.unmet_mw) > 2 * POWER_PRECISION * call.size_mw:
                 step.warning = balance_warning(call.unmet_mw)
         return step

@@ -31,12 +31,11 @@ def next_call(call: Call, whole: Sum, again: bool) -> Call | None:
         "buses": whole.buses,
         "height": whole.height,
         "size_mw": float(f"{size_mw:.3g}"),
-        "unmet_mw": sendable(found.unmet_mw) or 0.0,
         "leeway": _leeway(call, whole, turnover),
         "idle": not whole.supply_mw,
         "verdict": trusted(Verdict, {"rung": found.rung, "share": found.share}) if found.is_narrow else None,
     }
-    return trusted(Call, keys)
+    return trusted(Call, keys | {"unmet_mw": sendable(found.unmet_mw)} if found.unmet_mw else keys)
 
 
 def _leeway(call: Call, whole: Sum, turnover: float) -> int:
