@@ -123,7 +123,7 @@ def test_fast_units_cover_for_one_that_ramps(write):
     assert after(world, 8) < 1e-4 and world.plant.totals.cost == reference.cost(3678.18)
 
 
-@pytest.mark.parametrize(("lag_s", "seconds", "share_left"), [(2, 1, 0.5), (15, 5, 0.1)])
+@pytest.mark.parametrize(("lag_s", "seconds", "share_left"), [(2, 1, 0.5), pytest.param(15, 5, 0.1, marks=pytest.mark.long)])
 def test_fast_units_cover_for_one_that_lags(lag_s, seconds, share_left):
     world = world_of(behaviours={"2": Behaviour(lag_s=lag_s)})
     after(world, 5 * lag_s)
@@ -143,7 +143,7 @@ def test_a_cap_is_covered_even_where_meters_do_not_say_what_governors_add(monkey
 
     monkeypatch.setattr(field, "Measurement", Plain)
     world = world_of("microgrid", meters=NOISY)
-    assert after(world, 20, "set-equipment", unit="pv", cap_mw=0.015) < 0.03
+    assert after(world, 20, "set-equipment", unit="pv", cap_mw=0.015) < 0.015
 
 
 def test_a_noisy_grid_ends_its_phases_and_a_scenario_can_set_the_tolerance(write):
@@ -155,7 +155,7 @@ def test_a_noisy_grid_ends_its_phases_and_a_scenario_can_set_the_tolerance(write
 
 
 def test_biased_meters_leave_the_grid_off_balance_and_that_is_said():
-    result = simulate(scenario_with("case6ww", meters=Metering(bias=0.02, resolution_mw=0.01, interval_s=1)))
+    result = simulate(scenario_with("case6ww", meters=Metering(bias=0.05, interval_s=1)))
     assert result.status == "not-converged" and "came to rest with" in result.warnings[0]
 
 

@@ -24,6 +24,8 @@ _COVER = 0.6
 """The share of a gap on its way that the bus asks the grid for. At 1, a grid in which every unit lags would ring."""
 _COVER_INTERVAL_S, _LEAST_GAP = 0.25, 0.003
 """Less of either, the second as a share of the unit's size, covers more closely, and costs messages."""
+_GOVERNING_S = 8.0
+"""More lets others cover a cap before a governor's help counts as a fault, and a unit stuck high go unnoticed."""
 _SMALL = 0.1
 """Of the unit's size. Errors at a smaller output are judged as if it were this, and say nothing about the gain."""
 
@@ -42,10 +44,14 @@ class Follower:
         """Between these lies the output of any unit with a gain of 1 that is on its way."""
         self._size_mw = abs(command_mw)
         """The largest command or reading so far, since a limit may stand for "unlimited"."""
-        self._gain, self._usual_gain = Estimate(1.0, _MOST_TRIM / 2), 1.0
+        self._gain = Estimate(1.0, _MOST_TRIM / 2)
+        self._usual_gain = 1.0
+        """The middle of the trim's range."""
+        self._proven_gain, self._trimmed_at = 1.0, -math.inf
+        """The last gain that held for a while."""
         self._hold: Hold | None = None
         self._available: Signal | None = None
-        self._doubt_mw = 0.0
+        self._doubt_mw, self._surplus_since = 0.0, math.inf
         self._read_at = self._covered_at = -math.inf
 
     @property
@@ -110,10 +116,14 @@ class Follower:
             self._hold = None
             self.lose_sight()
             return
-        if self._hold:
-            self._review_hold(now, self._hold, output_mw)
-        else:
+        if self._hold is None:
+            if meter.governor_mw is None and self._may_be_governing(now, output_mw):
+                self.cover_mw = 0.0
+                return
             self._learn(now, output_mw)
+        elif now >= self._covered_at + _COVER_INTERVAL_S:
+            self._covered_at = now
+            self._review_hold(now, self._hold, output_mw)
         self._cover(now, output_mw, in_force_mw)
 
     def _read_availability(self, meter: UnitMeter, exact: bool) -> None:
@@ -136,6 +146,15 @@ class Follower:
         recent = said or [command_mw for _, command_mw in commands]
         return min(recent), max(recent)
 
+    def _may_be_governing(self, now: float, output_mw: float) -> bool:
+        """A governor may be making up for another unit. That ends once the other is covered, unless we undo it."""
+        surplus_mw = output_mw - self._gain.value * self._envelope_mw[1]
+        if surplus_mw <= max(3 * self._doubt_mw, _LEAST_GAP * self._size_mw):
+            self._surplus_since = math.inf
+            return False
+        self._surplus_since = min(self._surplus_since, now)
+        return now < self._surplus_since + _GOVERNING_S
+
     def _learn(self, now: float, output_mw: float) -> None:
         (low, high), gain, deviation = self._envelope_mw, self._gain.value, self._doubt_mw
         command_mw = min(max(output_mw / gain, low), high)
@@ -144,15 +163,19 @@ class Follower:
             return  # it has said why
         if abs(error_mw) <= _MOST_TRIM * size_mw * 0.75 + 3 * deviation:
             if abs(command_mw) == size_mw > 0:
-                doubt = math.hypot(deviation, 4 * (high - low)) / size_mw
-                self._gain.take(output_mw / command_mw, max(doubt, _GAIN_PRECISION), _GAIN_PRECISION)
+                doubt = deviation and math.hypot(deviation, 4 * (high - low)) / size_mw
+                self._gain.take(output_mw / command_mw, doubt, _GAIN_PRECISION)
+                if abs(self._gain.value - gain) > _LEAST_GAP:
+                    self._trimmed_at = now
+                elif now > self._trimmed_at + 3 * _LONGEST_LAG_S and high - low < _LEAST_GAP * size_mw:
+                    self._proven_gain = gain
             if abs(self._gain.value / self._usual_gain - 1) <= _MOST_TRIM:
                 return
         elif not command_mw and abs(output_mw) <= _MOST_TRIM * _SMALL * self.unit.size_mw:
             return  # what an idle unit draws is covered, and no fault
         self._size_mw = max(self._size_mw, abs(output_mw))
-        if self._usual_gain != 1 or abs(self._gain.value - 1) > _MOST_TRIM / 2:
-            self._adopt_gain(1.0)
+        # A trim may have been chasing this very fault.
+        self._adopt_gain(self._proven_gain if self._usual_gain == 1 else 1.0, 1.0)
         asked_mw = self._gain.value * self._commands[-1][1]
         self._hold = Hold(now, output_mw, asked_mw)
 
@@ -163,12 +186,12 @@ class Follower:
         if outcome is Outcome.STUCK:
             return
         if outcome is Outcome.PROPORTIONAL:
-            self._adopt_gain(gain * hold.ratio)
+            self._adopt_gain(gain * hold.ratio, gain * hold.ratio)
         self._hold, command_mw = None, output_mw / self._gain.value
         self._envelope_mw = min(self._envelope_mw[0], command_mw), max(self._envelope_mw[1], command_mw)
 
-    def _adopt_gain(self, gain: float) -> None:
-        self._gain, self._usual_gain = Estimate(gain, gain * _MOST_TRIM / 2), gain
+    def _adopt_gain(self, gain: float, usual: float) -> None:
+        self._gain, self._proven_gain, self._usual_gain = Estimate(gain, gain * _MOST_TRIM / 2), gain, usual
 
     def _cover(self, now: float, output_mw: float, in_force_mw: tuple[float, float]) -> None:
         least, most = map(self.expected_mw, in_force_mw)
