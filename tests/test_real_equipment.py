@@ -123,7 +123,9 @@ def test_fast_units_cover_for_one_that_ramps(write):
     assert after(world, 8) < 1e-4 and world.plant.totals.cost == reference.cost(3678.18)
 
 
-@pytest.mark.parametrize(("lag_s", "seconds", "share_left"), [(2, 1, 0.5), pytest.param(15, 5, 0.1, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    ("lag_s", "seconds", "share_left"), [(2, 1, 0.5), pytest.param(15, 5, 0.1, marks=pytest.mark.long)]
+)
 def test_fast_units_cover_for_one_that_lags(lag_s, seconds, share_left):
     world = world_of(behaviours={"2": Behaviour(lag_s=lag_s)})
     after(world, 5 * lag_s)

@@ -118,3 +118,14 @@ def test_released_agents_take_part_in_a_new_grid_and_let_it_rest(old_agent, proc
         assert not any(state["buses"] for state in tap.on(f"bus/{bus}/state")[-4:])
         assert "rejected" not in tap.on(f"bus/{bus}/report")[-1]
     assert state_of(tap)["cost"] == reference.cost(optimum_of(write, WITH_NEW_BUS).cost)
+
+
+@pytest.mark.long
+def test_a_released_agent_is_named_and_worked_around_under_limits(old_agent, processes, broker, write):
+    scenario = write('case = "case6ww"\nexternal.agents = [5]')
+    grid = processes.gridconsensus("run", scenario, "--limits", "lines", "--json", "--broker", broker.url)
+    old_agent("case6ww", "--bus", 5, "--broker", broker.url)
+    assert grid.wait(120) == 0, grid.log.read_text()
+    result = json.loads(grid.output.read_text())
+    assert result["cost"] == reference.cost(3143.97)
+    assert any("bus 5" in warning and "limit" in warning for warning in result["warnings"])

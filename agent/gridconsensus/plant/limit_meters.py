@@ -11,14 +11,12 @@ from gridconsensus.grid.offers import LEAST_DELIVERY
 from gridconsensus.grid.physics.islands import Flow, Island
 from gridconsensus.grid.physics.limits import IslandLimits, LimitName
 from gridconsensus.grid.physics.powerflow import Floats, Indices
-from gridconsensus.protocol.precision import limit_precision
+from gridconsensus.protocol.precision import SLOPE_TOLERANCE, limit_precision
 from gridconsensus.protocol.wire import MOST_LINKS
 
 _WATCHED, _FORGOTTEN = 0.8, 0.6
 """Loadings. Less sees a limit coming sooner, and costs rows. One is dropped only at an event, lest the grid cycle."""
 _BINDING = 0.97
-_SLOPE_PRECISION = 2e-3
-"""Of a limit's largest slope: what a nodal price may be off by."""
 
 
 class LimitMeters:
@@ -65,7 +63,7 @@ class LimitMeters:
             if loading[number] > _BINDING:
                 own = self._by_bus[row]
                 told = self._told.setdefault(number, np.full(len(own), np.inf))
-                stale = np.abs(own - told) > _SLOPE_PRECISION * np.abs(own).max()
+                stale = np.abs(own - told) > precision * SLOPE_TOLERANCE * np.abs(own).max()
                 told[stale] = own[stale]
                 due.update(np.flatnonzero(stale).tolist())
         return sorted(due)

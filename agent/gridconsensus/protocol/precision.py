@@ -4,6 +4,8 @@ import math
 
 POWER_PRECISION = 5e-6
 """As a share of demand."""
+SLOPE_TOLERANCE = 10
+"""A limit's slopes may be this many times less exact than its flow, since they cost only in the second order."""
 _MISMATCH_PER_NOISE, _PRICE_ERROR_PER_NOISE = 0.15, 0.03
 """All as shares. Less chases what the filters leave of the noise, and costs messages."""
 

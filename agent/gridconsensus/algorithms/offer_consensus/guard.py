@@ -15,7 +15,7 @@ import numpy as np
 from gridconsensus.algorithms.offer_consensus import tuning
 from gridconsensus.algorithms.offer_consensus.messages import Limit
 from gridconsensus.protocol.bus_messages import LimitMeter
-from gridconsensus.protocol.precision import decimals_for
+from gridconsensus.protocol.precision import SLOPE_TOLERANCE, decimals_for
 from gridconsensus.protocol.wire import sendable, trusted
 
 
@@ -55,13 +55,13 @@ class Guard:
                 return old
             error = metered - old.factors
             is_near = room < tuning.NEAR * meter.span
-            is_turned = is_near and np.abs(error).max(initial=0.0) > tuning.FACTOR_PRECISION * largest
+            is_turned = is_near and np.abs(error).max(initial=0.0) > precision * SLOPE_TOLERANCE * largest
             # While there is room, the row need only be right about there being some.
             misjudged = abs(old.room - float(outputs_mw @ old.factors) - room)
             if not is_turned and misjudged <= max(precision * meter.span, room / 4) and old.penalty == penalty:
                 return old
             self.is_settled &= not is_turned
             factors = metered - (1 - tuning.FACTOR_SHARE) * error if is_near else metered
-        factors = factors.round(decimals_for(largest, 5))
+        factors = factors.round(decimals_for(largest, 6))
         keys = {"kind": meter.kind, "id": meter.id, "buses": buses, "factors": tuple(factors.tolist())}
         return trusted(Limit, keys | {"room": sendable(room + float(factors @ outputs_mw)), "penalty": penalty})

@@ -53,8 +53,6 @@ ROWS_CLEARED_PER_STEP = 10
 
 FACTOR_SHARE = 0.3
 """Of the way from a limit's factors to a reading. More is faster, until reactive flow makes it swing."""
-FACTOR_PRECISION = 2e-3
-"""Of the largest factor. Less gives more exact prices, and costs rounds."""
 NEAR = 0.05
 """Of a rating. With more room than this, a limit's factors are not followed closely."""
 MARGIN_PER_NOISE = 0.2
