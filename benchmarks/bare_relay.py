@@ -102,7 +102,7 @@ async def rounds_per_second(grid: Grid, heartbeat_s: float, seconds: float) -> f
     """Of the median bus."""
     size, tallies = len(grid.buses), Tallies()
     async with open_nursery() as nursery:
-        url = str(await nursery.start_broker(available_kind()))
+        url = str(await nursery.start_broker(available_kind(), size))
         nursery.preload(__name__)
         async with observe("benchmark", Access.from_environment([url]), [tallies]) as observer:
             await observer.host.wait_until_connected()

@@ -30,10 +30,11 @@ persistence false
 
 # The embedded broker keeps a log of messages for each topic filter, and drops the oldest segment when all are full. A
 # subscriber loses messages only if it falls behind by the whole log, on top of what its socket holds.
-_SHARED_LOG = "max_segment_size = 65536\nmax_segment_count = 32"
-"""For a filter that may carry a burst from every bus."""
-_OWN_LOG = "max_segment_size = 8192\nmax_segment_count = 8"
+_SEGMENT_BYTES = 8192
+_OWN_SEGMENTS = 8
 """For the filters of which every bus has one. The protocol makes good a loss on these."""
+_SHARED_BYTES_PER_BUS = 1024
+"""For any other filter, which may carry a burst from every bus."""
 _MOST_OPEN_FILES = 65536
 
 
@@ -46,8 +47,8 @@ def free_port() -> int:
         return int(server.getsockname()[1])
 
 
-def serve_broker(kind: BrokerKind, host: str, port: int) -> None:
-    """Never returns. Mosquitto takes this process's place."""
+def serve_broker(kind: BrokerKind, host: str, port: int, bus_count: int = 2000) -> None:
+    """Never returns. Mosquitto takes this process's place; the embedded broker makes room for so many buses."""
     try:
         address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         host = str(address[4][0])
@@ -67,14 +68,17 @@ def serve_broker(kind: BrokerKind, host: str, port: int) -> None:
         signal.signal(number, signal.SIG_DFL)  # Python never gets control back to run a handler
     logging.getLogger("rumqttd").setLevel(logging.CRITICAL)  # it traces every packet as an error
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "broker.toml")).write_text(_embedded_configuration(host, port))
+        (path := Path(folder, "broker.toml")).write_text(_embedded_configuration(host, port, bus_count))
         broker = IotCoreBroker(config_path=str(path))
     broker.run_forever()
 
 
-def _embedded_configuration(host: str, port: int) -> str:
+def _embedded_configuration(host: str, port: int, bus_count: int) -> str:
+    def log_of(segments: int) -> str:
+        return f"max_segment_size = {_SEGMENT_BYTES}\nmax_segment_count = {segments}"
+
     own_logs = "".join(
-        f"[router.custom_segment.'{topics.prefix('+')}bus/+/{kind}']\n{_OWN_LOG}\n"
+        f"[router.custom_segment.'{topics.prefix('+')}bus/+/{kind}']\n{log_of(_OWN_SEGMENTS)}\n"
         for kind in ("state", "measurement", "lines")
     )
     return f"""\
@@ -83,7 +87,7 @@ id = 0
 max_connections = {2 * MOST_BUSES}
 # This also bounds the retained messages that one subscription brings.
 max_outgoing_packet_count = {4 * MOST_BUSES}
-{_SHARED_LOG}
+{log_of(_OWN_SEGMENTS + bus_count * _SHARED_BYTES_PER_BUS // _SEGMENT_BYTES)}
 {own_logs}
 [v4.1]
 name = "mqtt"

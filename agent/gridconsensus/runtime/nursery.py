@@ -36,9 +36,9 @@ class Nursery:
     def kill(self, name: str) -> None:
         self._order(kill=name)
 
-    async def start_broker(self, kind: BrokerKind) -> Broker:
+    async def start_broker(self, kind: BrokerKind, bus_count: int) -> Broker:
         broker = Broker(LOOPBACK, free_port())
-        self.start("broker", serve_broker, kind=kind, host=broker.host, port=broker.port)
+        self.start("broker", serve_broker, kind=kind, host=broker.host, port=broker.port, bus_count=bus_count)
         with suppress(TimeoutError):
             async with asyncio.timeout(_BROKER_START_S):
                 while True:

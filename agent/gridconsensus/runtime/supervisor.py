@@ -130,7 +130,8 @@ async def launched(scenario: Scenario, launch: Launch, watchers: Iterable[Watche
     async with AsyncExitStack() as processes, AsyncExitStack() as watching:
         nursery = await processes.enter_async_context(open_nursery())
         if access is None:
-            access = Access.from_environment([str(await nursery.start_broker(available_kind()))], launch.grid)
+            broker = await nursery.start_broker(available_kind(), len(scenario.grid.buses))
+            access = Access.from_environment([str(broker)], launch.grid)
         grid = LiveGrid(scenario, launch, nursery, access)
         if launch.brokers:
             async with observe("run", access, [grid]) as grid.observer:
