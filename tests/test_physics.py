@@ -140,3 +140,27 @@ def test_frequency_follows_its_differential_equation():
     frequency.advance(60)
     assert frequency.error_hz == pytest.approx(-50 * 0.1 / 21)
     assert not frequency.is_moving
+
+
+def feeder(shifts_deg, angle_deg=0.0):
+    """Two transformers side by side, between a supply and a load with a unit that holds a voltage."""
+    lines = [{"between": ("supply", "high"), "r_pu": 5e-5, "x_pu": 1e-4}]
+    lines += [{"between": ("high", "low"), "r_pu": 3e-4, "x_pu": 0.01, "shift_deg": shift} for shift in shifts_deg]
+    lines += [{"between": ("low", end), "r_pu": 7e-4, "x_pu": 7e-4} for end in ("town", "farm")]
+    beyond = [{"id": bus, "load_mw": 1.2, "load_mvar": 0.4, "angle_deg": angle_deg} for bus in ("low", "town", "farm")]
+    units = [{"id": bus, "bus": bus, "p_max_mw": size, "v_pu": 1.02} for bus, size in (("supply", 50), ("farm", 6))]
+    buses = [{"id": "supply"}, {"id": "high"}, *beyond]
+    grid = Grid.model_validate({"buses": buses, "lines": lines, "units": units, "base_mva": 1, "losses": "ac"})
+    (island,) = islands_of(grid)
+    return island.solve(np.array([1.6, 2.0]))
+
+
+@pytest.mark.parametrize(
+    ("shifts_deg", "angle_deg"),
+    [*(((shift, shift), 0) for shift in range(30, 360, 30)), ((150, -210), 0), ((0, 0), 150), ((150, 150), 150)],
+)
+def test_no_vector_group_and_no_first_guess_changes_the_flow(shifts_deg, angle_deg):
+    plain, turned = feeder((0, 0)), feeder(shifts_deg, angle_deg)
+    assert turned.solved
+    assert turned.losses_mw == pytest.approx(plain.losses_mw, rel=1e-6)
+    assert turned.v_pu == pytest.approx(plain.v_pu, rel=1e-6)

@@ -1,10 +1,12 @@
 """The physics of each connected part of a grid, under any of the loss models."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gridconsensus.grid.model import Bus, Grid, Line
+from gridconsensus.grid.physics.guesses import is_strained, unloaded
 from gridconsensus.grid.physics.network import Network, components
 from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
 from gridconsensus.grid.physics.response import AcResponse, DcResponse, KronLosses, Response
@@ -189,7 +191,10 @@ class Island:
     def _solve_ac(self, power_flow: PowerFlow, setpoint_mw: Floats) -> Solution | None:
         net_mw = self.per_bus(self.unit_bus, setpoint_mw) - self.load_mw
         scheduled = (net_mw + 1j * (self._fixed_mvar - self.load_mvar)) / self._base
-        if solution := power_flow.solve(scheduled, self.voltage):
+        guess = self.voltage
+        if self._solved_mw is None and is_strained(self._network, guess):
+            guess = min(guess, unloaded(self._network, len(guess)), key=partial(power_flow.misfit, scheduled))
+        if solution := power_flow.solve(scheduled, guess):
             return solution
         balanced_mw = net_mw - net_mw.sum() * self.per_bus(self.unit_bus, self.shares)
         return power_flow.solve(scheduled, np.exp(1j * self._network.dc_angles(balanced_mw / self._base)))

@@ -75,6 +75,10 @@ class PowerFlow:
             self._factors = None
         return solution
 
+    def misfit(self, scheduled: Complexes, guess: Complexes) -> float:
+        """How far the active power at these voltages is from that scheduled, summed over the buses."""
+        return float(np.abs((guess * (self._admittance @ guess).conj() - scheduled).real).sum())
+
     def by_injection(self, solution: Solution, by_state: Complexes, by_slack: float = 0.0) -> Complexes:
         """Turn derivatives by log voltage + j·angle into derivatives by P + j·Q. Each column is one function's."""
         size, free = self._size, self._free
