@@ -65,6 +65,7 @@ def live(tmp_path_factory):
         processes.close()
 
 
+@pytest.mark.long
 def test_dropping_a_generator_by_clicking_darkens_its_bus_and_the_mismatch_returns_to_zero(processes, page, write):
     def figure(name):
         return float(page.locator(f"#{name}-value").inner_text().replace("−", "-").replace(",", ""))
@@ -108,6 +109,37 @@ def test_dropping_a_generator_by_clicking_darkens_its_bus_and_the_mismatch_retur
     assert "Traceback" not in run.log.read_text()
 
 
+@pytest.mark.long
+def test_a_rating_typed_in_kva_makes_its_line_bind_and_prices_part(processes, page, write):
+    scenario = write("""
+        limits = ["lines"]
+        losses = "none"
+        buses = [{ id = "a" }, { id = "b", load_kw = 40 }]
+        lines = [{ between = ["a", "b"], x_pu = 0.1, rating_kva = 80 }]
+        units = [{ bus = "a", p_max_kw = 90, c1 = 100 }, { bus = "b", p_max_kw = 90, c1 = 300 }]
+    """)
+    page.goto(url_of(processes.gridconsensus("run", scenario, "--dashboard", "--dashboard-port", 0, "--workers", 1)))
+    line, label = page.locator('[data-line="a b"]'), page.locator(".label.loading")
+    expect(label).to_have_text("50%")
+    expect(page.locator("#demand-value + #demand-unit")).to_have_text("kW")
+    expect(page.locator("#outputs-chart small")).to_have_text("kW")
+    line.dispatch_event("click")
+    page.get_by_label("New rating in kVA").fill("25")
+    page.keyboard.press("Enter")
+    expect(line).to_have_attribute("data-binding", "true")
+    expect(label).to_have_text(re.compile(r"100% · μ (199\.9|200\.0)\d"))
+    expect(line.locator(".band")).to_have_css("stroke", "rgb(240, 134, 40)")
+    expect(page.locator('[data-bus="a"] .body')).to_have_css("fill", "rgb(222, 240, 170)")
+    expect(page.locator('[data-bus="b"] .body')).to_have_css("fill", "rgb(150, 130, 240)")
+    expect(page.locator("#cost-remark")).to_contain_text("optimum 7.000")  # 25 kW at 100 and 15 kW at 300
+    page.locator('[data-bus="b"]').click()
+    page.get_by_label("New load in kW").fill("20")
+    page.keyboard.press("Enter")
+    expect(page.locator("#demand-value")).to_have_text("20.0")
+    expect(label).to_have_text("80%")
+
+
+@pytest.mark.long
 def test_a_read_only_dashboard_with_a_token_starts_first_and_follows_the_grid_up_and_down(processes, page):
     port, token = free_port(), "a secret & more"
     settings = {"GRIDCONSENSUS_BROKER": f"mqtt://127.0.0.1:{port}", TOKEN_VARIABLE: token}

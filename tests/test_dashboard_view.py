@@ -9,7 +9,8 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.observe.dashboard.alerts import alerts
-from gridconsensus.observe.dashboard.frames import Frames
+from gridconsensus.observe.dashboard.flows import LineFlows
+from gridconsensus.observe.dashboard.frames import Frames, pair_key
 from gridconsensus.observe.dashboard.history import MOST_CURVES, History
 from gridconsensus.observe.dashboard.layout import lay_out
 from gridconsensus.observe.dashboard.view import GridView
@@ -29,7 +30,9 @@ class Watched:
         for event in events:
             self.grid.inject(Event(**event))
         phase = self.grid.settle().phase
-        self.view.take_optimum(self.view.conditions, optimum(self.view.conditions.running_grid()))
+        grid = self.view.conditions.running_grid()
+        self.view.take_optimum(self.view.conditions, optimum(grid, self.view.conditions.limits))
+        self.view.take_flows(LineFlows(grid).at(self.view.state.setpoints_mw))
         return phase
 
     def frames(self):
@@ -54,6 +57,41 @@ def test_a_page_that_opens_late_gets_the_past_and_then_only_changes():
     assert not any("2" in link.split() for link in first["live"]["links"])
     assert first["totals"]["optimum"] == pytest.approx(phase.cost, rel=1e-4)
     assert (second.keys(), second["samples"]) == ({"now", "samples"}, [])
+
+
+def without_events(source):
+    return gridconsensus.load_scenario(source).model_copy(update={"events": ()})
+
+
+def test_flows_and_prices_are_those_of_the_plant_and_of_the_central_optimum():
+    watched = Watched(without_events("congestion"))
+    phase = watched.play({"do": "set-load", "bus": "town", "load_mw": 110})
+    frame, best = next(watched.frames()), watched.view.optimum
+    flows, prices = frame["live"]["flows"], [bus.price for bus in best.buses]
+    assert [flows[pair_key(*line.between)]["mva"] for line in phase.lines] == pytest.approx(
+        [line.mva for line in phase.lines], abs=1e-3
+    )
+    assert {key: flow["price"] for key, flow in flows.items() if "price" in flow} == {
+        "hydro town": pytest.approx(best.lines[0].price, rel=0.01)
+    }
+    assert [bus["nodal"] for bus in frame["live"]["buses"].values()] == pytest.approx(prices, rel=0.01)
+    assert frame["samples"][-1]["prices"] == pytest.approx(prices, rel=0.01)
+
+
+@pytest.mark.parametrize(("load_mw", "prefix"), [(1.23456e-5, ""), (0.0123456, "k"), (12.3456, "M"), (123456, "G")])
+def test_a_grid_of_any_size_keeps_its_digits_and_its_unit(load_mw, prefix):
+    watched = Watched({"buses": [{"id": 1, "load_mw": load_mw}], "units": [{"bus": 1, "p_max_mw": 1e6, "c1": 10}]})
+    sample = next(watched.frames())["samples"][-1]
+    assert [sample["demand"], *sample["outputs"], sample["cost"] / 10] == pytest.approx([load_mw] * 3, rel=1e-5, abs=0)
+    watched.play({"do": "scale-load", "factor": 0.01})
+    assert next(watched.frames())["scale"]["prefix"] == prefix
+
+
+def test_a_stuck_unit_is_told_once_and_marked_at_its_bus():
+    watched = Watched(without_events("microgrid"))
+    watched.play({"do": "set-equipment", "unit": "pv", "cap_kw": 4})
+    assert watched.said("warning").count("unit pv delivers no more than 4.00 kW") == 1
+    assert [bus for bus, live in next(watched.frames())["live"]["buses"].items() if "faults" in live] == ["pv"]
 
 
 def test_a_partition_is_told_until_it_heals():

@@ -77,7 +77,8 @@ class PowerFlow:
 
     def misfit(self, scheduled: Complexes, guess: Complexes) -> float:
         """How far the active power at these voltages is from that scheduled, summed over the buses."""
-        return float(np.abs((guess * (self._admittance @ guess).conj() - scheduled).real).sum())
+        current = np.asarray(self._admittance @ guess)
+        return float(np.abs((guess * current.conj() - scheduled).real).sum())
 
     def by_injection(self, solution: Solution, by_state: Complexes, by_slack: float = 0.0) -> Complexes:
         """Turn derivatives by log voltage + j·angle into derivatives by P + j·Q. Each column is one function's."""

@@ -9,7 +9,7 @@ from gridconsensus.grid.outcome import listed
 from gridconsensus.observe.dashboard.view import GridView
 from gridconsensus.runtime.access import Access
 
-_MOST_AGENT_WARNINGS = 3
+_MOST_AGENT_WARNINGS, _MOST_FAULTS = 3, 10
 
 
 class Alert(TypedDict):
@@ -38,7 +38,7 @@ def alerts(view: GridView) -> list[Alert]:
         of_the_plant = of_the_plant[1:]
     elif view.outcome and view.outcome.status == "not-converged":
         grave += view.outcome.warnings[:1]
-    mild = [*_partition(view), *_outages(view), *of_the_plant, *_agents_warnings(view)]
+    mild = [*_partition(view), *_outages(view), *_faults(view), *of_the_plant, *_agents_warnings(view)]
     return [
         *(Alert(level="error", text=_sentence(text)) for text in grave),
         *(Alert(level="warning", text=_sentence(text)) for text in mild),
@@ -72,10 +72,17 @@ def _outages(view: GridView) -> list[str]:
     return found
 
 
+def _faults(view: GridView) -> list[str]:
+    """Of units and meters, as their own agents find them."""
+    found = [f"bus {bus}: {fault}" for bus, report in view.live_reports().items() for fault in report.faults]
+    more = len(found) - _MOST_FAULTS
+    return found[:_MOST_FAULTS] + [f"and {more} more of units and meters, at the buses that are marked"] * (more > 0)
+
+
 def _agents_warnings(view: GridView) -> list[str]:
     speakers = defaultdict(list)
     for bus, report in view.live_reports().items():
-        if report.warning:
+        if report.warning and report.warning not in report.faults:
             speakers[report.warning].append(bus)
     commonest = sorted(speakers.items(), key=lambda entry: -len(entry[1]))[:_MOST_AGENT_WARNINGS]
     return [f"bus{'es' * (len(buses) > 1)} {listed(buses, 3)}: {warning}" for warning, buses in commonest]

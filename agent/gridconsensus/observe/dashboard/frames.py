@@ -1,6 +1,8 @@
 """Turns the view into the frames that a page receives. A frame holds only the sections that have changed."""
 
+import math
 import statistics
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -59,7 +61,13 @@ class Frames:
             "totals": self._totals(),
             "alerts": alerts(view),
             "marks": [{"t": round(mark.at, 4), "label": mark.label} for mark in view.marks],
-            "curves": {"buses": list(history.buses), "units": list(history.units), "capacity": history.capacity},
+            "scale": {"prefix": history.scale.prefix, "unitMw": history.scale.unit_mw, "sizeMw": history.size_mw},
+            "curves": {
+                "buses": list(history.buses),
+                "units": list(history.units),
+                "capacity": history.capacity,
+                "nodal": bool(view.conditions.limits),
+            },
         }
         if all(bus.id in self._places for bus in view.conditions.grid.buses):
             sections |= {"topology": self._topology(view.conditions.grid), "live": self._live()}
@@ -68,7 +76,7 @@ class Frames:
     def _topology(self, grid: Grid) -> Section:
         return {
             "buses": [{"id": bus.id, "name": bus.name, "at": self._places[bus.id]} for bus in grid.buses],
-            "units": [{"id": u.id, "bus": u.bus, "min": u.p_min_mw, "max": u.p_max_mw} for u in grid.units],
+            "units": [{"id": unit.id, "bus": unit.bus} for unit in grid.units],
             "lines": sorted({pair_key(*line.between) for line in grid.lines}),
         }
 
@@ -77,23 +85,47 @@ class Frames:
         assert view.conditions and view.state
         grid, reports = view.conditions.grid, view.live_reports()
         best = {unit.id: unit.p_mw for unit in view.optimum.units} if view.optimum and view.optimum_cost else {}
-        buses: Section = {bus.id: {"state": view.liveness(bus.id), "load": short(bus.load_mw)} for bus in grid.buses}
+        scale, nodal, binding = view.history.scale, view.nodal_prices(), view.binding_limits()
+        buses: Section = {b.id: {"state": view.liveness(b.id), "load": short(b.load_mw, scale)} for b in grid.buses}
         for bus, report in reports.items():
-            buses[bus] |= {"price": short(report.price), "sees": report.bus_count}
+            buses[bus] |= {"price": short(report.price), "nodal": short(nodal.get(bus)), "sees": report.bus_count}
+            if report.faults:
+                buses[bus]["faults"] = report.faults
+        for (kind, bus), price in binding.items():
+            if kind != "line" and bus in buses:
+                buses[bus]["bound"] = {"kind": kind, "price": short(price, scale)}
         return {
             "buses": buses,
             "units": {
                 unit.id: {
-                    "output": short(view.state.setpoints_mw.get(unit.id)),
-                    "optimum": short(best.get(unit.id)),
+                    "output": short(view.state.setpoints_mw.get(unit.id), scale),
+                    "optimum": short(best.get(unit.id), scale),
+                    "min": unit.p_min_mw,
+                    "max": unit.p_max_mw,
                     "tripped": not unit.in_service,
                 }
                 for unit in grid.units
             },
+            "flows": self._flows(grid),
             "links": sorted(pair_key(*link) for link in view.links()),
             "cut": sorted(pair_key(*link) for link in view.conditions.cut_links),
             "closed": sorted({pair_key(*line.between) for line in grid.lines if line.in_service}),
         }
+
+    def _flows(self, grid: Grid) -> Section:
+        """Lines side by side are drawn as one: the most loaded of them, with the sum of their shadow prices."""
+        flows_mva, binding, scale = self._view.flows_mva, self._view.binding_limits(), self._view.history.scale
+        side_by_side: dict[str, dict[str, float | None]] = defaultdict(dict)
+        for line in grid.lines:
+            if line.in_service and line.id and line.id in flows_mva:
+                side_by_side[pair_key(*line.between)][line.id] = line.rating_mva
+        found = {}
+        for key, ratings in side_by_side.items():
+            worst = max(ratings, key=lambda line: flows_mva[line] / (ratings[line] or math.inf))
+            found[key] = {"mva": short(flows_mva[worst], scale), "rating": ratings[worst]}
+            if price := sum(binding.get(("line", line), 0.0) for line in ratings):
+                found[key]["price"] = short(price)
+        return found
 
     def _totals(self) -> Section:
         view = self._view

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.protocol.plant_messages import PlantState
 
 MOST_CURVES = 400
@@ -22,6 +23,8 @@ class History:
         self.count = 0
         """Of all samples ever taken."""
         self.last_at = -math.inf
+        self.size_mw = 0.0
+        """The most demand so far. It never falls, so the page does not go back and forth between kW and MW."""
         self._samples: deque[dict[str, Any]] = deque()
         self._last: dict[str, Any] = {}
 
@@ -34,20 +37,28 @@ class History:
         """The least time between samples: large grids move slowly, and their samples are large."""
         return max(0.008, len(self.buses) / 1500)
 
+    @property
+    def scale(self) -> PowerScale:
+        return PowerScale.suited_to(self.size_mw)
+
     def follow(self, grid: Grid) -> None:
+        self.size_mw = max(self.size_mw, abs(grid.demand_mw))
         _extend(self.buses, [bus.id for bus in grid.buses])
         _extend(self.units, [unit.id for unit in grid.units])
 
     def add(self, at: float, state: PlantState, prices: Mapping[str, float], optimum_cost: float | None) -> None:
+        if not state.demand_mw:  # its loads are all units
+            self.size_mw = max(self.size_mw, sum(max(p_mw, 0.0) for p_mw in state.setpoints_mw.values()))
+        scale = self.scale
         sample = {
-            "demand": short(state.demand_mw),
-            "generation": short(state.generation_mw),
-            "losses": short(state.losses_mw),
-            "mismatch": short(state.mismatch_mw),
-            "cost": short(state.cost),
-            "optimum": short(optimum_cost),
+            "demand": short(state.demand_mw, scale),
+            "generation": short(state.generation_mw, scale),
+            "losses": short(state.losses_mw, scale),
+            "mismatch": short(state.mismatch_mw, scale),
+            "cost": short(state.cost, scale),
+            "optimum": short(optimum_cost, scale),
             "prices": [short(prices.get(bus)) for bus in self.buses],
-            "outputs": [short(state.setpoints_mw.get(unit, 0.0)) for unit in self.units],
+            "outputs": [short(state.setpoints_mw.get(unit, 0.0), scale) for unit in self.units],
         }
         if sample == self._last:  # the plant also speaks when only the frequency has moved
             return
@@ -61,8 +72,10 @@ class History:
         return list(islice(reversed(self._samples), self.count - count))[::-1]
 
 
-def short(value: float | None) -> float | None:
-    return None if value is None else round(value, 4)
+def short(value: float | None, scale: PowerScale | None = None) -> float | None:
+    """Four decimals: of the scale's unit, for a power or for a cost, which shrinks with it."""
+    extra = -round(math.log10(scale.unit_mw)) if scale else 0
+    return None if value is None else round(value, 4 + extra)
 
 
 def _extend(known: list[str], present: Sequence[str]) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import sys
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Self
@@ -10,6 +11,7 @@ from typing import Self
 from aiohttp import web
 
 from gridconsensus.grid.central.optimum import optimum
+from gridconsensus.observe.dashboard.flows import LineFlows
 from gridconsensus.observe.dashboard.frames import Frames
 from gridconsensus.observe.dashboard.layout import lay_out
 from gridconsensus.observe.dashboard.routes import Routes
@@ -19,6 +21,8 @@ from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.observer import Observer
 
 _LOOK_INTERVAL_S = 0.02
+_FLOW_INTERVAL_S, _REST_PER_FLOW = 0.1, 4
+"""Between power flows: at least this time, and this many times as long as the last one took."""
 
 log = logging.getLogger("gridconsensus")
 
@@ -43,14 +47,15 @@ class Dashboard:
         application = Routes(self._site, frames, observer).application()
         runner = web.AppRunner(application, access_log=None, shutdown_timeout=1.0)
         await runner.setup()
-        upkeep = asyncio.create_task(_keep_up(self.view, frames, observer))
+        upkeep = [asyncio.create_task(job) for job in (_keep_up(self.view, frames, observer), _follow_flows(self.view))]
         try:
             await web.SockSite(runner, self._site.socket).start()
             print(self._site.announcement, file=sys.stderr, flush=True)
             yield
         finally:
-            upkeep.cancel()
-            await asyncio.wait([upkeep])
+            for task in upkeep:
+                task.cancel()
+            await asyncio.wait(upkeep)
             await runner.cleanup()
 
 
@@ -69,6 +74,25 @@ async def _keep_up(view: GridView, frames: Frames, observer: Observer) -> None:
             if shape != drawn:
                 frames.place(grid, await asyncio.to_thread(lay_out, grid))
                 drawn = shape
-            view.take_optimum(conditions, await asyncio.to_thread(optimum, conditions.running_grid()))
+            best = await asyncio.to_thread(optimum, conditions.running_grid(), conditions.limits)
+            view.take_optimum(conditions, best)
         except Exception as error:  # the grid came off the network, and the next one may be sound
             log.warning("the dashboard cannot solve the grid that the plant describes: %r", error)
+
+
+async def _follow_flows(view: GridView) -> None:
+    """Apart from the optimum, which may take seconds."""
+    followed, flows, outputs_mw, took_s = None, None, None, 0.0
+    while True:
+        await asyncio.sleep(max(_FLOW_INTERVAL_S, _REST_PER_FLOW * took_s))
+        conditions, state, began = view.conditions, view.state, time.monotonic()
+        if conditions and state and (conditions is not followed or state.setpoints_mw != outputs_mw):
+            outputs_mw = state.setpoints_mw
+            try:
+                if conditions is not followed:
+                    followed, flows = conditions, None
+                    flows = await asyncio.to_thread(LineFlows, conditions.running_grid())
+                view.take_flows(await asyncio.to_thread(flows.at, outputs_mw) if flows else {})
+            except Exception as error:  # as above
+                log.warning("the dashboard cannot find the flows of the grid that the plant describes: %r", error)
+        took_s = time.monotonic() - began

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.outcome import Dispatch, listed
 from gridconsensus.observe.dashboard.history import History
 from gridconsensus.protocol import topics
@@ -31,6 +32,8 @@ class GridView:
         self.state: PlantState | None = None
         self.optimum: Dispatch | None = None
         """None until it has been solved for the present conditions."""
+        self.flows_mva: dict[str, float] = {}
+        """By line id, a moment behind `state`."""
         self.plant_online = False
         self.reports: dict[str, Report] = {}
         self.history = History()
@@ -77,6 +80,10 @@ class GridView:
             self.optimum = best
             self._note_change()
 
+    def take_flows(self, flows_mva: dict[str, float]) -> None:
+        self.flows_mva = flows_mva
+        self.revision += 1
+
     def sample(self) -> None:
         """Put the latest change into the history, unless the last sample is too recent."""
         if self._changed_at is not None and self.now >= self.history.last_at + self.history.interval_s:
@@ -91,6 +98,16 @@ class GridView:
         """A dead agent's report stays retained, so it is left out here."""
         buses = self.conditions.grid.buses if self.conditions else ()
         return {bus.id: self.reports[bus.id] for bus in buses if self.liveness(bus.id) == "online"}
+
+    def nodal_prices(self) -> dict[str, float]:
+        """An agent that reports none is taken at its λ."""
+        said = ((bus, r.price if r.nodal_price is None else r.nodal_price) for bus, r in self.live_reports().items())
+        return {bus: price for bus, price in said if price is not None}
+
+    def binding_limits(self) -> dict[tuple[Bound, str], float]:
+        """The shadow price of each, from the live agent that guards it."""
+        said = (limit for report in self.live_reports().values() for limit in report.limits or ())
+        return {(limit.kind, limit.id): limit.price for limit in said if limit.price}
 
     def links(self) -> set[tuple[str, str]]:
         """Pairs of live agents that each say they hear the other."""
@@ -115,6 +132,8 @@ class GridView:
     def _take_sample(self, at: float) -> None:
         if self.state and self.conditions:
             prices = {bus: report.price for bus, report in self.live_reports().items() if report.price is not None}
+            if self.conditions.limits:  # λ is one for all, and would hide what the limits do
+                prices = self.nodal_prices()
             self.history.add(at, self.state, prices, self.optimum_cost)
             self._changed_at = None
 

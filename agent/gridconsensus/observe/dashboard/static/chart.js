@@ -1,7 +1,7 @@
 // One uPlot chart of stepped curves, with events marked and a readout of the curve under the pointer.
 
 import { html, setText } from "./dom.js";
-import { figure } from "./format.js";
+import { figure, powerUnit, scale } from "./format.js";
 
 export const MOST_IN_LEGEND = 6;
 const FONT = "11px system-ui, sans-serif";
@@ -14,12 +14,15 @@ export class Chart {
   #span = [0, 1];
   #legend = html("span", { class: "legend" });
   #readout = html("span", { class: "readout" });
+  #title = html("span");
+  #unit = html("small");
   #area = html("div", { class: "plot" });
 
   // `leastRange` keeps rounding noise from filling the chart of a grid at rest.
-  constructor({ id, title, unit, leastRange }, onZoom) {
-    Object.assign(this, { leastRange, onZoom });
-    const heading = html("h3", {}, title, html("small", {}, unit));
+  // A chart with a `quantity`, such as "W", is given mega of it and shows what suits the grid.
+  constructor({ id, title, unit, quantity, leastRange }, onZoom) {
+    Object.assign(this, { title, unit, quantity, leastRange, onZoom });
+    const heading = html("h3", {}, this.#title, this.#unit);
     this.element = html(
       "figure",
       { id: `${id}-chart` },
@@ -43,10 +46,16 @@ export class Chart {
 
   draw(times, samples, span, marks) {
     [this.#span, this.#marks] = [span, marks];
+    setText(this.#title, this.title);
+    setText(this.#unit, this.unit ?? powerUnit(this.quantity));
     // A value holds up to the first sample that lacks it, and only there does the gap begin.
     const column = ({ read }) =>
-      samples.map((sample, index) => read(sample) ?? (index ? read(samples[index - 1]) : null) ?? null);
+      samples.map((sample, index) => this.#shown(read(sample) ?? (index ? read(samples[index - 1]) : null) ?? null));
     this.#plot?.setData([times, ...this.#curves.map(column)]);
+  }
+
+  #shown(value) {
+    return value !== null && this.quantity ? value / scale.unitMw : value;
   }
 
   #size() {
@@ -88,7 +97,7 @@ export class Chart {
   #valueRange(low, high) {
     if (low === null) return [0, 1];
     const middle = (low + high) / 2;
-    const half = Math.max(0.55 * (high - low), this.leastRange / 2, 0.002 * Math.abs(middle));
+    const half = Math.max(0.55 * (high - low), this.#shown(this.leastRange()) / 2, 0.002 * Math.abs(middle));
     return [middle - half, middle + half];
   }
 

@@ -2,6 +2,7 @@
 
 import { Chart, MOST_IN_LEGEND } from "./chart.js";
 import { byId, html } from "./dom.js";
+import { scale } from "./format.js";
 import { Timeline } from "./timeline.js";
 
 const PALETTE = ["#2f6fdb", "#e8820c", "#1f9e89", "#c2457d", "#7a58c9", "#8a6a3b", "#35a6d8", "#8a9a1b"];
@@ -9,13 +10,14 @@ const [BLUE, ORANGE, GREEN, PINK, VIOLET] = PALETTE;
 const INK = "#1c2733";
 const MOST_IN_COLOUR = 40; // more curves than this read better as one translucent sheaf
 const MOST_MARKS_LISTED = 8;
+const ofSize = (share) => () => share * scale.sizeMw;
 const CHARTS = [
-  { id: "price", title: "Price λ at each bus", unit: "per MWh", leastRange: 0.01 },
-  { id: "mismatch", title: "Mismatch", unit: "MW", leastRange: 0.2 },
-  { id: "outputs", title: "Unit outputs", unit: "MW", leastRange: 1 },
-  { id: "balance", title: "Balance", unit: "MW", leastRange: 1 },
-  { id: "cost", title: "Cost", unit: "per h", leastRange: 0.1 },
-  { id: "losses", title: "Losses", unit: "MW", leastRange: 0.1 },
+  { id: "price", title: "Price λ at each bus", unit: "per MWh", leastRange: () => 0.01 },
+  { id: "mismatch", title: "Mismatch", quantity: "W", leastRange: ofSize(0.001) },
+  { id: "outputs", title: "Unit outputs", quantity: "W", leastRange: ofSize(0.005) },
+  { id: "balance", title: "Balance", quantity: "W", leastRange: ofSize(0.005) },
+  { id: "cost", title: "Cost", unit: "per h", leastRange: ofSize(0.0005) },
+  { id: "losses", title: "Losses", quantity: "W", leastRange: ofSize(0.0005) },
 ];
 
 export class Curves {
@@ -47,7 +49,8 @@ export class Curves {
     ]);
   }
 
-  name({ buses, units }, topology, selectedBus) {
+  name({ buses, units, nodal }, topology, selectedBus) {
+    this.#charts.price.title = nodal ? "Nodal price at each bus" : "Price λ at each bus";
     const ownUnits = topology.units.filter((unit) => unit.bus === selectedBus).map((unit) => unit.id);
     this.#charts.price.setCurves(
       family("bus", buses, "prices", [selectedBus]),

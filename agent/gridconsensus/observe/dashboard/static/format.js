@@ -13,4 +13,19 @@ export function figure(value, decimals = 2, signed = false) {
   return formats.get(key).format(value).replace("-", "−");
 }
 
+// Data is in MW. The server says which of W, kW, MW and GW suits the grid, and how large the grid is.
+export const scale = { prefix: "M", unitMw: 1, sizeMw: 100 };
+
+export const powerUnit = (quantity = "W") => scale.prefix + quantity;
+
+// A grid of only a few of its unit gets one more decimal.
+export function powerFigure(mw, decimals = 1) {
+  return figure(mw === null || mw === undefined ? null : mw / scale.unitMw, decimals + (scale.sizeMw < 20 * scale.unitMw));
+}
+
+export const power = (mw, decimals = 1, quantity = "W") => `${powerFigure(mw, decimals)} ${powerUnit(quantity)}`;
+
+// Two decimals, or enough for four digits on a small grid.
+export const money = (value) => figure(value, Math.min(Math.max(3 - Math.floor(Math.log10(Math.abs(value || 1e3))), 2), 9));
+
 export const busTitle = (bus) => (bus.name ? `Bus ${bus.id}, ${bus.name}` : `Bus ${bus.id}`);

@@ -2,7 +2,9 @@
 
 import { BusSymbol } from "./bus-symbol.js";
 import { Camera } from "./camera.js";
-import { byId, setAttributes, svg } from "./dom.js";
+import { priceRange, showLegends } from "./colours.js";
+import { byId, svg } from "./dom.js";
+import { LineSymbol } from "./line-symbol.js";
 
 // Pixels in a typical line, from which there is room for ids, for outputs, and for every figure.
 const SPACING_FOR = { ids: 32, outputs: 48, all: 120 };
@@ -37,22 +39,23 @@ export class Graph {
         ),
       ]),
     );
-    this.#lines = new Map(lines.map((key) => [key, lineElement(key)]));
+    this.#lines = new Map(lines.map((key) => [key, new LineSymbol(key)]));
     const symbols = [...this.#symbols.values()].sort((a, b) => a.units.length - b.units.length);
     this.#layers.buses.replaceChildren(...symbols.map((symbol) => symbol.element));
-    this.#layers.labels.replaceChildren(...symbols.map((symbol) => symbol.label));
-    this.#layers.lines.replaceChildren(...this.#lines.values());
+    this.#layers.labels.replaceChildren(...[...symbols, ...this.#lines.values()].map((symbol) => symbol.label));
+    this.#layers.lines.replaceChildren(...[...this.#lines.values()].map((line) => line.element));
     this.#camera.frame(buses.map((bus) => bus.at));
   }
 
-  update(live, medianPrice) {
-    this.#latest = [live, medianPrice];
+  update(live) {
+    this.#latest = live;
+    const [prices, roomy] = [priceRange(live.buses), this.#camera.spacing >= SPACING_FOR.all];
+    showLegends(prices);
     const [links, cut, closed] = [live.links, live.cut, live.closed].map((keys) => new Set(keys));
-    for (const symbol of this.#symbols.values())
-      symbol.update(live, medianPrice, this.#camera.spacing >= SPACING_FOR.all);
-    for (const [key, element] of this.#lines) {
+    for (const symbol of this.#symbols.values()) symbol.update(live, prices, roomy);
+    for (const [key, line] of this.#lines) {
       const state = !closed.has(key) ? "open" : cut.has(key) ? "cut" : links.has(key) ? "linked" : "idle";
-      setAttributes(element, { "data-state": state });
+      line.update(state, live.flows[key], roomy);
     }
     const bypasses = live.links.filter((key) => !closed.has(key));
     this.#layers.bypasses.replaceChildren(
@@ -62,7 +65,7 @@ export class Graph {
 
   highlight(selection) {
     for (const [id, { element }] of this.#symbols) element.classList.toggle("selected", id === selection?.bus);
-    for (const [key, element] of this.#lines) element.classList.toggle("selected", key === selection?.line);
+    for (const [key, { element }] of this.#lines) element.classList.toggle("selected", key === selection?.line);
   }
 
   visit(bus) {
@@ -75,11 +78,8 @@ export class Graph {
     this.#root.classList.toggle("no-ids", spacing < SPACING_FOR.ids);
     this.#root.classList.toggle("no-labels", spacing < SPACING_FOR.outputs);
     for (const symbol of this.#symbols.values()) symbol.place(this.#camera.toPixels(symbol.bus.at), radius);
-    for (const [key, element] of this.#lines) {
-      const [from, to] = this.#ends(key);
-      for (const path of element.querySelectorAll("path")) path.setAttribute("d", `M${from}L${to}`);
-    }
-    if (this.#latest) this.update(...this.#latest);
+    for (const [key, line] of this.#lines) line.place(...this.#ends(key));
+    if (this.#latest) this.update(this.#latest);
   }
 
   #ends(key) {
@@ -91,15 +91,4 @@ export class Graph {
     const [[x1, y1], [x2, y2]] = this.#ends(key);
     return `M${x1} ${y1}Q${(x1 + x2) / 2 + (y2 - y1) / 7} ${(y1 + y2) / 2 - (x2 - x1) / 7} ${x2} ${y2}`;
   }
-}
-
-function lineElement(key) {
-  const title = svg("title", {}, `Line ${key.replace(" ", "–")}`);
-  return svg(
-    "g",
-    { class: "line", "data-line": key },
-    title,
-    svg("path", { class: "reach" }),
-    svg("path", { class: "wire" }),
-  );
 }

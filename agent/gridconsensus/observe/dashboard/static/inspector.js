@@ -1,7 +1,8 @@
 // The selected bus or line: its figures, and the events that it can be sent.
 
 import { byId, html, setText } from "./dom.js";
-import { busTitle, figure } from "./format.js";
+import { busTitle, figure, money, power, powerFigure, powerUnit, scale } from "./format.js";
+import { flowText } from "./line-symbol.js";
 import { send } from "./server.js";
 
 export class Inspector {
@@ -42,29 +43,35 @@ export class Inspector {
           : ["Drop agent", { do: "stop-agent", bus: id }],
       ),
     );
+    const loadForm = powerForm("load", "W", (mw) => ({ do: "set-load", bus: id, load_mw: mw }));
     return [
       html("h2", {}, busTitle(buses.find((bus) => bus.id === id))),
       agent,
+      this.#rowIfAny("Fault", (live) => live.buses[id].faults?.join("; ")),
+      this.#rowIfAny("Price", ({ buses: { [id]: bus } }) => bus.state === "online" && `${figure(bus.nodal, 3)} per MWh`),
+      this.#rowIfAny("Voltage", (live) => live.buses[id].bound && boundText(live.buses[id].bound)),
       ...units.filter((unit) => unit.bus === id).map((unit) => this.#unitRow(unit)),
-      this.#row("Load", (live) => `${figure(live.buses[id].load)} MW`, loadForm(id)),
+      this.#row("Load", (live) => power(live.buses[id].load, 2), loadForm),
       this.#linesRow(id, lines),
     ];
   }
 
-  #unitRow({ id, min, max }) {
+  #unitRow({ id }) {
     const describe = ({ units: { [id]: unit } }) =>
       unit.tripped
         ? "tripped"
         : unit.output === null
           ? "off, with its agent"
-          : `${figure(unit.output, 1)} MW, optimum ${figure(unit.optimum, 1)}`;
+          : `${power(unit.output)}, optimum ${powerFigure(unit.optimum)}`;
     const trip = this.#button((live) =>
       live.units[id].tripped
         ? ["Restore unit", { do: "restore-unit", unit: id }]
         : ["Trip unit", { do: "trip-unit", unit: id }],
     );
     const row = this.#row(`Unit ${id}`, describe, trip);
-    row.title = `Limits: ${figure(min, 1)} to ${figure(max, 1)} MW`;
+    this.#refreshers.push(({ units: { [id]: unit } }) => {
+      row.title = `Limits: ${powerFigure(unit.min)} to ${power(unit.max)}`;
+    });
     return row;
   }
 
@@ -90,6 +97,12 @@ export class Inspector {
     return [
       html("h2", {}, `Between buses ${between.join(" and ")}`),
       this.#row(
+        "Flow",
+        (live) => (live.flows[key] ? flowText(live.flows[key]) : "–"),
+        powerForm("rating", "VA", (mva) => ({ do: "set-rating", between, rating_mva: mva })),
+      ),
+      this.#rowIfAny("Binds", ({ flows: { [key]: flow } }) => flow?.price && `μ ${figure(flow.price, 3)} per MVA and h`),
+      this.#row(
         "Link",
         (live) => (isCut(live) ? "cut" : live.links.includes(key) ? "in use" : "not in use"),
         this.#button((live) =>
@@ -112,6 +125,13 @@ export class Inspector {
     return html("div", { class: "row" }, html("span", {}, heading), value, control);
   }
 
+  #rowIfAny(heading, describe) {
+    const row = this.#row(heading, (live) => describe(live) || "", "");
+    row.classList.add("remark");
+    this.#refreshers.push((live) => (row.hidden = !describe(live)));
+    return row;
+  }
+
   // `choose` gives the label and the event that suit the present state.
   #button(choose) {
     const button = html("button", { class: "command" });
@@ -121,18 +141,24 @@ export class Inspector {
   }
 }
 
-function loadForm(bus) {
+function boundText({ kind, price }) {
+  return `at its ${kind === "v_max" ? "upper" : "lower"} bound, μ ${money(price)} per p.u. and h`;
+}
+
+// Takes a power in the page's unit. `eventFor` gets it in MW.
+function powerForm(what, quantity, eventFor) {
+  const unit = powerUnit(quantity);
   const input = html("input", {
     type: "number",
     step: "any",
     required: "",
-    placeholder: "MW",
-    "aria-label": "New load in MW",
+    placeholder: unit,
+    "aria-label": `New ${what} in ${unit}`,
   });
   const form = html("form", { class: "command" }, input, html("button", {}, "Set"));
   form.onsubmit = (event) => {
     event.preventDefault();
-    send({ do: "set-load", bus, load_mw: input.valueAsNumber });
+    send(eventFor(input.valueAsNumber * scale.unitMw));
   };
   return form;
 }

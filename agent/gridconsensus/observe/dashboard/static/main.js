@@ -2,7 +2,7 @@
 
 import { Curves } from "./curves.js";
 import { byId, html } from "./dom.js";
-import { busTitle } from "./format.js";
+import { busTitle, scale } from "./format.js";
 import { Graph } from "./graph.js";
 import { Inspector } from "./inspector.js";
 import { follow, send } from "./server.js";
@@ -27,6 +27,8 @@ function select(selection) {
 function take({ reset, samples, now, ...sections }) {
   Object.assign(state, sections);
   for (const name of Object.keys(sections)) changed.add(name);
+  if (sections.scale && sections.scale.unitMw !== scale.unitMw) changed.add("unit");
+  Object.assign(scale, sections.scale);
   curves.timeline.take({ reset, samples, now }, state.curves?.capacity ?? Infinity);
   paintSoon();
 }
@@ -39,20 +41,21 @@ function paintSoon() {
 
 function paint() {
   const began = performance.now();
-  const { topology, live, totals } = state;
+  const { topology, live } = state;
   const any = (...names) => names.some((name) => changed.has(name));
   paintIsDue = false;
   showSummary(state);
   if (any("alerts")) showAlerts(state.alerts);
   if (any("topology")) rebuild(topology);
-  if (any("topology", "selection")) {
+  if (any("topology", "selection", "unit")) {
     graph.highlight(state.selection);
     inspector.show(state.selection, topology);
     byId("finder").value = state.selection?.bus ?? "";
   }
-  if (topology && any("topology", "curves", "selection")) curves.name(state.curves, topology, state.selection?.bus);
-  if (topology && any("topology", "live", "selection")) {
-    graph.update(live, totals.price);
+  if (topology && any("topology", "curves", "selection", "unit"))
+    curves.name(state.curves, topology, state.selection?.bus);
+  if (topology && any("topology", "live", "selection", "unit")) {
+    graph.update(live);
     inspector.update(live);
   }
   curves.draw(state.marks);

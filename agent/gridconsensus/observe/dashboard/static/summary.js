@@ -1,7 +1,7 @@
 // The header, the tiles of figures and the warnings.
 
 import { byId, html, setText } from "./dom.js";
-import { figure } from "./format.js";
+import { figure, money, power, powerFigure, powerUnit } from "./format.js";
 
 const STATUS_WORDS = {
   converged: "Converged",
@@ -11,21 +11,22 @@ const STATUS_WORDS = {
   moving: "Converging",
 };
 
-// Each is an id, a heading, a unit, and the figure with a remark below it.
+// Each is an id, a heading, a unit (null for that of power), and the figure with a remark below it.
 const TILES = [
   ["price", "Price λ", "per MWh", (t) => [figure(t.price, 3), `spread ${figure(t.spread, 3)}`]],
-  ["mismatch", "Mismatch", "MW", (t) => [figure(t.mismatch, 3), `frequency ${figure(t.frequency, 3)} Hz`]],
-  ["demand", "Demand", "MW", (t) => [figure(t.demand, 1), `losses ${figure(t.losses)} MW`]],
-  ["generation", "Generation", "MW", (t) => [figure(t.generation, 1), `${t.unitsRunning} of ${t.units} units running`]],
-  ["cost", "Cost", "per h", (t) => [figure(t.cost), againstOptimum(t)]],
+  ["mismatch", "Mismatch", null, (t) => [powerFigure(t.mismatch, 3), `frequency ${figure(t.frequency, 3)} Hz`]],
+  ["demand", "Demand", null, (t) => [powerFigure(t.demand), `losses ${power(t.losses, 2)}`]],
+  ["generation", "Generation", null, (t) => [powerFigure(t.generation), `${t.unitsRunning} of ${t.units} units running`]],
+  ["cost", "Cost", "per h", (t) => [money(t.cost), againstOptimum(t)]],
   ["agents", "Agents", "online", (t) => [`${t.online} of ${t.buses}`, t.algorithm]],
 ];
 
 const tiles = TILES.map(([id, heading, unit, read]) => {
   const value = html("strong", { id: `${id}-value` }, "–");
   const remark = html("dd", { id: `${id}-remark`, class: "remark" });
-  byId("tiles").append(html("div", { class: "card" }, html("dt", {}, heading), html("dd", {}, value, unit), remark));
-  return { value, remark, read };
+  const suffix = html("span", { id: `${id}-unit` });
+  byId("tiles").append(html("div", { class: "card" }, html("dt", {}, heading), html("dd", {}, value, suffix), remark));
+  return { value, suffix, unit, remark, read };
 });
 
 export function showSummary({ session, totals }) {
@@ -40,9 +41,10 @@ export function showSummary({ session, totals }) {
     live && totals.status === "converged" ? ` in ${totals.rounds} round${totals.rounds === 1 ? "" : "s"}` : "";
   setText(byId("status"), live ? STATUS_WORDS[totals.status] + rounds : "Not live");
   byId("status").dataset.status = live ? totals.status : "";
-  for (const { value, remark, read } of totals ? tiles : []) {
+  for (const { value, suffix, unit, remark, read } of totals ? tiles : []) {
     const [number, words] = read(totals);
     setText(value, number);
+    setText(suffix, unit ?? powerUnit());
     setText(remark, words);
   }
 }
@@ -57,5 +59,5 @@ function againstOptimum({ cost, optimum, feasible }) {
   if (feasible === null) return "solving for the optimum";
   if (optimum === null) return feasible ? "no optimum was found" : "no feasible dispatch";
   const gap = optimum ? ` (${figure((100 * (cost - optimum)) / Math.abs(optimum), 3, true)}%)` : "";
-  return `optimum ${figure(optimum)}${gap}`;
+  return `optimum ${money(optimum)}${gap}`;
 }
