@@ -12,10 +12,10 @@ from scipy.sparse import csc_array
 from chaos import random_grid
 from gridconsensus import load_scenario
 from gridconsensus.grid.central.optimum import optimum
-from gridconsensus.grid.central.quadratic import minimise
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.physics.islands import islands_of
+from gridconsensus.grid.quadratic import minimise
 from oracle import QUIET, case_data, optimal_flow, source_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pypower", "ignore::PendingDeprecationWarning")

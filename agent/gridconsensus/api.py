@@ -64,11 +64,13 @@ def run(
     broker: str | Sequence[str] = (),
     grid: str = DEFAULT_GRID,
     workers: int | None = None,
+    speed: float | None = None,
 ) -> Result:
     """Play a scenario with one process for each bus, over MQTT. Without `broker`, one is started on loopback."""
     scenario = load_scenario(source).with_changes(
         algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits
     )
+    scenario = scenario.with_changes(speed=speed)
     launch = Launch([broker] if isinstance(broker, str) else broker, grid, seed, timeout, workers)
     return _whole(remembered(lambda seeing: run_loop(play_live(scenario, launch, seeing)), out, "run", scenario, seed))
 

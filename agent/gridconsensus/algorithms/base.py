@@ -80,6 +80,9 @@ class Step:
     """None holds them."""
     steady: bool = True
     """Nothing would change by stepping again before there is news."""
+    dispatched: bool = False
+    """Its own part is done, so a phase need not wait while it only passes rows on. Set it only if any row that could
+    still move a setpoint shows as an imbalance meanwhile."""
     speak: bool = False
     """Send `say()` to the neighbours. Changed ledger rows go out in any case."""
     wants_measurement: bool = False
@@ -166,9 +169,9 @@ class MismatchState(State, Table):
 
 
 def require_quadratic(unit: Unit, algorithm: str) -> None:
-    """For methods that divide by the quadratic coefficient. A unit with a fixed output needs none."""
+    """For methods that divide by the quadratic coefficient. A fixed unit needs none, and storage is given one."""
     terms = unit.quadratic()
-    if unit.range_mw > 0 and (terms is None or terms[0] == 0):
+    if unit.range_mw > 0 and not unit.storage and (terms is None or terms[0] == 0):
         flaw = "its cost is not quadratic" if terms is None else "its cost has no quadratic term"
         raise UnsupportedError(
             f"{algorithm} cannot dispatch unit {unit.id} at bus {unit.bus}: {flaw}; offer-consensus can"

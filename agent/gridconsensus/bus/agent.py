@@ -129,14 +129,14 @@ class BusAgent:
         if self._rounds is None or before is None or _wiring(before) != _wiring(measurement):
             self._review_due = True
         if rounds := self._rounds:
-            news |= rounds.equipment.read(now, own_reading=kind == "measurement")
+            news |= rounds.read_meters(now, own_reading=kind == "measurement")
             if news or rounds.pacer.has_work:
                 rounds.pacer.hurry()
             self._review_faults(now, rounds)
 
     def _review_faults(self, now: float, rounds: Rounds) -> None:
         of_meter = self._meters.fault(now)
-        faults = [of_meter, *rounds.equipment.faults] if of_meter else rounds.equipment.faults
+        faults = [of_meter, *rounds.faults] if of_meter else rounds.faults
         if faults != self._faults:
             self._faults, self._report_due = faults, True
             if of_meter:
@@ -169,7 +169,7 @@ class BusAgent:
             self._rounds.neighbours.start(now)
             for bus, status in self._statuses.items():
                 self._rounds.neighbours.note_status(now, bus, status)
-            self._rounds.equipment.read(now, own_reading=True)
+            self._rounds.read_meters(now, own_reading=True)
         self._rounds.neighbours.rewire(wired, cut)
 
     def _subscriptions_for(self, peers: tuple[str, ...]) -> Subscriptions:
@@ -186,12 +186,12 @@ class BusAgent:
 
     def _report(self, now: float, rounds: Rounds) -> Publish:
         self._reports, self._reported_at, self._report_due = self._reports + 1, now, False
-        step, self._faults = rounds.last_step, [*filter(None, [self._meters.fault(now)]), *rounds.equipment.faults]
+        step, self._faults = rounds.last_step, [*filter(None, [self._meters.fault(now)]), *rounds.faults]
         faults = tuple(fault[:1000] for fault in self._faults[:MOST_FAULTS])
         refused = {bus: self._refusals[bus] for bus in rounds.neighbours.lost if bus in self._refusals}
         report = {
             "stamp": (self._identity.incarnation, self._reports),
-            "steady": not rounds.pacer.has_work and rounds.whole,
+            "steady": rounds.whole and (not rounds.pacer.has_work or (step.dispatched and not rounds.is_moving)),
             "price": step.price,
             "nodal_price": rounds.nodal_price,
             "limits": step.limit_prices,
@@ -207,7 +207,7 @@ class BusAgent:
             "refused": refused or None,
             "warning": step.warning[:1000] if step.warning else next(iter(faults), None),
             "faults": faults or (),
-            "deliverable_mw": rounds.equipment.deliverable_mw or None,
+            "deliverable_mw": rounds.deliverable_mw or None,
         }
         return Publish(topics.of_bus(self.config.bus, "report"), trusted(Report, report), retain=True)
 

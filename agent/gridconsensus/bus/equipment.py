@@ -52,11 +52,16 @@ class Equipment:
         limits = ((name, each.limits_mw, each.unit) for name, each in self._followers.items())
         return {name: found for name, found, unit in limits if found != (unit.p_min_mw, unit.p_max_mw)}
 
-    def read(self, now: float, own_reading: bool) -> bool:
+    def take(self, now: float, units: tuple[Unit, ...]) -> None:
+        """The units that are available, as their operator or their plan has set them."""
+        if units is not self._metered_units and units != self._metered_units:
+            self._take_units(now, units)
+            self._present_units()
+
+    def read(self, now: float, units: tuple[Unit, ...], own_reading: bool) -> bool:
         """After a measurement; return whether the dispatch has anything to answer."""
         before, local = self._state(now), self._meters.local
-        if self._meters.units is not self._metered_units:
-            self._take_units()
+        self.take(now, units)
         for name, follower in self._followers.items():
             if own_reading and local and (meter := local.units.get(name)):
                 follower.read(now, meter, local.exact)
@@ -90,13 +95,15 @@ class Equipment:
     def _state(self, now: float) -> object:
         return self.units, self.cover_mw, self._commands_mw(now)
 
-    def _take_units(self) -> None:
-        self._metered_units, known = self._meters.units, self._followers
-        self._setpoints.follow(self._meters)
+    def _take_units(self, now: float, units: tuple[Unit, ...]) -> None:
+        self._metered_units, known, before = units, self._followers, self._setpoints.p_mw
+        self._setpoints.follow(units, self._meters.local.units if self._meters.local else {})
         self._followers, self._refusals = {}, {}
-        for unit in self._metered_units:
+        for unit in units:
             self._followers[unit.id] = known.get(unit.id) or Follower(unit, self._setpoints.p_mw[unit.id])
             self._followers[unit.id].unit = unit
+            if unit.id in known and (p_mw := self._setpoints.p_mw[unit.id]) != before[unit.id]:
+                known[unit.id].note_command(now, p_mw)
             try:
                 self._check(unit)
             except UnsupportedError as refusal:

@@ -157,6 +157,7 @@ class Follower:
 
     def _learn(self, now: float, output_mw: float) -> None:
         (low, high), gain, deviation = self._envelope_mw, self._gain.value, self._doubt_mw
+        low, high = min(low, self.unit.p_max_mw), max(high, self.unit.p_min_mw)  # a limit may act at once
         command_mw = min(max(output_mw / gain, low), high)
         error_mw, size_mw = output_mw - gain * command_mw, max(abs(command_mw), _SMALL * self._size_mw)
         if self._available and output_mw < gain * command_mw > self._available.value:

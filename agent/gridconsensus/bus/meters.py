@@ -9,6 +9,7 @@ from gridconsensus.errors import explain
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import LimitMeter, LineMeter, Measurement, Settings
 from gridconsensus.protocol.filtering import Noise, Signal
+from gridconsensus.protocol.forecasts import Forecast
 from gridconsensus.protocol.guards import StampGate
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import PeerError
@@ -38,6 +39,9 @@ class Meters:
         self._load, self._network_share, self._flows = Signal(), Signal(), Noise()
         self._linked: Container[str] = ()
         self._read_at = math.inf
+        self._forecasts: dict[str, Forecast] = {}
+        self._clock = 0.0, 0.0, 1.0
+        """When the grid's clock was last read, what it said, and its speed."""
 
     @property
     def network(self) -> Measurement | None:
@@ -64,6 +68,19 @@ class Meters:
         """As a share of a reading."""
         return min(max(self._load.noise.share, self._flows.share), _MOST_NOISE)
 
+    @property
+    def load_mw(self) -> float:
+        return self._load.value
+
+    @property
+    def forecast(self) -> Forecast | None:
+        return self._forecasts.get("measurement") or self._forecasts.get("lines")
+
+    def clock_s(self, now: float) -> float:
+        """The grid's clock; the agent's own until a measurement gives one."""
+        read_at, time_s, speed = self._clock
+        return time_s + speed * (now - read_at)
+
     def is_overdue(self, now: float, timeouts: float = 1) -> bool:
         return (
             self.local is not None and not self.local.exact and now > self._read_at + timeouts * self._timing.timeout_s
@@ -80,6 +97,10 @@ class Meters:
         self._gates[kind].admit(now, measurement.stamp, latest_incarnation)
         self._check_settings(measurement)
         before = self.demand_mw, dict(self.delivery_factors)
+        if measurement.time_s is not None:
+            self._clock = now, measurement.time_s, measurement.speed or 1.0
+        if measurement.forecast:
+            self._forecasts[kind] = measurement.forecast
         if kind == "lines":
             self._from_plant = measurement
         else:

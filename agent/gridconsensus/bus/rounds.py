@@ -12,6 +12,7 @@ from gridconsensus.bus.membership import Membership
 from gridconsensus.bus.meters import Meters
 from gridconsensus.bus.neighbours import Link, Neighbours
 from gridconsensus.bus.pacer import Activity, Pacer
+from gridconsensus.bus.planner import Planner
 from gridconsensus.bus.setpoints import Setpoints
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import State
@@ -25,16 +26,22 @@ class Rounds:
         self, config: AgentConfig, identity: Identity, algorithm: Algorithm[Any], meters: Meters, setpoints: Setpoints
     ) -> None:
         self.equipment = Equipment(meters, setpoints, algorithm.check_unit, config.timing)
+        is_open = algorithm.needs_graph and not algorithm.private
+        self.planner = Planner(identity, config.units, meters, config.timing, gossips=is_open)
         self.neighbours = Neighbours(config.bus, config.neighbours, config.timing)
         self.membership = Membership(identity)
         self.pacer = Pacer(config.bus, config.timing, algorithm.staggered, algorithm.prompt)
         self.last_step = Step()
+        self.is_moving = False
+        """A ramp, a plan or new limits call for another step, whatever the algorithm says."""
         self.steps = self.rounds = self.waves = self.messages = self.bytes = 0
         """Effort so far, without the heartbeats of a resting bus."""
         self._identity, self._timing, self._algorithm = identity, config.timing, algorithm
         self._meters, self._setpoints = meters, setpoints
         ledgers: dict[str, Ledger[Any]] = {GRAPH: self.membership.ledger} if algorithm.needs_graph else {}
-        ledgers |= ({VECTOR: algorithm.ledger} if algorithm.ledger else {}) | dict(algorithm.tables)
+        ledgers |= (
+            ({VECTOR: algorithm.ledger} if algorithm.ledger else {}) | dict(algorithm.tables) | self.planner.tables
+        )
         self._gossip = Gossip(config.bus, algorithm.state_model, ledgers, self.membership, config.timing)
         self._topic = topics.of_bus(config.bus, "state")
         self._spoke_at = -math.inf
@@ -62,6 +69,24 @@ class Rounds:
         speak_at = self._spoke_at + (timing.period_s if self._gossip.answer_due else timing.heartbeat_s)
         return min(step_at, speak_at, self.neighbours.deadline(self._spoke_at + timing.probe_s))
 
+    @property
+    def faults(self) -> list[str]:
+        return self.equipment.faults + self.planner.faults
+
+    @property
+    def deliverable_mw(self) -> dict[str, tuple[float, float]]:
+        """Stored energy counts as a limit only while the grid cannot balance for it."""
+        found = self.equipment.deliverable_mw
+        if self.last_step.warning:
+            stores = {unit.id for unit in self._meters.units if unit.storage}
+            found |= {unit.id: (unit.p_min_mw, unit.p_max_mw) for unit in self.equipment.units if unit.id in stores}
+        return found
+
+    def read_meters(self, now: float, own_reading: bool) -> bool:
+        """Return whether the dispatch has anything to answer."""
+        strayed = own_reading and self.planner.read(now)
+        return self.equipment.read(now, self.planner.units(now), own_reading) or strayed
+
     def speak_soon(self) -> None:
         self._gossip.answer_due = True
 
@@ -85,6 +110,8 @@ class Rounds:
         neighbours, timing, pacer = self.neighbours, self._timing, self.pacer
         if neighbours.changed or now >= neighbours.quiet_until:
             self._review_neighbours(now)
+        if self.planner.is_overdue(now):
+            pacer.hurry()
         speak = pacer.has_work and now >= pacer.step_due(self._gossip) and self._step(now)
         promised = pacer.activity is Activity.PROMISED
         probed = neighbours.overdue(now) if now >= max(self._spoke_at + timing.probe_s, neighbours.quiet_until) else ()
@@ -128,10 +155,12 @@ class Rounds:
             membership.announce(self.neighbours.links)
         if self._algorithm.needs_graph:
             membership.refresh()
-        whole, equipment = self.whole, self.equipment
+        whole, equipment, planner = self.whole, self.equipment, self.planner
         meters.link(self._linked())
         if whole:
             setpoints.ask_for_flows(meters.counts_flows)
+        planner.step(now, membership.present if whole else None, equipment)
+        equipment.take(now, planner.units(now))
         follows = meters.network.follows if meters.network else None
         view = View(
             units=equipment.units,
@@ -153,7 +182,11 @@ class Rounds:
         self.last_step = step = self._algorithm.step(view)
         if whole and step.setpoints_mw is not None and view.units:
             equipment.move(now, step.setpoints_mw)
-        is_moving = (whole and bool(setpoints.ramping)) or equipment.units is not view.units
+        self.is_moving = (whole and bool(setpoints.ramping)) or planner.is_about_to_plan
+        if step.steady and (price := self.nodal_price) is not None:
+            planner.note_price(now, price)
+            equipment.take(now, planner.units(now))
+        self.is_moving |= equipment.units is not view.units
         if step.wants_measurement:
             setpoints.poll = setpoints.due = True
         self.steps += 1
@@ -165,8 +198,8 @@ class Rounds:
         if gossip.has_news or (step.speak and self._algorithm.paced):
             activity = Activity.PROMISED
         else:
-            activity = Activity.RESTING if step.steady and not is_moving else Activity.WORKING
-        self.pacer.begin_round(now, activity, step.unhurried, None if is_moving else step.idle_s)
+            activity = Activity.RESTING if step.steady and not self.is_moving else Activity.WORKING
+        self.pacer.begin_round(now, activity, step.unhurried, None if self.is_moving else step.idle_s)
         return owed or gossip.has_news or step.speak
 
     def _linked(self) -> Container[str]:

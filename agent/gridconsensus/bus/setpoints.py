@@ -3,10 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from gridconsensus.bus.meters import Meters
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.bus_messages import Setpoint
+from gridconsensus.protocol.bus_messages import Setpoint, UnitMeter
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.timing import Timing
@@ -38,19 +37,17 @@ class Setpoints:
         repeats = self._units or self._needs_flows or self.poll
         return self.sent_at + self._timing.heartbeat_s if repeats else math.inf
 
-    def follow(self, meters: Meters) -> None:
+    def follow(self, units: tuple[Unit, ...], meters: Mapping[str, UnitMeter]) -> None:
         """Drop tripped units, take up new ones at the setpoint in force, and keep all within their limits."""
-        if meters.units is self._units or meters.local is None:
-            return
-        self._units, known, self.p_mw = meters.units, self.p_mw, {}
-        for unit in meters.units:
+        self._units, known, self.p_mw = units, self.p_mw, {}
+        for unit in units:
             if unit.id in known:
                 self.p_mw[unit.id] = unit.clip(known[unit.id])
-            elif meter := meters.local.units.get(unit.id):
+            elif meter := meters.get(unit.id):
                 self.p_mw[unit.id] = unit.clip(meter.p_mw if meter.setpoint_mw is None else meter.setpoint_mw)
             else:
                 self.p_mw[unit.id] = unit.start_mw
-        self.due = True
+        self.due |= self.p_mw != known
 
     def ask_for_flows(self, needed: bool) -> None:
         if needed != self._needs_flows:

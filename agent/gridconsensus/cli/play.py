@@ -42,6 +42,7 @@ def run(
     hold: Annotated[bool, typer.Option("--hold", help="Go on until interrupted.")] = False,
     workers: Annotated[int | None, typer.Option(help="Share the agents among this many processes.")] = None,
     equipment: shared.Equipment = None,
+    speed: Annotated[float | None, typer.Option(help="Play the profile and stored energy this much faster.")] = None,
     dashboard: Annotated[bool, typer.Option("--dashboard", help="Serve a live page too. Implies --hold.")] = False,
     dashboard_port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = DASHBOARD_PORT,
 ) -> None:
@@ -53,6 +54,7 @@ def run(
     from gridconsensus.runtime.supervisor import Launch, LiveGrid
 
     scenario = shared.with_equipment(scenario_from(source, algorithm, option, load_scale, drop, limits), equipment)
+    scenario = scenario.with_changes(speed=speed)
     with ExitStack() as stack:
         page = None
         if dashboard:

@@ -15,11 +15,11 @@ from rich.text import Text
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.results import PhaseResult, Result
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.plant_messages import PhaseEnd, PlantState
+from gridconsensus.protocol.plant_messages import Conditions, Day, PhaseEnd, PlantState
 from gridconsensus.protocol.precision import decimals_for
 from gridconsensus.protocol.wire import Message
 
-_COLOURS = {"converged": "green", "infeasible": "red", "not-converged": "yellow"}
+COLOURS = {"converged": "green", "infeasible": "red", "not-converged": "yellow"}
 _MOST_UNITS_SHOWN = 20
 _SECONDS_BETWEEN_LINES = 5.0
 
@@ -48,6 +48,8 @@ def gap(phase: PhaseResult) -> str:
 
 
 def print_result(result: Result, heading: str) -> None:
+    from gridconsensus.cli.day_table import day_table, day_warnings, totals_lines
+
     out, central = console(), result.algorithm == "central"
     out.print(Text(heading, "bold"), "", sep="\n")
     scale = PowerScale.suited_to(max(abs(phase.demand_mw) + abs(phase.losses_mw) for phase in result.phases))
@@ -66,10 +68,12 @@ def print_result(result: Result, heading: str) -> None:
         elif out.width < 95:
             del columns[losses]
     phases = table(["Phase", "Status"], list(columns))
-    for phase in result.phases:
-        phases.add_row(phase.label, Text(phase.status, _COLOURS[phase.status]), *(f(phase) for f in columns.values()))
-    out.print(phases)
-    if len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
+    for phase in () if result.totals else result.phases:
+        phases.add_row(phase.label, Text(phase.status, COLOURS[phase.status]), *(f(phase) for f in columns.values()))
+    out.print(day_table(result, scale) if result.totals else phases)
+    if result.totals:
+        out.print("", *totals_lines(result.totals, scale, central), sep="\n")
+    elif len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
         units = table(["Unit", "Bus"], [f"Output {scale.symbol}", *[f"Optimum {scale.symbol}"] * (not central)])
         for unit, best in zip(result.units, result.optimum.units, strict=True):
             units.add_row(
@@ -77,7 +81,8 @@ def print_result(result: Result, heading: str) -> None:
             )
         out.print("", units)
     _print_limits(out, result, scale)
-    warnings = [Text(f"{phase.label}: {warning}", "yellow") for phase in result.phases for warning in phase.warnings]
+    named = [f"{phase.label}: {warning}" for phase in result.phases for warning in phase.warnings]
+    warnings = [Text(line, "yellow") for line in (day_warnings(result) if result.totals else named)]
     if warnings:
         out.print("", *warnings, sep="\n")
 
@@ -110,15 +115,22 @@ class Progress:
     """A line for each phase that ends, and between them the present state: live on a terminal, else now and then."""
 
     def __init__(self, errors: Console, status: Status | None) -> None:
-        self.subscriptions: dict[str, type[Message]] = {topics.PLANT_STATE: PlantState, topics.PLANT_PHASE: PhaseEnd}
+        self.subscriptions: dict[str, type[Message]] = {
+            topics.PLANT_STATE: PlantState,
+            topics.PLANT_PHASE: PhaseEnd,
+            topics.PLANT_CONDITIONS: Conditions,
+        }
         self._errors, self._status = errors, status
         self._shown_at = time.monotonic()
+        self._day: Day | None = None
 
     def say(self, text: str) -> None:
         self._errors.print(Text(text, "dim"), soft_wrap=True)
 
     def see(self, now: float, topic: str, message: Message) -> None:
-        if isinstance(message, PhaseEnd):
+        if isinstance(message, Conditions):
+            self._day = message.day
+        elif isinstance(message, PhaseEnd) and not self._day:
             phase = message.phase
             cost = figure(phase.cost, _decimals_of(abs(phase.cost)))
             self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {cost}")
@@ -127,13 +139,16 @@ class Progress:
                 return
             self._shown_at = time.monotonic()
             scale = PowerScale.suited_to(message.demand_mw)
+            day, when = self._day, f"{message.time_s:.1f} s"
+            if day:
+                when = f"{message.time_s / 3600:.1f} of {day.end_s / 3600:g} h ({message.time_s / day.end_s:.0%})"
             line = (
-                f"{message.time_s:.1f} s  demand {scale.text(message.demand_mw)}  "
+                f"{when}  demand {scale.text(message.demand_mw)}  "
                 f"mismatch {scale.text(message.mismatch_mw, decimals=3)}  cost {figure(message.cost)}"
             )
             if self._status:
                 self._status.update(Text(line))
-            elif not message.settled:
+            elif day or not message.settled:
                 self.say(line)
 
 

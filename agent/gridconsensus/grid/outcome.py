@@ -1,10 +1,10 @@
 """What a dispatch comes to, and its troubles in words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from gridconsensus.grid.units import Unit
 
@@ -19,6 +19,27 @@ class UnitOutput(BaseModel):
     id: str
     bus: str
     p_mw: float
+    energy_mwh: float | None = None
+    """In a storage unit, at the end of the phase's interval. Left out for any other."""
+
+    @model_serializer(mode="wrap")
+    def _without_no_energy(self, handler: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        # With a return type, pydantic would take that for the schema.
+        return {key: value for key, value in handler(self).items() if value is not None}
+
+
+class Accrued(BaseModel):
+    """Sums over time."""
+
+    model_config = ConfigDict(frozen=True)
+
+    hours: float = 0.0
+    cost: float = 0.0
+    demand_mwh: float = 0.0
+    losses_mwh: float = 0.0
+    curtailed_mwh: float = 0.0
+    """What renewables could have given besides."""
+    unserved_mwh: float = 0.0
 
 
 class BusResult(BaseModel):
@@ -65,6 +86,13 @@ class Dispatch(BaseModel):
 def listed(names: Sequence[str], most: int = 6) -> str:
     """A list short enough for one line."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def curtailed_mw(units: Iterable[Unit], outputs_mw: Mapping[str, float]) -> float:
+    """What running renewables leave unused: wind, and generators whose output costs nothing."""
+    running = (unit for unit in units if unit.in_service and unit.p_min_mw >= 0 and not unit.storage)
+    renewables = (unit for unit in running if unit.wind or unit.marginal(unit.p_max_mw, -1) <= 0)
+    return sum(max(unit.p_max_mw - outputs_mw[unit.id], 0.0) for unit in renewables)
 
 
 def marginal_price(units: Sequence[Unit], output_mw: Sequence[float]) -> float | None:

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from itertools import pairwise
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record
 
@@ -83,6 +83,39 @@ class Benefit(Record):
         return self.omega / (2 * self.sigma)
 
 
+class Storage(Record):
+    """Output is positive while it discharges."""
+
+    capacity_mwh: Positive
+    energy_mwh: NonNegative
+    """At the start."""
+    min_mwh: NonNegative = 0.0
+    final_mwh: NonNegative | None = None
+    """The least with which it should end; by default what it began with."""
+    charge_efficiency: Annotated[Positive, Field(le=1)] = 1.0
+    discharge_efficiency: Annotated[Positive, Field(le=1)] = 1.0
+    wear_cost: NonNegative = 0.0
+    """Per MWh discharged."""
+
+    @model_validator(mode="after")
+    def _energies_fit(self) -> Self:
+        for key, energy_mwh in (("energy_mwh", self.energy_mwh), ("final_mwh", self.final_mwh or self.min_mwh)):
+            if not self.min_mwh <= energy_mwh <= self.capacity_mwh:
+                raise ValueError(f"{key} {energy_mwh:g} is not between min_mwh and capacity_mwh {self.capacity_mwh:g}")
+        return self
+
+    @property
+    def target_mwh(self) -> float:
+        return self.energy_mwh if self.final_mwh is None else self.final_mwh
+
+    def clip(self, energy_mwh: float) -> float:
+        return min(max(energy_mwh, self.min_mwh), self.capacity_mwh)
+
+    def drain_mw(self, p_mw: float) -> float:
+        """How fast the stored energy falls at this output."""
+        return p_mw / self.discharge_efficiency if p_mw > 0 else p_mw * self.charge_efficiency
+
+
 class UnitSettings(Record):
     """What an operator can change while a unit runs. A key that is left out stays as it was."""
 
@@ -112,6 +145,8 @@ class Unit(Record):
     """Wind costs; `c1` is then the direct price."""
     benefit: Benefit | None = None
     """Makes this a responsive load, with limits at or below zero."""
+    storage: Storage | None = None
+    """Makes this a battery, which charges down to `p_min_mw` and discharges up to `p_max_mw`."""
     ramp_mw_per_s: Positive | None = None
     """The fastest that its setpoint may move."""
     p_mw: Number | None = None
@@ -134,6 +169,10 @@ class Unit(Record):
             raise ValueError(f"unit {self.id}: a wind unit needs p_min_mw >= 0 and its rated power as p_max_mw")
         if self.benefit and self.p_max_mw > 0:
             raise ValueError(f"unit {self.id}: a responsive load has negative output, so p_max_mw must be <= 0")
+        if self.storage and (self.p_min_mw > 0 or self.p_max_mw < 0):
+            raise ValueError(f"unit {self.id}: storage must be able to stand idle, so p_min_mw <= 0 <= p_max_mw")
+        if self.storage and (self.points or self.higher or self.wind or self.benefit):
+            raise ValueError(f"unit {self.id}: storage takes no points, higher, wind or benefit")
         if self._sells_for_less < 0 and self.p_min_mw < 0 < self.p_max_mw:
             raise ValueError(f"unit {self.id}: sell_price {self.sell_price:g} is above c1 {self.c1:g}")
         if self.points or self.higher:
@@ -190,6 +229,8 @@ class Unit(Record):
     def cost(self, p_mw: float) -> float:
         total = (self.c2 * p_mw + self.c1) * p_mw + self.c0 - self._sells_for_less * min(p_mw, 0.0)
         total += sum(c * p_mw**power for power, c in enumerate(self.higher, 3))
+        if self.storage:
+            total += self.storage.wear_cost * max(p_mw, 0.0)
         if self.points:
             start_mw, start_cost, slope = self._segment(p_mw, 1)
             total += start_cost + slope * (p_mw - start_mw)
@@ -205,6 +246,8 @@ class Unit(Record):
         total = 2 * self.c2 * p_mw + self.c1
         if self.sell_price is not None and self._is_selling(p_mw, side):
             total -= self._sells_for_less
+        if self.storage and (p_mw > 0 or (p_mw == 0 and side > 0)):
+            total += self.storage.wear_cost
         if self.higher:
             total += sum(power * c * p_mw ** (power - 1) for power, c in enumerate(self.higher, 3))
         if self.points:
@@ -235,7 +278,7 @@ class Unit(Record):
 
     def _kinks(self) -> list[float]:
         kinks = [p_mw for p_mw, _ in self.points[1:-1]] + ([-self.benefit.sated_mw] if self.benefit else [])
-        kinks += [0.0] if self._sells_for_less else []
+        kinks += [0.0] if self._sells_for_less or self.storage else []
         return [p_mw for p_mw in kinks if self.p_min_mw < p_mw < self.p_max_mw]
 
     def _segment(self, p_mw: float, side: int) -> tuple[float, float, float]:

@@ -3,12 +3,17 @@
 import asyncio
 import gc
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
 
+import numpy as np
+
 from gridconsensus.errors import InputError
-from gridconsensus.grid.central.optimum import optimum
-from gridconsensus.observe.results import PhaseResult, Result, ResultCollector
+from gridconsensus.grid.central.day import best_day
+from gridconsensus.grid.model import Grid
+from gridconsensus.grid.outcome import Accrued, Dispatch, curtailed_mw
+from gridconsensus.observe.collector import ResultCollector
+from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_of, hours_of
 from gridconsensus.protocol.plant_messages import Phase
 from gridconsensus.runtime.supervisor import Launch, LiveGrid, launched
 from gridconsensus.runtime.virtual import VirtualGrid
@@ -20,17 +25,30 @@ Companion = Callable[[LiveGrid], AbstractAsyncContextManager[object]]
 
 
 def solve_centrally(scenario: Scenario) -> Result:
+    started, starts_s = time.perf_counter(), scenario.starts_s()
+    labels, grids = zip(*scenario.phases(), strict=True)
+    hours = hours_of(starts_s, scenario.profile.end_s if scenario.profile else 0.0)
+    day = best_day(grids, hours, scenario.limits)
+    effort = {"rounds": 0, "messages": 0, "bytes": 0, "seconds": (time.perf_counter() - started) / len(day)}
     phases = []
-    for (label, grid), start_s in zip(scenario.phases(), scenario.starts_s(), strict=True):
-        started = time.perf_counter()
-        best = optimum(grid, scenario.limits)
-        effort = {"rounds": 0, "messages": 0, "bytes": 0, "seconds": time.perf_counter() - started}
+    for label, start_s, best in zip(labels, starts_s, day, strict=True):
         peaks = {"peak_mismatch_mw": abs(best.mismatch_mw), "peak_frequency_error_hz": 0.0}
-        phase = Phase.model_validate(
-            {**dict(best), **effort, **peaks, "algorithm": "central", "label": label, "start_s": start_s}
+        keys = {**dict(best), **effort, **peaks, "algorithm": "central", "label": label, "start_s": start_s}
+        phases.append(PhaseResult.beside(Phase.model_validate(keys), best))
+    return Result.of(phases, totals=_totals_of(day, grids, hours) if scenario.profile else None)
+
+
+def _totals_of(day: Sequence[Dispatch], grids: Sequence[Grid], hours: Sequence[float]) -> Totals:
+    rates = [
+        (
+            *(1.0, best.cost, best.demand_mw, best.losses_mw),
+            curtailed_mw(grid.units, {unit.id: unit.p_mw for unit in best.units}),
+            max(best.mismatch_mw, 0.0) if best.status == "infeasible" else 0.0,
         )
-        phases.append(PhaseResult.beside(phase, best))
-    return Result.of(phases)
+        for best, grid in zip(day, grids, strict=True)
+    ]
+    sums = (np.array(hours) @ np.array(rates)).tolist()
+    return Totals(**dict(zip(Accrued.model_fields, sums, strict=True)), optimum_cost=cost_of(day, hours))
 
 
 def play_in_virtual_time(
@@ -40,7 +58,9 @@ def play_in_virtual_time(
     collector, collecting = ResultCollector(), gc.isenabled()
     gc.disable()  # it would keep walking n² ledger rows, and a round leaves no cycles behind
     try:
-        VirtualGrid(scenario, seed, timeout_s, [collector, *watchers]).play()
+        world = VirtualGrid(scenario.with_changes(speed=1.0), seed, timeout_s, [collector, *watchers])
+        world.plant.skips_rest = True
+        world.play()
     except KeyboardInterrupt:
         if not collector.has_begun:
             raise

@@ -1,20 +1,14 @@
 """The result of a scenario: each phase beside the central optimum."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, PrivateAttr
 
-from gridconsensus.algorithms.registry import find_algorithm, is_built_in
-from gridconsensus.errors import RunError
-from gridconsensus.grid.central.optimum import optimum
-from gridconsensus.grid.outcome import Dispatch, UnitOutput, marginal_price
-from gridconsensus.grid.sizes import power_text
+from gridconsensus.grid.outcome import Accrued, Dispatch
 from gridconsensus.observe.notebook.history import History
-from gridconsensus.observe.promises import broken_promise
-from gridconsensus.protocol import topics
-from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase, PhaseEnd, PlantState
-from gridconsensus.protocol.wire import Message
+from gridconsensus.protocol.plant_messages import Phase
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,17 +33,37 @@ class PhaseResult(Phase):
         return cls(**dict(phase), optimum=best, optimum_cost=best.cost if best.status == "converged" else None)
 
 
+class Totals(Accrued):
+    """Of a whole profile, or as much of it as was played."""
+
+    optimum_cost: float | None = None
+    """With perfect foresight. None if some phase has no feasible dispatch."""
+
+
+def hours_of(starts_s: Sequence[float], end_s: float) -> list[float]:
+    """How long each phase lasts, up to this end."""
+    return [max(min(b, end_s) - a, 0.0) / 3600 for a, b in pairwise([*starts_s, end_s])]
+
+
+def cost_of(dispatches: Sequence[Dispatch], hours: Sequence[float]) -> float | None:
+    lasting = [(dispatch, length) for dispatch, length in zip(dispatches, hours, strict=True) if length]
+    is_feasible = all(dispatch.status == "converged" for dispatch, _ in lasting)
+    return sum(dispatch.cost * length for dispatch, length in lasting) if is_feasible else None
+
+
 class Result(PhaseResult):
     """The last phase, and all of them in `phases`."""
 
     phases: list[PhaseResult]
     interrupted: bool = False
     """It was stopped before the scenario's end."""
+    totals: Totals | None = None
+    """With a profile."""
     _history: History = PrivateAttr(default_factory=History)
 
     @classmethod
-    def of(cls, phases: Sequence[PhaseResult], interrupted: bool = False) -> Self:
-        return cls(**dict(phases[-1]), phases=list(phases), interrupted=interrupted)
+    def of(cls, phases: Sequence[PhaseResult], interrupted: bool = False, totals: Totals | None = None) -> Self:
+        return cls(**dict(phases[-1]), phases=list(phases), interrupted=interrupted, totals=totals)
 
     def to_frame(self, table: str = "phases") -> "DataFrame":
         """By phase: "phases", "units", "buses" or "lines". Against time: "series", "outputs" or "prices"."""
@@ -69,66 +83,7 @@ class Result(PhaseResult):
         return result_html(self, self._history)
 
 
-class ResultCollector:
-    """Keeps each phase with the grid that ran in it. The optima are solved afterwards, when the cores are free."""
+def __getattr__(name: str) -> Any:
+    from gridconsensus.observe import collector
 
-    def __init__(self) -> None:
-        self.subscriptions: dict[str, type[Message]] = {
-            topics.PLANT_CONDITIONS: Conditions,
-            topics.PLANT_STATE: PlantState,
-            topics.PLANT_PHASE: PhaseEnd,
-        }
-        self._conditions: Conditions | None = None
-        self._state: PlantState | None = None
-        self._phases: list[tuple[Phase, Conditions]] = []
-
-    @property
-    def has_begun(self) -> bool:
-        return bool(self._conditions and self._state)
-
-    def see(self, now: float, topic: str, message: Message) -> None:
-        if isinstance(message, Conditions):
-            self._conditions = message
-        elif isinstance(message, PlantState):
-            self._state = message
-        elif isinstance(message, PhaseEnd) and self._conditions:
-            self._phases.append((message.phase, self._conditions))
-
-    def result(self, interrupted: bool = False) -> Result:
-        """With the phase that is still open, if there is one."""
-        phases = list(self._phases)
-        if self._state and self._conditions and not self._state.settled:
-            phases.append((_open_phase(self._state, self._conditions), self._conditions))
-        if not phases:
-            raise RunError("stopped before the plant had started")
-        return Result.of([_judged(phase, conditions) for phase, conditions in phases], interrupted)
-
-
-def _judged(phase: Phase, conditions: Conditions) -> PhaseResult:
-    grid, name = conditions.running_grid(), conditions.algorithm
-    best = optimum(grid, conditions.limits)
-    # The name may have come over the network, so it must not make us import anything.
-    if is_built_in(name) and (warning := broken_promise(phase, best, grid, find_algorithm(name).promise)):
-        phase = phase.model_copy(update={"warnings": [*phase.warnings, warning]})
-    return PhaseResult.beside(phase, best)
-
-
-def _open_phase(state: PlantState, conditions: Conditions) -> Phase:
-    """From the plant's last word on it. Effort and peaks are counted only when a phase ends."""
-    units, outputs_mw = conditions.grid.units, state.setpoints_mw
-    running = [unit for unit in units if unit.id in outputs_mw]
-    balance = "it was balanced" if state.balanced else f"its mismatch was {power_text(state.mismatch_mw)}"
-    return Phase(
-        status="converged" if state.balanced else "not-converged",
-        price=marginal_price(running, [outputs_mw[unit.id] for unit in running]),
-        units=[UnitOutput(id=unit.id, bus=unit.bus, p_mw=outputs_mw.get(unit.id, 0.0)) for unit in units],
-        warnings=[f"{CUT_SHORT} by the end of the run: {balance}", *state.warnings],
-        algorithm=conditions.algorithm,
-        seconds=round(state.time_s - state.start_s, 6),
-        peak_mismatch_mw=abs(state.mismatch_mw),
-        peak_frequency_error_hz=0.0,
-        rounds=0,
-        messages=0,
-        bytes=0,
-        **state.model_dump(include={"label", "start_s", "cost", "demand_mw", "losses_mw", "mismatch_mw"}),
-    )
+    return getattr(collector, name)

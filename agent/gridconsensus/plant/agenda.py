@@ -12,10 +12,13 @@ _MOST_COMMANDS = 1000
 
 
 class Agenda:
-    def __init__(self, scripted: Sequence[Event], played: int = 0) -> None:
+    def __init__(self, scripted: Sequence[Event], played: int = 0, lap_s: float | None = None) -> None:
+        """With `lap_s`, the events are all timed, and come round again after that long."""
         self.played = played
         """How many of the scenario's events have been taken."""
-        self._script = deque(groups_of(scripted[played:]))
+        self._scripted, self._lap_s = scripted, lap_s if scripted else None
+        self._laps, done = divmod(played, len(scripted)) if self._lap_s else (0, played)
+        self._script = deque(groups_of(scripted[done:]))
         self._commands: deque[Event] = deque(maxlen=_MOST_COMMANDS)
         self._command_ids: deque[str] = deque(maxlen=_MOST_COMMANDS)
 
@@ -28,7 +31,11 @@ class Agenda:
         """On the scenario's clock. An event that waits for the end of a phase has no time."""
         if self._commands:
             return -math.inf
-        return math.inf if not self._script or isinstance(at := self._script[0][0].at, str) else at
+        return math.inf if not self._script or isinstance(at := self._script[0][0].at, str) else at + self._shift_s
+
+    @property
+    def _shift_s(self) -> float:
+        return self._laps * (self._lap_s or 0.0)
 
     def command(self, event: Event) -> None:
         if event.id is not None:
@@ -40,9 +47,13 @@ class Agenda:
     def take_due(self, time_s: float, phase_ended: bool) -> list[Event]:
         events = list(self._commands)
         self._commands.clear()
-        if self._script and (phase_ended if isinstance(at := self._script[0][0].at, str) else time_s + 1e-9 >= at):
+        if not self._script:
+            return events
+        if phase_ended if isinstance(at := self._script[0][0].at, str) else time_s + 1e-9 >= at + self._shift_s:
             self.played += len(self._script[0])
-            return self._script.popleft() + events
+            events = self._script.popleft() + events
+            if self._lap_s and not self._script:
+                self._laps, self._script = self._laps + 1, deque(groups_of(self._scripted))
         return events
 
     def abandon(self) -> None:

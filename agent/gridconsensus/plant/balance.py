@@ -60,10 +60,10 @@ class Balance:
         self._samples.append(_Sample(time_s, totals.imbalance_mw, totals.mismatch_mw, totals.cost))
         self.peak_mw = max(self.peak_mw, totals.imbalance_mw)
 
-    def note_outputs(self, totals: Totals, outputs_mw: Mapping[str, float]) -> bool:
-        """Return whether they have moved by the least change since that was last so."""
+    def note_outputs(self, totals: Totals, outputs_mw: Mapping[str, float], share: float) -> bool:
+        """Return whether they have moved by this share of the least change since that was last so."""
         moved_mw = sum(abs(p_mw - self._last_moved_mw.get(name, math.inf)) for name, p_mw in outputs_mw.items())
-        if moved := moved_mw > self.least_change_mw(totals):
+        if moved := moved_mw > share * self.least_change_mw(totals):
             self._last_moved_mw = dict(outputs_mw)
         return moved
 

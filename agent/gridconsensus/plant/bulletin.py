@@ -2,6 +2,7 @@
 
 import math
 
+from gridconsensus.plant.calendar import Calendar
 from gridconsensus.plant.frequency import Frequency
 from gridconsensus.plant.phases import Phases
 from gridconsensus.plant.physics import Physics, Totals
@@ -14,11 +15,18 @@ from gridconsensus.protocol.wire import Message
 
 class Bulletin:
     def __init__(
-        self, timing: Timing, incarnation: int, physics: Physics, phases: Phases, frequency: Frequency
+        self,
+        timing: Timing,
+        incarnation: int,
+        physics: Physics,
+        phases: Phases,
+        frequency: Frequency,
+        calendar: Calendar,
     ) -> None:
         self.outbox: list[Publish] = []
         self._timing, self._incarnation = timing, incarnation
         self._physics, self._phases, self._frequency = physics, phases, frequency
+        self._calendar = calendar
         self._published: Conditions | None = None
         self._state_at = self._heartbeat_at = -math.inf
         self._heartbeats = 0
@@ -39,12 +47,15 @@ class Bulletin:
         self.outbox.append(Publish(topic, message, retain))
 
     def tell_state(self, now: float, time_s: float, conditions: Conditions, totals: Totals) -> None:
+        speed, accounts = self._calendar.speed, self._calendar.accounts
+        energy_mwh, accrued = dict(accounts.energy_mwh), accounts.accrued if conditions.day else None
         if self._published is not conditions:
             self._published = conditions
-            self.tell(topics.PLANT_CONDITIONS, conditions.model_copy(update={"time_s": time_s}), retain=True)
+            present = {"time_s": time_s * speed, "energy_mwh": energy_mwh, "accrued": accrued}
+            self.tell(topics.PLANT_CONDITIONS, conditions.model_copy(update=present), retain=True)
         self._state_at = now
         state = PlantState(
-            time_s=round(time_s, 6),
+            time_s=round(time_s * speed, 6),
             demand_mw=totals.demand_mw,
             losses_mw=totals.losses_mw,
             generation_mw=totals.generation_mw,
@@ -54,7 +65,10 @@ class Bulletin:
             setpoints_mw=self._physics.outputs_mw,
             phase=self._phases.number,
             label=self._phases.label,
-            start_s=round(self._phases.start_s, 6),
+            start_s=round(self._phases.start_s * speed, 6),
+            energy_mwh=energy_mwh,
+            curtailed_mw=accounts.curtailed_mw,
+            accrued=accrued,
             balanced=totals.feasible and self._phases.is_balanced(time_s, totals),
             settled=self._phases.ended,
             warnings=totals.warnings,

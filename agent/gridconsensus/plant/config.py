@@ -11,6 +11,7 @@ from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Delay, Network
+from gridconsensus.protocol.plant_messages import Day
 from gridconsensus.protocol.timing import Timing
 
 Share = Annotated[NonNegative, Field(le=0.5)]
@@ -44,6 +45,23 @@ class External(Record):
     """These publish their own measurements, and the plant follows them."""
 
 
+Speed = Annotated[Positive, Field(le=1e6)]
+
+
+class Rows(Record):
+    """The times of a profile."""
+
+    starts_s: Annotated[tuple[NonNegative, ...], Field(min_length=1)]
+    end_s: Positive
+
+
+class Series(Record):
+    """A profile that is not played, as timed events."""
+
+    starts_s: tuple[NonNegative, ...]
+    events: tuple[Event, ...]
+
+
 class PlantConfig(Record):
     grid: Grid
     algorithm: str
@@ -55,6 +73,10 @@ class PlantConfig(Record):
     behaviours: dict[Id, Behaviour] = {}
     balance_tolerance: Share | None = None
     limits: Limits | None = None
+    profile: Rows | None = None
+    forecast: Series | None = None
+    speed: Speed = 1.0
+    loop: bool = False
     nominal_hz: Positive = 60.0
     seed: int = 0
     """For the meters' errors."""
@@ -69,6 +91,25 @@ class PlantConfig(Record):
     def reading_interval_s(self) -> float:
         """A meter with errors cannot report by exception, so it reads once a heartbeat unless told otherwise."""
         return self.meters.interval_s or (0.0 if self.meters.is_exact else self.timing.heartbeat_s)
+
+    @property
+    def loops(self) -> bool:
+        """A supervised run has to end."""
+        return self.loop and self.profile is not None and not self.supervised
+
+    @property
+    def day(self) -> Day | None:
+        if (rows := self.profile) is None:
+            return None
+        return Day(last_row_s=rows.starts_s[-1], end_s=rows.end_s, speed=self.speed, loop=self.loops)
+
+    @property
+    def expected(self) -> Series:
+        """The forecast; by default the profile itself, without the faults that are scripted beside it."""
+        starts_s = self.profile.starts_s if self.profile else ()
+        kinds, times = ("scale-load", "set-load", "set-unit"), set(starts_s)
+        events = (event for event in self.events if event.do in kinds and event.at in times)
+        return self.forecast or Series.model_construct(starts_s=starts_s, events=tuple(events))
 
     def fingerprint(self) -> str:
         return hashlib.sha256(self.model_dump_json(include={"grid", "events"}).encode()).hexdigest()[:16]

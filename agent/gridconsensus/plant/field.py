@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 from gridconsensus.grid.units import Unit
+from gridconsensus.plant.calendar import Calendar
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.instruments import Instruments
 from gridconsensus.plant.meters import Meters
@@ -17,7 +18,10 @@ _HEARTBEATS_BETWEEN_REFRESHES = 60
 
 
 class Field:
-    def __init__(self, config: PlantConfig, incarnation: int, physics: Physics, conditions: Conditions) -> None:
+    def __init__(
+        self, config: PlantConfig, incarnation: int, physics: Physics, conditions: Conditions, calendar: Calendar
+    ) -> None:
+        self._calendar = calendar
         self._config, self._incarnation, self._physics = config, incarnation, physics
         self.base_units: dict[str, Unit] = {unit.id: unit for unit in config.grid.units}
         """As their agents were told them."""
@@ -69,6 +73,9 @@ class Field:
         if bus not in self._config.external.equipment:
             self._physics.command(now, bus, setpoint.p_mw)
 
+    def ask(self, buses: set[str]) -> None:
+        self._asked |= buses
+
     def poll(self, bus: str) -> None:
         """Send this bus a measurement that asks for a setpoint."""
         self._asked.add(bus)
@@ -82,22 +89,27 @@ class Field:
         if now >= self._refreshed_at + _HEARTBEATS_BETWEEN_REFRESHES * self._config.timing.heartbeat_s:
             self._asked |= self._buses
             self._refreshed_at = now
+            self._calendar.repeat_forecasts(self._buses)
         if self.has_news and now >= self._read_at + self._interval_s:
-            self._in_transit.append((now + self._config.meters.delay_s, self._read()))
+            self._in_transit.append((now + self._config.meters.delay_s, self._read(now)))
             self._read_at = now
         outbox = []
         while self._in_transit and self._in_transit[0][0] <= now:
             outbox += self._in_transit.popleft()[1]
         return outbox
 
-    def _read(self) -> list[Publish]:
+    def _read(self, now: float) -> list[Publish]:
         self._readings += 1
-        outbox = []
+        outbox, calendar = [], self._calendar
         asked = self._asked if self._config.meters.is_exact else self._buses
         for bus, keys in self._meters.read(self._buses - self._sees_all_neighbours, asked).items():
             self._instruments.spoil(bus, keys, self._frozen)
             keys.update(stamp=(self._incarnation, self._readings), follows=self._follows.get(bus))
             keys.update(poll=bus in self._polled)
+            if energy_mwh := calendar.accounts.energy_mwh:
+                keys.update(time_s=calendar.time_s(now), speed=calendar.speed, forecast=calendar.take_forecast(bus))
+                for name in keys["units"].keys() & energy_mwh.keys():
+                    keys["units"][name]["energy_mwh"] = energy_mwh[name]
             topic = topics.of_bus(bus, "lines" if bus in self._config.external.equipment else "measurement")
             outbox.append(Publish(topic, Measurement.model_validate(keys)))
         self._asked, self._polled, self._flows_changed = set(), set(), False

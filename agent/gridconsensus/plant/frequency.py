@@ -45,6 +45,10 @@ class Frequency:
             _GOVERNOR_BY_SPEED * speed + (_GOVERNOR_RATE - _DECAY) * governor
         )
 
+    def skip(self, seconds: float) -> None:
+        """The next `advance` is this much longer."""
+        self._time_s -= seconds
+
     def _offsets(self) -> tuple[float, float]:
         """From the steady state of the present imbalance."""
         resting_speed = -self.imbalance / (_DAMPING + 1 / _DROOP)

@@ -8,6 +8,7 @@ from gridconsensus.grid.outcome import listed
 from gridconsensus.plant import changes
 from gridconsensus.plant.agenda import Agenda
 from gridconsensus.plant.bulletin import Bulletin
+from gridconsensus.plant.calendar import Calendar
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.field import Field
 from gridconsensus.plant.frequency import Frequency
@@ -20,8 +21,11 @@ from gridconsensus.protocol.bus_messages import Addition, Measurement, Report, S
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.guards import Rejections, StampGate, latest_incarnation
 from gridconsensus.protocol.machine import Publish
-from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantStatus
+from gridconsensus.protocol.plant_messages import Conditions, Day, EventResult, PhaseEnd, PlantStatus
 from gridconsensus.protocol.wire import Message, PeerError, Stamp
+
+_PAST_S = 1e-7
+"""So that rounding cannot leave a skip just short."""
 
 
 class Plant:
@@ -33,6 +37,13 @@ class Plant:
             grid=config.grid,
             behaviours=config.behaviours,
             limits=config.limits,
+            day=config.profile
+            and Day(
+                last_row_s=config.profile.starts_s[-1],
+                end_s=config.profile.end_s,
+                speed=config.speed,
+                loop=config.loops,
+            ),
         )
         self.physics = Physics(self.conditions)
         self.totals = self.physics.solve()
@@ -48,24 +59,39 @@ class Plant:
         if config.supervised:
             del self.subscriptions[topics.PLANT_CONDITIONS]
         self._config, self._timing, self._started_ms = config, config.timing, started_ms
-        self._field = Field(config, started_ms, self.physics, self.conditions)
+        self._calendar = Calendar(config, self.physics, self.conditions)
+        self._field = Field(config, started_ms, self.physics, self.conditions, self._calendar)
         self._roll_call = RollCall(config.timing)
         self._phases = Phases(config)
         self._frequency = Frequency(config.nominal_hz)
-        self._agenda = Agenda(config.events)
-        self._bulletin = Bulletin(config.timing, started_ms, self.physics, self._phases, self._frequency)
+        self._agenda = self._agenda_from(0)
+        self._bulletin = Bulletin(
+            config.timing, started_ms, self.physics, self._phases, self._frequency, self._calendar
+        )
         self._outside = Outside()
         self._gates: dict[str, StampGate] = {}
         self._additions: dict[str, Addition] = {}
         self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
         self._resumed = self._running = False
-        self._start_at = self._origin = math.inf
+        self._start_at = math.inf
+        self.skips_rest = False
+        """Its clock jumps over a resting grid to the next thing that happens. Only virtual time can allow that."""
         self._solved_at = -math.inf
         self._take_up(self.conditions)
 
     @property
     def reports(self) -> Mapping[str, Report]:
         return self._phases.reports
+
+    @property
+    def _origin(self) -> float:
+        """Phases are timed from here at the pace of the plant's own clock, whatever the scenario's speed."""
+        return self._calendar.origin
+
+    @property
+    def _next_s(self) -> float:
+        """On the scenario's clock."""
+        return min(self._agenda.due_s, self._calendar.due_s)
 
     @property
     def deadline(self) -> float:
@@ -75,7 +101,7 @@ class Plant:
             return 0.0
         if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
             return self._solved_at + self._timing.period_s
-        event_at = max(self._origin + self._agenda.due_s, 0.0)
+        event_at = max(self._calendar.when(self._next_s), 0.0)
         move_at = max(self.physics.next_move_at, self._solved_at + self._timing.period_s)
         return min(
             event_at, move_at, self._field.deadline, self._roll_call.deadline, self._bulletin.deadline(self.conditions)
@@ -107,15 +133,23 @@ class Plant:
         self.rejections.note(now, topic, error)
         answerable = topic == topics.PLANT_COMMAND and error.cause != "replayed" and self._running
         if answerable and len(self._bulletin.outbox) < 10:
-            self._bulletin.tell(topics.PLANT_EVENT, EventResult(time_s=now - self._origin, error=error.detail[:1000]))
+            self._bulletin.tell(
+                topics.PLANT_EVENT, EventResult(time_s=self._calendar.time_s(now), error=error.detail[:1000])
+            )
 
     def tick(self, now: float) -> list[Publish]:
         if not self._running:
             if now < self._start_at:
                 return []
             self._start(now)
+        if self.skips_rest:
+            self._skip_rest(now)
         time_s = now - self._origin
-        if now >= min(self.physics.next_move_at, self._origin + self._agenda.due_s) or self.physics.stale:
+        if due := self._calendar.advance(now):
+            self._field.ask(due)
+            self._phases.note_reading(time_s)
+            self.conditions = self.conditions.model_copy()  # so that the stored energy is published, for a restart
+        if now >= self.physics.next_move_at or self.physics.stale:
             self.physics.advance(now)
         self._frequency.advance(now)
         self._phases.note_frequency(self._frequency.error_hz)
@@ -130,16 +164,38 @@ class Plant:
             self._bulletin.tell_state(now, time_s, self.conditions, self.totals)
         return self._bulletin.take(now)
 
+    def _agenda_from(self, played: int) -> Agenda:
+        config = self._config
+        return Agenda(config.events, played, config.profile.end_s if config.profile and config.loops else None)
+
+    def _skip_rest(self, now: float) -> None:
+        time_s, calendar = now - self._origin, self._calendar
+        is_idle = (self._phases.ended or self._awaits_the_end) and not (self.physics.stale or self._field.has_news)
+        if is_idle and self._phases.is_quiet(time_s, self._roll_call.dead):
+            until_s = min(self._next_s, (self._config.timeout_s or math.inf) * calendar.speed)
+            if math.inf > (seconds := until_s - calendar.time_s(now)) > 0:
+                calendar.skip(seconds + _PAST_S)
+                self._frequency.skip(seconds)
+
+    @property
+    def _awaits_the_end(self) -> bool:
+        """With storage, the last row is played to its end, since the energy left is part of the result."""
+        calendar = self._calendar
+        is_last = self._agenda.is_finished and calendar.end_s < math.inf and not self._phases.ended
+        return is_last and bool(calendar.accounts.energy_mwh)
+
     def _resume(self, now: float, conditions: Conditions) -> None:
         """Carry on from an earlier plant, once a heartbeat has brought every setpoint in force."""
         self._resumed, self._start_at = True, now + self._timing.overdue_s
-        self._agenda = Agenda(self._config.events, conditions.events_played)
+        self._agenda = self._agenda_from(conditions.events_played)
+        self._calendar.accounts.resume(conditions)
         for bus in conditions.offline:
             self._roll_call.give_up_on(bus)
         self._take_up(conditions)
 
     def _start(self, now: float) -> None:
-        self._running, self._origin = True, now - self.conditions.time_s
+        self._running = True
+        self._calendar.start(now, self.conditions.time_s)
         time_s = now - self._origin
         self._roll_call.expect(now, self._buses)
         self._phases.begin(time_s, "plant restart" if self._resumed else "start")
@@ -152,6 +208,7 @@ class Plant:
         self._roll_call.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
         self.physics.rebuild(conditions)
         self._phases.take_up(conditions)
+        self._calendar.accounts.take_up(conditions)
         self._field.rebuild(conditions)
 
     def _take_status(self, now: float, bus: str, status: Status) -> None:
@@ -163,6 +220,7 @@ class Plant:
             self._roll_call.suspect(now, bus)
             return
         self._field.poll(bus)
+        self._calendar.repeat_forecasts([bus])
         self._not_yet_online.discard(bus)
         if self._config.supervised and not self._not_yet_online:
             self._start_at = min(self._start_at, now)
@@ -201,7 +259,7 @@ class Plant:
                 self._field.poll(bus)
             for lost in self._buses.intersection(message.lost) - self._roll_call.with_units:
                 self._roll_call.suspect(now, lost)
-            if bus in self._config.external.equipment:
+            if bus in self._config.external.equipment or bus in self._calendar.accounts.buses:
                 self._take_up_if_new(changes.follow_report(self.conditions, bus, message))
         else:
             self._follow_equipment(now, bus, message)
@@ -215,6 +273,9 @@ class Plant:
         except InputError as error:
             raise PeerError("malformed", str(error)) from None
         self.physics.meter(bus, {unit: meter.p_mw for unit, meter in measurement.units.items()})
+        for name, meter in measurement.units.items():
+            if meter.energy_mwh is not None:
+                self._calendar.accounts.meter(name, meter.energy_mwh)
         # A better mean of the same readings is no new phase.
         totals = self.totals
         moved_mw = abs(self.conditions.grid.demand_mw - totals.demand_mw)
@@ -252,15 +313,15 @@ class Plant:
             self._phases.begin(now - self._origin, label)
 
     def _play_events(self, now: float, time_s: float) -> None:
-        conditions, applied = self.conditions, []
-        for event in self._agenda.take_due(time_s, self._phases.ended):
+        conditions, applied, clock_s = self.conditions, [], self._calendar.time_s(now)
+        for event in self._agenda.take_due(clock_s, self._phases.ended):
             base_buses = (*self._config.grid.buses, *(addition.bus for addition in self._additions.values()))
             try:
                 conditions, error = changes.apply(conditions, event, base_buses), None
                 applied.append(event)
             except InputError as refusal:
                 error = str(refusal)
-            self._bulletin.tell(topics.PLANT_EVENT, EventResult(time_s=time_s, event=event, error=error))
+            self._bulletin.tell(topics.PLANT_EVENT, EventResult(time_s=clock_s, event=event, error=error))
         if not applied:
             return
         self.physics.advance(now)
@@ -280,13 +341,17 @@ class Plant:
         self._frequency.imbalance = self.physics.relative_imbalance()
         self._phases.note_totals(time_s, self.totals, self.physics.outputs_mw)
         self._field.note_new_flows()
+        self._calendar.accounts.note(self.totals, is_kept=self.conditions.day is not None)
 
     def _judge(self, now: float, time_s: float) -> None:
         if self._phases.ended:
             if self._agenda.is_finished or self._config.timeout_s is None or not self._phases.is_overdue(time_s):
                 return
             self._phases.begin(time_s, "out of time")
-        if not self._field.is_coarse and self._phases.has_come_to_rest(time_s, self.totals, self._roll_call.dead):
+        if self._awaits_the_end and not (self._config.timeout_s is not None and self._phases.is_overdue(time_s)):
+            if self._calendar.time_s(now) >= self._calendar.end_s:
+                self._end_phase(now, time_s, at_rest=False, last=True)
+        elif not self._field.is_coarse and self._phases.has_come_to_rest(time_s, self.totals, self._roll_call.dead):
             self._end_phase(now, time_s, at_rest=True, last=self._agenda.is_finished)
         elif self._config.supervised and self._phases.is_overdue(time_s):
             if self._config.timeout_s is not None:

@@ -31,7 +31,7 @@ class Phases:
         self._effort = EffortLog(config.timing.period_s / 4)
         self._unsteady: set[str] = set()
         self._awaited: dict[str, float] = {}
-        self._stirred_s = self._peak_hz = 0.0
+        self._stirred_s = self._read_s = self._peak_hz = 0.0
         self._units_lag_s: float | None = None
         """The longest, or None if all units are ideal."""
 
@@ -75,13 +75,17 @@ class Phases:
         elif bus in self._unsteady:
             self._unsteady.remove(bus)
             if not self.balance.is_noisy:  # else a better mean wakes the agents now and then, for a long time
-                self._stirred_s = time_s
+                self._stirred_s = max(self._stirred_s, time_s - self._config.timing.report_s)  # a report is that late
 
     def note_totals(self, time_s: float, totals: Totals, outputs_mw: Mapping[str, float]) -> None:
         self.balance.note(time_s, totals)
         is_ideal = self._units_lag_s is None and not self.balance.is_noisy
-        if is_ideal or self.balance.note_outputs(totals, outputs_mw):
+        if self.balance.note_outputs(totals, outputs_mw, 0.1 if is_ideal else 1.0):
             self._stirred_s = time_s
+
+    def note_reading(self, time_s: float) -> None:
+        """Agents have been sent something that they may need time to answer."""
+        self._read_s = time_s
 
     def note_frequency(self, error_hz: float) -> None:
         self._peak_hz = max(self._peak_hz, abs(error_hz))
@@ -103,6 +107,17 @@ class Phases:
         return all(until <= time_s for until in self._awaited.values()) and all(
             bus in offline for bus in self._unsteady
         )
+
+    def is_quiet(self, time_s: float, offline: Container[str]) -> bool:
+        """The equipment is ideal, and nothing would happen however long it were left alone."""
+        config = self._config
+        is_ideal = self._units_lag_s is None and config.meters.is_exact
+        calm_s = (
+            self._calm_s
+            if config.network.drop
+            else 2 * config.timing.patience_s + self._calm_s - config.timing.heartbeat_s / 2
+        )
+        return is_ideal and time_s >= max(self._stirred_s, self._read_s) + calm_s and all(bus in offline for bus in self._unsteady)
 
     def is_overdue(self, time_s: float) -> bool:
         if (limit_s := self._config.timeout_s) is None:
@@ -137,7 +152,7 @@ class Phases:
             buses=buses,
             lines=lines,
             warnings=warnings + agents.warnings + faults[:_MOST_FAULTS],
-            start_s=round(self.start_s, 6),
+            start_s=round(self.start_s * self._config.speed, 6),
             rounds=effort.rounds,
             waves=effort.waves or None,
             seconds=round(settled_s - self.start_s, 6),

@@ -47,6 +47,7 @@ class Physics:
         """Units that are still on their way."""
         self._metered: set[str] = set()
         """Units whose output is what real equipment says."""
+        self._gates: Mapping[str, tuple[float, float]] = {}
         self._now = 0.0
         self.rebuild(conditions)
 
@@ -93,6 +94,14 @@ class Physics:
                 self.stale |= self.outputs_mw[name] != p_mw
                 self.setpoints_mw[name] = self.outputs_mw[name] = p_mw
 
+    def gate(self, bounds_mw: Mapping[str, tuple[float, float]]) -> None:
+        """Bounds that act at once, however a unit lags."""
+        before, self._gates = self._gates, bounds_mw
+        for name, bounds in bounds_mw.items():
+            if bounds != before.get(name) and name in self._running and name not in self._metered:
+                self.outputs_mw[name], self.stale = self._gated(name, self.outputs_mw[name]), True
+                self._respond(name)
+
     def advance(self, now: float) -> None:
         elapsed_s, self._now = now - self._now, now
         for name in list(self._lagging):
@@ -135,7 +144,11 @@ class Physics:
 
     def _steady_mw(self, name: str) -> float:
         behaviour = self._behaviours.get(name)
-        return behaviour.steady_mw(self.setpoints_mw[name]) if behaviour else self.setpoints_mw[name]
+        return self._gated(name, behaviour.steady_mw(self.setpoints_mw[name]) if behaviour else self.setpoints_mw[name])
+
+    def _gated(self, name: str, p_mw: float) -> float:
+        least_mw, most_mw = self._gates.get(name, (p_mw, p_mw))
+        return min(max(p_mw, least_mw), most_mw)
 
     def _respond(self, name: str) -> None:
         if name in self._behaviours and self._behaviours[name].lag_s:

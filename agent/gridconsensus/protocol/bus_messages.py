@@ -11,6 +11,7 @@ from gridconsensus.grid.fields import Number, Positive, Record
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.units import Unit, UnitSettings
+from gridconsensus.protocol.forecasts import Forecast, Outlook
 from gridconsensus.protocol.ledger import Row
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, SPARSE, Count, Message, Name, Names, Part, Stamp, Text
 
@@ -56,6 +57,34 @@ class Graph(Table):
         return self.buses, self.stamps, self.links
 
 
+class ForecastRow(NamedTuple):
+    bus: str
+    stamp: Stamp
+    forecast: Forecast | None
+
+
+class Forecasts(Table):
+    row_type = ForecastRow
+    forecasts: tuple[Forecast | None, ...] = ()
+
+    def columns(self) -> tuple[tuple[object, ...], ...]:
+        return self.buses, self.stamps, self.forecasts
+
+
+class OutlookRow(NamedTuple):
+    bus: str
+    stamp: Stamp
+    outlook: Outlook
+
+
+class Outlooks(Table):
+    row_type = OutlookRow
+    outlooks: tuple[Outlook, ...] = ()
+
+    def columns(self) -> tuple[tuple[object, ...], ...]:
+        return self.buses, self.stamps, self.outlooks
+
+
 class State(Message):
     """From a bus to its neighbours. Each algorithm adds its own keys."""
 
@@ -77,6 +106,9 @@ class State(Message):
     checksum: Count | None = None
     """From a resting bus: a weighted sum over all its tables. Resting neighbours that disagree exchange them whole."""
     graph: Graph | None = None
+    forecasts: Forecasts | None = None
+    """Only in a grid in which some bus has been given a forecast, as is the next."""
+    outlooks: Outlooks | None = None
 
 
 class Setpoint(Message):
@@ -193,6 +225,12 @@ class Measurement(Message):
     """1 − ∂losses/∂injection."""
     limits: Annotated[tuple[LimitMeter, ...], Field(max_length=MOST_BUSES)] | None = None
     """Present, even if empty, when the dispatch is to respect limits."""
+    time_s: Number | None = None
+    """The grid's clock, on which forecasts run. The plant sends it to grids with storage."""
+    speed: Positive | None = None
+    """How many times faster than real time that clock runs; by default 1."""
+    forecast: Forecast | None = None
+    """For this bus. It holds until the next, and one from the bus's own equipment beats the plant's."""
     follows: Count | None = None
     """The counter of the last setpoint that took effect, from which the agent learns the meter's lag."""
     exact: Annotated[bool, SPARSE] = False

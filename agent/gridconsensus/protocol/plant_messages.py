@@ -3,9 +3,9 @@
 from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Dispatch
+from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Accrued, Dispatch
 from gridconsensus.protocol.events import Event
-from gridconsensus.protocol.wire import Count, Message, Name, Stamp
+from gridconsensus.protocol.wire import Count, Message, Name, Part, Stamp
 
 CUT_SHORT = "the phase was cut short"
 """How the warning begins of a phase that ended before the grid had come to rest."""
@@ -22,7 +22,7 @@ class PlantState(Message):
     """The grid as a whole, sent on change."""
 
     time_s: float
-    """From the start of the scenario."""
+    """On the scenario's clock, from its start."""
     demand_mw: float
     losses_mw: float
     generation_mw: float
@@ -34,6 +34,11 @@ class PlantState(Message):
     """An estimate for the largest island."""
     setpoints_mw: dict[Name, float]
     """Each running unit's part of the generation."""
+    energy_mwh: dict[Name, float] = {}
+    """In each storage unit."""
+    curtailed_mw: float = 0.0
+    """With a profile, as is the next."""
+    accrued: Accrued | None = None
     phase: Count = 0
     """Counted from 0."""
     label: str = ""
@@ -55,6 +60,15 @@ class EventResult(Message):
     """Why it was refused."""
 
 
+class Day(Part):
+    """How a scenario's profile is played."""
+
+    last_row_s: float
+    end_s: float
+    speed: float = 1.0
+    loop: bool = False
+
+
 class Conditions(Message):
     """Retained: the loads and outages in force. A restarted plant carries on from it."""
 
@@ -72,11 +86,15 @@ class Conditions(Message):
     behaviours: dict[Name, Behaviour] = {}
     """Of the units that are modelled as less than ideal."""
     deliverable_mw: dict[Name, tuple[float, float]] = {}
-    """The least and most that units of real equipment can deliver, where their agents have found other limits."""
+    """The least and most that real equipment and storage can deliver, where their agents have found other limits."""
     frozen_meters: tuple[Name, ...] = ()
     """Buses whose meters repeat one reading."""
     events_played: Count = 0
     time_s: float = 0.0
+    day: Day | None = None
+    energy_mwh: dict[Name, float] = {}
+    """In each storage unit at that time."""
+    accrued: Accrued | None = None
 
     def running_grid(self) -> Grid:
         """The grid with the units of offline agents out of service, and with the limits that units can really reach."""

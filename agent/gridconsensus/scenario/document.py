@@ -11,7 +11,7 @@ from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.fields import Id, Positive
 from gridconsensus.grid.limits import LimitKind, Limits
 from gridconsensus.grid.model import Grid
-from gridconsensus.plant.config import External, Metering, Share
+from gridconsensus.plant.config import External, Metering, Rows, Share, Speed
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.scenario.grid_keys import GridKeys
@@ -43,6 +43,10 @@ class Document(TimelineKeys, GridKeys):
     """Later entries change only the keys that they give."""
     balance_tolerance: Share | None = None
     """As a share of demand. By default it follows the meters' noise."""
+    speed: Speed = 1.0
+    """How many times faster than the clock a live grid plays timed events and stored energy."""
+    loop: bool = False
+    """A plant that runs on its own, as under Compose, plays the profile again and again."""
     limits: tuple[LimitKind, ...] = ()
     penalty_per_mva: Positive | None = None
     """For each hour that a line is over its rating. By default it suits the units' costs, as does the next."""
@@ -55,16 +59,19 @@ class Document(TimelineKeys, GridKeys):
         for key, listed in self.external:
             if unknown := set(listed) - buses:
                 raise InputError(f"external.{key}: there is no bus {min(unknown)}")
+        timeline = self.read_timeline(folder, grid)
         scenario = Scenario(
             name=name,
             grid=grid,
             timing=self._timing(len(buses)),
-            events=self.read_timeline(folder, grid).events,
+            events=timeline.events,
+            profile=Rows(starts_s=timeline.starts_s, end_s=timeline.end_s) if timeline.end_s else None,
+            forecast=self.read_forecast(folder, grid),
             behaviours=self._behaviours(grid),
             limits=self._limits(grid),
             **{key: getattr(self, key) for key in _PASSED_ON},
         )
-        scenario.phases()
+        scenario.model_copy(update={"events": self.events}).phases()  # the reader has checked the profile's own
         return scenario
 
     def _limits(self, grid: Grid) -> Limits | None:
@@ -95,4 +102,15 @@ class Document(TimelineKeys, GridKeys):
             raise InputError(f"timing: {explain(error)}") from None
 
 
-_PASSED_ON = ("title", "algorithm", "options", "network", "meters", "external", "balance_tolerance", "nominal_hz")
+_PASSED_ON = (
+    "title",
+    "algorithm",
+    "options",
+    "network",
+    "meters",
+    "external",
+    "balance_tolerance",
+    "nominal_hz",
+    "speed",
+    "loop",
+)

@@ -3,6 +3,7 @@
 from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, Literal, Self, get_args
 
+from gridconsensus.algorithms.base import Algorithm
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, find_algorithm, parse_options
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.errors import InputError, UnsupportedError
@@ -12,7 +13,7 @@ from gridconsensus.grid.limits import LimitKind, Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.plant import changes
-from gridconsensus.plant.config import External, Metering, PlantConfig, Share
+from gridconsensus.plant.config import External, Metering, PlantConfig, Rows, Series, Share, Speed
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.plant_messages import Conditions
@@ -36,6 +37,10 @@ class Scenario(Record):
     behaviours: dict[Id, Behaviour] = {}
     balance_tolerance: Share | None = None
     limits: Limits | None = None
+    profile: Rows | None = None
+    forecast: Series | None = None
+    speed: Speed = 1.0
+    loop: bool = False
     nominal_hz: Positive = 60.0
     events: tuple[Event, ...] = ()
 
@@ -47,6 +52,7 @@ class Scenario(Record):
         load_scale: float | None = None,
         drop: float | None = None,
         limits: str | Iterable[str] | None = None,
+        speed: float | None = None,
     ) -> Self:
         """Apply the overrides that commands take. The scenario's options belong to its own algorithm only."""
         algorithm = algorithm or self.algorithm
@@ -62,6 +68,10 @@ class Scenario(Record):
             if not 0 <= drop <= 1:
                 raise InputError(f"drop is a probability between 0 and 1, not {drop:g}")
             update["network"] = self.network.model_copy(update={"drop": drop})
+        if speed is not None:
+            if not 0 < speed <= 1e6:
+                raise InputError(f"the speed must be above 0 and at most a million, not {speed:g}")
+            update["speed"] = float(speed)
         if limits is not None:
             update["limits"] = self._limits_of(limits.split(",") if isinstance(limits, str) else limits)
         return self.model_copy(update=update)
@@ -116,7 +126,8 @@ class Scenario(Record):
                     f"{algorithm.name} cannot respect limits of lines or voltages; {DEFAULT_ALGORITHM} can"
                 )
             algorithm.check_grid(self.grid)
-            for unit in self._units_ever_running(changed) if changed else ():
+            is_choosy = algorithm.check_unit.__func__ is not Algorithm.check_unit.__func__  # type: ignore[attr-defined]
+            for unit in self._units_ever_running(changed) if changed and is_choosy else ():
                 algorithm.check_unit(unit)
         except InputError as error:
             kind = UnsupportedError if isinstance(error, UnsupportedError) else InputError

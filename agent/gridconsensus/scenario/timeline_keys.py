@@ -9,6 +9,7 @@ from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import Record
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.readers.profile import ProfileKeys, ProfileRow, read_profile_for
+from gridconsensus.plant.config import Series
 from gridconsensus.protocol.events import Event
 
 ProfileSource = Annotated[
@@ -31,6 +32,16 @@ class TimelineKeys(Record):
     events: tuple[Event, ...] = ()
     profile: ProfileSource = None
     """A CSV or `.xlsx` file, or a table of keys that say how to read one. Each row becomes timed events."""
+    forecast: ProfileSource = None
+    """A second profile, on which storage plans; by default `profile` itself."""
+
+    def read_forecast(self, folder: Path, grid: Grid) -> Series | None:
+        if self.forecast is None:
+            return None
+        if self.profile is None:
+            raise InputError("forecast: it needs a profile, which says what really happens")
+        expected = timeline_of(self.forecast, folder, grid)
+        return Series(starts_s=expected.starts_s, events=expected.events)
 
     def read_timeline(self, folder: Path, grid: Grid) -> Timeline:
         """The events, merged with those of the profile."""

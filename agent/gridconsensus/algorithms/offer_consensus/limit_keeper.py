@@ -61,6 +61,7 @@ class LimitKeeper:
         if view.limits is None:
             return
         step.steady &= self._guard.is_settled and not self._is_behind
+        step.dispatched = False  # a limit on its way moves setpoints, and shows as no imbalance
         step.unhurried &= not self._is_behind
         step.wants_measurement |= not self._guard.is_settled
         step.limit_prices = ()

@@ -73,7 +73,7 @@ class OfferConsensus(Algorithm[OfferState]):
             self._write(row.demand_mw, output_mw, row.offer)
             outdated = False
         step = self._outcome(steady=settled and not (outdated or behind))
-        step.setpoints_mw = setpoints
+        step.setpoints_mw, step.dispatched = setpoints, settled
         step.wants_measurement = not settled and self._steps_since_learning + 1 >= _steps_between_offers(view)
         step.unhurried = not settled and view.periods_since(self._learnt_at) > tuning.SILENT_METER_PERIODS
         if settled:
@@ -159,7 +159,7 @@ class OfferConsensus(Algorithm[OfferState]):
         if view.whole and (lull or due):
             self._clear(view)
         step = self._outcome(steady=lull and not behind)
-        step.unhurried = not behind
+        step.unhurried = step.dispatched = not behind
         return step
 
     def _clear(self, view: View) -> bool:

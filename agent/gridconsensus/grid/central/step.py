@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy.sparse import block_array, block_diag, coo_array, csc_array, diags_array, eye_array
 
 from gridconsensus.grid.central.point import Point, curve_near
-from gridconsensus.grid.central.quadratic import minimise
 from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.physics.powerflow import Floats, Indices
+from gridconsensus.grid.quadratic import minimise
 
 _SNAP = 1e-7
 """An interior-point solver stops short of a unit's limit, by less than this share of the radius."""

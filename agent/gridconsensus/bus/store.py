@@ -1,0 +1,95 @@
+"""One storage unit, as an ordinary unit with a quadratic cost that any method can dispatch.
+
+With a plan, its offer passes through the planned power at the plan's price. Without one it follows a rule: stored
+energy is worth the usual price at half charge, half as much again when empty, and half as much when full.
+"""
+
+import math
+from typing import NamedTuple
+
+from gridconsensus.grid.offers import LEAST_PRICE
+from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.filtering import Noise
+
+_SPREAD = 1.0
+"""Of the price, over its range. Less answers a surprise more strongly, and strays further for a small difference."""
+_EMPTY = 2e-4
+"""Of its capacity: this near to a bound, it stops."""
+_RULE_STEP = 0.02
+"""Of its capacity. Less follows the rule more closely, and costs messages."""
+_RULE_RESERVE_S = 60.0
+"""Under the rule, it never runs so fast that it would reach a bound within this time."""
+_PRICE_MEMORY_S = 86_400.0
+
+
+class Order(NamedTuple):
+    p_mw: float
+    price: float
+    usual_price: float
+    until_s: float
+
+
+class Store:
+    def __init__(self) -> None:
+        self.order: Order | None = None
+        self.noise = Noise()
+        self._reading: tuple[float, float, float] | None = None
+        """The time, the energy and the power."""
+        self._usual_price: float | None = None
+        self._last_price, self._priced_at, self._priced_for_s = 0.0, 0.0, 0.0
+        self._offered: Unit | None = None
+        self._offered_for: tuple[object, ...] = ()
+
+    @property
+    def reading(self) -> tuple[float, float, float] | None:
+        return self._reading
+
+    def read(self, time_s: float, energy_mwh: float, p_mw: float) -> None:
+        self.noise.take(energy_mwh)
+        self._reading = time_s, energy_mwh, p_mw
+
+    def note_price(self, time_s: float, price: float) -> None:
+        """The usual price is the mean over the last day or so."""
+        elapsed_s = max(time_s - self._priced_at, 0.0)
+        if self._usual_price is None:
+            self._usual_price = price
+        elif elapsed_s:
+            self._priced_for_s = min(self._priced_for_s + elapsed_s, max(_PRICE_MEMORY_S, elapsed_s))
+            self._usual_price += elapsed_s / self._priced_for_s * (self._last_price - self._usual_price)
+        self._last_price, self._priced_at = price, time_s
+
+    def offered(self, unit: Unit, time_s: float) -> Unit:
+        """The same object for as long as nothing that matters has changed."""
+        storage = unit.storage
+        assert storage is not None
+        if self._reading is None:
+            return self._keep(("idle", unit), unit.within(0.0, 0.0))
+        read_s, energy_mwh, p_mw = self._reading
+        energy_mwh = storage.clip(energy_mwh - storage.drain_mw(p_mw) * (time_s - read_s) / 3600)
+        left_mwh, free_mwh = (
+            room if room > _EMPTY * storage.capacity_mwh else 0.0
+            for room in (energy_mwh - storage.min_mwh, storage.capacity_mwh - energy_mwh)
+        )
+        order, charge = self.order, left_mwh / ((left_mwh + free_mwh) or 1.0)
+        if order is None:
+            if not (usual := unit.c1 or self._usual_price):
+                return self._keep(("idle", unit), unit.within(0.0, 0.0))
+            order = Order(0.0, usual + abs(usual) * (0.5 - charge), usual, time_s + _RULE_RESERVE_S)
+            # Steps of charge and of price, and halvings of what is left near a bound.
+            steps = charge / _RULE_STEP, math.log(abs(usual)) / _RULE_STEP, math.log2(min(charge, 1 - charge) or 1)
+            reason: tuple[object, ...] = (unit, *map(round, steps))
+        else:
+            reason = unit, order
+        hours = max(order.until_s - time_s, 1e-3) / 3600
+        least_mw = max(unit.p_min_mw, -free_mwh / storage.charge_efficiency / hours)
+        most_mw = min(unit.p_max_mw, left_mwh * storage.discharge_efficiency / hours)
+        c2 = _SPREAD * max(abs(order.price), abs(order.usual_price), LEAST_PRICE) / (unit.range_mw or 1.0) / 2
+        costs = {"c2": c2, "c1": order.price - 2 * c2 * order.p_mw, "c0": 0.0, "sell_price": None, "storage": None}
+        return self._keep(
+            (*reason, not left_mwh, not free_mwh), unit.within(least_mw, most_mw).model_copy(update=costs)
+        )
+
+    def _keep(self, reason: tuple[object, ...], offered: Unit) -> Unit:
+        if self._offered is None or reason != self._offered_for:
+            self._offered, self._offered_for = offered, reason
+        return self._offered

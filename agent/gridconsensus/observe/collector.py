@@ -1,0 +1,127 @@
+"""Gathers a result from what the plant publishes."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from gridconsensus.algorithms.registry import find_algorithm, is_built_in
+from gridconsensus.errors import RunError
+from gridconsensus.grid.central.day import best_day, with_storage_at
+from gridconsensus.grid.central.optimum import optimum
+from gridconsensus.grid.model import Grid
+from gridconsensus.grid.outcome import Accrued, UnitOutput, marginal_price
+from gridconsensus.grid.sizes import power_text
+from gridconsensus.observe.promises import broken_promise
+from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_of, hours_of
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase, PhaseEnd, PlantState
+from gridconsensus.protocol.wire import Message
+
+
+class _Ended(NamedTuple):
+    number: int
+    phase: Phase
+    conditions: Conditions
+
+
+class ResultCollector:
+    """Keeps each phase with the grid that ran in it. The optima are solved afterwards, when the cores are free."""
+
+    def __init__(self) -> None:
+        self.subscriptions: dict[str, type[Message]] = {
+            topics.PLANT_CONDITIONS: Conditions,
+            topics.PLANT_STATE: PlantState,
+            topics.PLANT_PHASE: PhaseEnd,
+        }
+        self._conditions: Conditions | None = None
+        self._state: PlantState | None = None
+        self._ended: list[_Ended] = []
+        self._left_mwh: list[Mapping[str, float]] = []
+        """What was stored when each of those gave way to the next."""
+        self._is_over = False
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._conditions and self._state)
+
+    def see(self, now: float, topic: str, message: Message) -> None:
+        if isinstance(message, Conditions):
+            self._conditions = message
+        elif isinstance(message, PlantState):
+            self._state = message
+            if len(self._left_mwh) < len(self._ended) and message.phase != self._ended[-1].number:
+                self._left_mwh += [message.energy_mwh] * (len(self._ended) - len(self._left_mwh))
+        elif isinstance(message, PhaseEnd) and self._conditions:
+            self._ended.append(_Ended(message.number, message.phase, self._conditions))
+            self._is_over = message.last
+
+    def result(self, interrupted: bool = False) -> Result:
+        """With the phase that is still open, if there is one."""
+        state, ended = self._state, list(self._ended)
+        # A broker keeps order only within a topic, so a phase's last state may come after its end.
+        if state and self._conditions and not state.settled and not (ended and state.phase == ended[-1].number):
+            ended.append(_Ended(state.phase, _open_phase(state, self._conditions), self._conditions))
+        if not ended:
+            raise RunError("stopped before the plant had started")
+        left_mwh = self._left_mwh + [state.energy_mwh if state else {}] * (len(ended) - len(self._left_mwh))
+        phases = [_judged(each.phase, each.conditions, left) for each, left in zip(ended, left_mwh, strict=True)]
+        return Result.of(phases, interrupted, self._totals(ended, phases))
+
+    def _totals(self, ended: list[_Ended], phases: list[PhaseResult]) -> Totals | None:
+        state, last = self._state, ended[-1]
+        if not (state and state.accrued and (day := last.conditions.day)):
+            return None
+        accrued = state.accrued
+        if self._is_over and state.time_s >= day.last_row_s:
+            accrued = _continued(accrued, state, last.phase, day.end_s / 3600 - accrued.hours)
+        hours = hours_of([phase.start_s for phase in phases], 3600 * accrued.hours)
+        if any(unit.storage for unit in last.conditions.grid.units):
+            best = best_day([_without_energy_limits(each.conditions) for each in ended], hours, last.conditions.limits)
+        else:
+            best = [phase.optimum for phase in phases if phase.optimum]
+        return Totals(**dict(accrued), optimum_cost=cost_of(best, hours))
+
+
+def _continued(accrued: Accrued, state: PlantState, phase: Phase, hours: float) -> Accrued:
+    """Without storage nothing changes once the last row has settled, so nobody waits for its end."""
+    unserved_mw = max(state.mismatch_mw, 0.0) if phase.status == "infeasible" else 0.0
+    rates = (1.0, state.cost, state.demand_mw, state.losses_mw, state.curtailed_mw, unserved_mw)
+    return Accrued(**{key: value + max(hours, 0.0) * rate for (key, value), rate in zip(accrued, rates, strict=True)})
+
+
+def _without_energy_limits(conditions: Conditions) -> Grid:
+    """Where the agents' storage ran out, the best day's need not have."""
+    stores = {unit.id for unit in conditions.grid.units if unit.storage}
+    kept = {name: limits for name, limits in conditions.deliverable_mw.items() if name not in stores}
+    return conditions.model_copy(update={"deliverable_mw": kept}).running_grid()
+
+
+def _judged(phase: Phase, conditions: Conditions, energy_mwh: Mapping[str, float]) -> PhaseResult:
+    """Against the optimum with storage as it ran, since one phase cannot say what stored energy is worth."""
+    grid = with_storage_at(conditions.running_grid(), {unit.id: unit.p_mw for unit in phase.units})
+    best, name = optimum(grid, conditions.limits), conditions.algorithm
+    # The name may have come over the network, so it must not make us import anything.
+    warning = is_built_in(name) and broken_promise(phase, best, grid, find_algorithm(name).promise)
+    units = [u.model_copy(update={"energy_mwh": energy_mwh[u.id]}) if u.id in energy_mwh else u for u in phase.units]
+    warnings = [*phase.warnings, warning] if warning else phase.warnings
+    return PhaseResult.beside(phase.model_copy(update={"units": units, "warnings": warnings}), best)
+
+
+def _open_phase(state: PlantState, conditions: Conditions) -> Phase:
+    """From the plant's last word on it. Effort and peaks are counted only when a phase ends."""
+    units, outputs_mw = conditions.grid.units, state.setpoints_mw
+    running = [unit for unit in units if unit.id in outputs_mw]
+    balance = "it was balanced" if state.balanced else f"its mismatch was {power_text(state.mismatch_mw)}"
+    return Phase(
+        status="converged" if state.balanced else "not-converged",
+        price=marginal_price(running, [outputs_mw[unit.id] for unit in running]),
+        units=[UnitOutput(id=unit.id, bus=unit.bus, p_mw=outputs_mw.get(unit.id, 0.0)) for unit in units],
+        warnings=[f"{CUT_SHORT} by the end of the run: {balance}", *state.warnings],
+        algorithm=conditions.algorithm,
+        seconds=round(state.time_s - state.start_s, 6),
+        peak_mismatch_mw=abs(state.mismatch_mw),
+        peak_frequency_error_hz=0.0,
+        rounds=0,
+        messages=0,
+        bytes=0,
+        **state.model_dump(include={"label", "start_s", "cost", "demand_mw", "losses_mw", "mismatch_mw"}),
+    )
