@@ -32,6 +32,8 @@ class _Node:
     born: float
     latency_s: float
     connected: bool = False
+    cut_off: bool = False
+    """By `disconnect`, which outlasts a restart of the broker."""
     subscriptions: Subscriptions = field(default_factory=dict)
     alarms: list[float] = field(default_factory=lambda: [math.inf])
     """The times at which the queue will wake it, the earliest last."""
@@ -154,19 +156,14 @@ class VirtualGrid:
             del self._nodes[name]
 
     def disconnect(self, name: str) -> None:
-        if (node := self._nodes.get(name)) is None:
-            return
-        if node.connected and self._broker_is_up and (will := node.machine.will()):
-            self._at(self.now + node.latency_s, partial(self._route, will))
-        node.connected = False
-        self._resubscribe(node, {})
+        if node := self._nodes.get(name):
+            node.cut_off = True
+            self._hang_up(node)
 
     def reconnect(self, name: str) -> None:
-        if (node := self._nodes.get(name)) and self._broker_is_up and not node.connected:
-            node.connected = True
-            node.machine.connect(self.now - node.born)
-            self._resubscribe(node, node.machine.subscriptions)
-            self._wake(node)
+        if node := self._nodes.get(name):
+            node.cut_off = False
+            self._connect(name)
 
     def pause(self, name: str) -> None:
         if node := self._nodes.get(name):
@@ -183,13 +180,26 @@ class VirtualGrid:
     def stop_broker(self) -> None:
         self._broker_is_up = False
         self._retained.clear()
-        for name in self._nodes:
-            self.disconnect(name)
+        for node in self._nodes.values():
+            self._hang_up(node)
 
     def start_broker(self) -> None:
         self._broker_is_up = True
         for name in self._nodes:
-            self._at(self.now + self._random.uniform(0, 0.5), partial(self.reconnect, name))
+            self._at(self.now + self._random.uniform(0, 0.5), partial(self._connect, name))
+
+    def _connect(self, name: str) -> None:
+        if (node := self._nodes.get(name)) and self._broker_is_up and not (node.connected or node.cut_off):
+            node.connected = True
+            node.machine.connect(self.now - node.born)
+            self._resubscribe(node, node.machine.subscriptions)
+            self._wake(node)
+
+    def _hang_up(self, node: _Node) -> None:
+        if node.connected and self._broker_is_up and (will := node.machine.will()):
+            self._at(self.now + node.latency_s, partial(self._route, will))
+        node.connected = False
+        self._resubscribe(node, {})
 
     def _run(self, until: float, done: Callable[[], bool]) -> None:
         queue = self._queue
