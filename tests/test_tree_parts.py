@@ -1,15 +1,20 @@
-"""The ladder, the sums, the root and the tree of tree-clearing, each alone."""
+"""The ladder, the sums, the root, the tree and one bus of tree-clearing, each alone."""
 
 from random import Random
 
 import numpy as np
 import pytest
 
+from gridconsensus.algorithms.base import View
+from gridconsensus.algorithms.tree_clearing import TreeClearing
 from gridconsensus.algorithms.tree_clearing.ladder import RUNGS, between, bracket, rungs_around
 from gridconsensus.algorithms.tree_clearing.messages import Call, Sum, TreeState
 from gridconsensus.algorithms.tree_clearing.root import next_call
 from gridconsensus.algorithms.tree_clearing.sums import seal_of, supply_of, total
 from gridconsensus.algorithms.tree_clearing.tree import Tree
+from gridconsensus.grid.fields import Record
+from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.ledger import Identity
 
 PRICES = [-1e12, -40, 0, 1e-5, 30, 1e9, 1e12]
 
@@ -105,3 +110,42 @@ def test_a_bus_whose_parent_has_restarted_moved_below_it_or_gone_outranks_the_ol
     else:
         assert tree.hear("a", said(**parent))
     assert tree.is_orphan and tree.next_wave() > (0, "r", 10**9)
+
+
+class Leaf:
+    """Bus b with one unit at 50 MW, driven by hand. Its only neighbour is a."""
+
+    def __init__(self):
+        self.method, self.time_s = TreeClearing(Identity("b", 1), Record()), 0.0
+        self.units = (Unit(id="1", bus="b", c2=0.1, c1=20, p_max_mw=100),)
+
+    def step(self, **heard):
+        self.method.hear("a", said(**heard))
+        self.time_s += 1
+        readings = {"setpoints_mw": {"1": 50}, "demand_mw": 55, "delivery_factors": {"1": 1}, "measured": False}
+        links = {"heard_rows": False, "links": ("a",), "graph": None, "whole": True}
+        return self.method.step(View(self.units, meter_lag=0, time_s=self.time_s, **readings, **links))
+
+
+@pytest.mark.parametrize(
+    ("wave", "to", "moves"),
+    [((0, "a", 1), ["b"], True), ((0, "a", 1), ["c"], False), ((0, "a", 2), ["b"], False), ((1, "a", 1), ["b"], False)],
+)
+def test_a_verdict_is_obeyed_and_passed_on_only_by_a_bus_that_was_counted_in_it(wave, to, moves):
+    leaf = Leaf()
+    leaf.step(wave=(0, "a", 0), call=Call(price=30))
+    step = leaf.step(wave=wave, call=Call(price=31, verdict={"rung": 30, "share": 0.5, "to": to}))
+    assert (step.setpoints_mw["1"] != 50) == moves
+    assert bool((call := leaf.method.say()["call"]) and call.verdict) == moves
+
+
+@pytest.mark.parametrize(("links", "moves"), [("b", True), ("bc", False)])
+def test_a_root_gives_no_verdict_on_a_sum_with_a_loose_end(links, moves):
+    root = Leaf()
+    while not (wave := root.method.say().get("wave")):
+        root.step()
+    answer = part(seal=seal_of("a", links))
+    step = root.step(wave=wave, parent="b", depth=1, sum=answer)
+    assert (step.setpoints_mw["1"] == pytest.approx(55)) == moves
+    root.step(wave=wave, parent="b", depth=1, sum=answer)
+    assert root.method.say()["wave"] == (0, "b", 1)

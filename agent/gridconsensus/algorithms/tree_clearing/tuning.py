@@ -9,7 +9,7 @@ SETTLING_PERIODS = 2.2
 HALVINGS_OF_THE_FIELD = 18
 """A bus waits up to a patience to stand as the first root, and in each such part of it the candidates double. Fewer
 lets more buses stand before the first call has reached them."""
-WORTH_A_STEP_BACK = 1e-3
+WORTH_A_STEP_BACK = 2e-4
 """A move that loses this share of price × size is taken back. Less also takes back what a load step or noise spoilt."""
 LEEWAY_GROWTH = 4
 """For each move that saves next to nothing. More rests sooner, and a little further from the optimum."""
