@@ -54,9 +54,12 @@ def _print_comparison(comparison: "Comparison", heading: str) -> None:
     from rich.text import Text
 
     from gridconsensus.cli.terminal import console, figure, table
+    from gridconsensus.grid.sizes import PowerScale
 
     out = console()
-    figures = ["Cost\ngap", "Rounds", "Messages", "Bytes", "Peak\nMW off", "Peak\nHz off"]
+    demands_mw = (phase.demand_mw for method in comparison.methods for phase in method.phases)
+    scale = PowerScale.suited_to(max(demands_mw, default=0.0))
+    figures = ["Cost\ngap", "Rounds", "Messages", "Bytes", f"Peak\n{scale.symbol} off", "Peak\nHz off"]
     methods = table(["Method", "Status"], figures)
     for method in comparison.methods:
         methods.add_row(
@@ -64,7 +67,7 @@ def _print_comparison(comparison: "Comparison", heading: str) -> None:
             method.status,
             figure(None if method.cost_gap is None else 100 * method.cost_gap, 3, "%"),
             *map(str, (method.rounds, method.messages, method.bytes)),
-            figure(method.peak_mismatch_mw),
+            figure(scale.of(method.peak_mismatch_mw)),
             figure(method.peak_frequency_error_hz, 3),
         )
     out.print(Text(heading, "bold"), "", methods, sep="\n")
