@@ -140,6 +140,20 @@ def test_a_rating_typed_in_kva_makes_its_line_bind_and_prices_part(processes, pa
 
 
 @pytest.mark.long
+def test_a_profile_is_drawn_against_hours_until_another_window_is_chosen(processes, page):
+    arguments = ("--speed", 3000, "--dashboard", "--dashboard-port", 0, "--workers", 1)
+    page.goto(url_of(processes.gridconsensus("run", "microgrid-day", *arguments)))
+    expect(page.locator("#clock")).to_have_text(re.compile(r"(0[3-9]|[12]\d):\d\d|Profile ended"))
+    expect(page.locator("#energy-chart small")).to_have_text("kWh")
+    expect(page.locator("#marks li")).to_have_count(0)
+    page.locator("#dispatch-chart .u-over").hover(position={"x": 20, "y": 50})
+    expect(page.locator("#dispatch-chart .readout")).to_have_text(re.compile(r"\w+: .?[\d.]+ at 0[12]:\d\d"))
+    page.get_by_label("Time window").select_option("60")
+    expect(page.locator("#outputs-chart")).to_be_visible()
+    expect(page.locator("#dispatch-chart")).to_have_count(0)
+
+
+@pytest.mark.long
 def test_a_read_only_dashboard_with_a_token_starts_first_and_follows_the_grid_up_and_down(processes, page):
     port, token = free_port(), "a secret & more"
     settings = {"GRIDCONSENSUS_BROKER": f"mqtt://127.0.0.1:{port}", TOKEN_VARIABLE: token}

@@ -145,6 +145,28 @@ def test_time_goes_on_rising_after_a_late_join_and_a_plant_restart():
     assert (clock.of_plant(6.0), clock.of_arrival(13.0)) == (111, 111)
 
 
+def test_time_follows_a_plant_that_runs_fast_and_jumps():
+    clock = PlantClock()
+    clock.speed = 60
+    clock.follow(now=5.0, time_s=0.0)
+    assert clock.of_arrival(6.0) == 60
+    assert clock.follow(now=6.0, time_s=3600.0) == 3600
+    assert clock.of_arrival(6.5) == 3630
+
+
+def test_a_grid_at_rest_adds_no_rows_but_the_last(tmp_path):
+    scenario, sizes = gridconsensus.load_scenario("case6ww"), []
+    with recording(tmp_path, "simulate", scenario) as recorder:
+        grid = VirtualGrid(scenario, watchers=[recorder])
+        grid.play()
+        for _ in range(2):
+            grid.advance(60)
+            sizes.append(sum(path.stat().st_size for path in tmp_path.iterdir()))
+    assert sizes[0] == sizes[1]
+    assert read_recording(tmp_path).span_s[1] == pytest.approx(grid.now, abs=1.5)
+
+
+@pytest.mark.long
 def test_a_killed_run_and_a_late_recorder_both_leave_recordings_that_open(processes, broker, tmp_path):
     def phases_in(folder):
         return (folder / "phases.csv").exists() and len(pd.read_csv(folder / "phases.csv"))

@@ -4,6 +4,7 @@ import re
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gridconsensus
@@ -12,7 +13,8 @@ from gridconsensus.grid.outcome import BusResult, LineResult
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.recording.reader import read_recording
 from gridconsensus.observe.report import tables
-from gridconsensus.observe.report.panels import PANELS, Plotter
+from gridconsensus.observe.report.page import page
+from gridconsensus.observe.report.panels import Plotter
 from gridconsensus.observe.report.style import styled
 from gridconsensus.observe.report.writer import write_report
 from support import cli
@@ -38,15 +40,16 @@ def texts_in(svg):
     return set(re.findall(r"<!-- (.*?) -->", svg.read_text(encoding="utf-8")))
 
 
+@pytest.mark.long
 def test_the_report_is_one_page_with_figures_beside_it(played):
     folder, result = played
     done = cli("report", folder, "--format", "svg")
     assert (done.returncode, done.stdout.splitlines()[0]) == (0, str(folder / "report.html")), done.stderr
-    page = (folder / "report.html").read_text(encoding="utf-8")
-    assert [link[:26] for link in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image/png;base64,iVBO"] * 6
-    assert all(f"{phase.cost:,.2f}" in page and phase.label in page for phase in result.phases)
-    assert "&lt;script&gt;alert(1)&lt;/script&gt; costs $5 or $x" in page
-    assert "<script" not in page and "<b>" not in page
+    html = (folder / "report.html").read_text(encoding="utf-8")
+    assert [link[:26] for link in re.findall(r'(?:src|href)="(.*?)"', html)] == ["data:image/png;base64,iVBO"] * 6
+    assert all(f"{phase.cost:,.2f}" in html and phase.label in html for phase in result.phases)
+    assert "&lt;script&gt;alert(1)&lt;/script&gt; costs $5 or $x" in html
+    assert "<script" not in html and "<b>" not in html
     names = {path.stem for path in (folder / "figures").glob("*.svg")}
     assert names == {"lambda", "mismatch", "outputs", "balance", "bus-count", "cost", "overview"}
     assert {"Time (s)", "Price λ (per MWh)", r"$\oops{$ &lt;b&gt;", "_north"} <= texts_in(folder / "figures/lambda.svg")
@@ -57,7 +60,7 @@ def test_each_panel_ends_on_the_result(played):
     recording = read_recording(folder)
     plotter = Plotter(recording, *recording.span_s)
     with styled():
-        lines = {panel.name: plotter.single(panel).axes[0].get_lines() for panel in PANELS}
+        lines = {panel.name: plotter.single(panel).axes[0].get_lines() for panel in plotter.panels}
     ends = {name: {line.get_label(): line.get_ydata()[-1] for line in drawn} for name, drawn in lines.items()}
     assert ends["lambda"]["_north"] == pytest.approx(result.price, rel=1e-4)
     assert np.isnan(ends["lambda"]["bus 2"])
@@ -74,7 +77,7 @@ def test_a_stretch_of_time_holds_only_its_own_values_and_events(played):
     step_s = result.phases[1].start_s
     plotter = Plotter(read_recording(folder), step_s - 0.1, step_s + 0.1)
     with styled():
-        generation, demand, *_ = plotter.single(PANELS[3]).axes[0].get_lines()
+        generation, demand, *_ = plotter.single(plotter.panels[3]).axes[0].get_lines()
     assert [mark.label for mark in plotter.marks] == ["load ×1.1"]
     assert demand.get_ydata()[[0, -1]] == pytest.approx([210, 231])
     assert min(generation.get_ydata()) > 210
@@ -95,6 +98,20 @@ def test_nodal_prices_and_only_the_limits_that_bind_are_listed():
     ]
 
 
+def test_a_congested_runs_prices_reach_its_recording_figure_and_page(tmp_path):
+    peak = gridconsensus.simulate("congestion", out=tmp_path).phases[1]
+    recording, best = read_recording(tmp_path), peak.optimum
+    plotter = Plotter(recording, peak.start_s, peak.start_s + peak.seconds + 0.1)
+    with styled():
+        lines = plotter.single(next(panel for panel in plotter.panels if panel.name == "nodal-price")).axes[0].lines
+    assert [line.get_ydata()[-1] for line in lines[:6]] == pytest.approx([bus.price for bus in best.buses], rel=0.01)
+    assert pd.read_csv(tmp_path / "phase_lines.csv").query("phase == 1").price.tolist() == pytest.approx(
+        [line.price for line in best.lines], rel=0.01
+    )
+    shown = re.search(r"town – hydro.*?90\.00.*?90\.00.*?([\d.]+)</td>", page(recording, [], {}))
+    assert float(shown[1]) == pytest.approx(best.lines[0].price, rel=0.01)
+
+
 def test_bad_requests_are_refused(played, tmp_path):
     with pytest.raises(InputError, match=r"not a recording: it holds no recording\.json"):
         write_report(tmp_path, tmp_path, ["png"])
@@ -105,6 +122,7 @@ def test_bad_requests_are_refused(played, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_compare_plots_every_method(tmp_path):
     methods = ["--algorithm", "offer-consensus", "--algorithm", "lambda-consensus"]
     done = cli("compare", "case6ww", *methods, "--plot", tmp_path / "errors.svg")

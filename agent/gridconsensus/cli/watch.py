@@ -47,8 +47,8 @@ def record(
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
     """Record a grid that is already up."""
+    from gridconsensus.observe.collector import ResultCollector
     from gridconsensus.observe.recording.recorder import recording
-    from gridconsensus.observe.results import ResultCollector
 
     if seconds is not None and not 0 < seconds < 1e9:
         raise InputError(f"--seconds must be a positive number, not {seconds:g}")

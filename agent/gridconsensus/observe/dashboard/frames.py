@@ -39,6 +39,8 @@ class Frames:
             if history is not self._view.history:
                 history, count, frame["reset"] = self._view.history, 0, True
             frame |= {"now": round(self._view.now, 3), "samples": history.after(count)}
+            if (hour := self._view.hour_at(self._view.now)) is not None:
+                frame["hour"] = hour
             sent, count = sections, history.count
             yield frame
 
@@ -57,18 +59,21 @@ class Frames:
         view, history = self._view, self._view.history
         if not (view.conditions and view.state):
             return {}
-        sections = {
+        sections: Section = {
             "totals": self._totals(),
             "alerts": alerts(view),
-            "marks": [{"t": round(mark.at, 4), "label": mark.label} for mark in view.marks],
+            "marks": [{"t": round(mark.at, 4), "hour": mark.hour, "label": mark.label} for mark in view.marks],
             "scale": {"prefix": history.scale.prefix, "unitMw": history.scale.unit_mw, "sizeMw": history.size_mw},
             "curves": {
                 "buses": list(history.buses),
                 "units": list(history.units),
+                "stores": list(history.stores),
                 "capacity": history.capacity,
                 "nodal": bool(view.conditions.limits),
             },
         }
+        day = view.conditions.day
+        sections["day"] = day and {"hours": (view.day_s or 0) / 3600, "end": None if day.loop else day.end_s / 3600}
         if all(bus.id in self._places for bus in view.conditions.grid.buses):
             sections |= {"topology": self._topology(view.conditions.grid), "live": self._live()}
         return sections
@@ -76,7 +81,7 @@ class Frames:
     def _topology(self, grid: Grid) -> Section:
         return {
             "buses": [{"id": bus.id, "name": bus.name, "at": self._places[bus.id]} for bus in grid.buses],
-            "units": [{"id": unit.id, "bus": unit.bus} for unit in grid.units],
+            "units": [{"id": u.id, "bus": u.bus, "capacity": u.storage and u.storage.capacity_mwh} for u in grid.units],
             "lines": sorted({pair_key(*line.between) for line in grid.lines}),
         }
 
@@ -100,6 +105,7 @@ class Frames:
                 unit.id: {
                     "output": short(view.state.setpoints_mw.get(unit.id), scale),
                     "optimum": short(best.get(unit.id), scale),
+                    "energy": short(view.state.energy_mwh.get(unit.id), scale),
                     "min": unit.p_min_mw,
                     "max": unit.p_max_mw,
                     "tripped": not unit.in_service,

@@ -20,22 +20,26 @@ class History:
     def __init__(self) -> None:
         self.buses: list[str] = []
         self.units: list[str] = []
+        self.stores: list[str] = []
+        """The units that store energy."""
         self.count = 0
         """Of all samples ever taken."""
         self.last_at = -math.inf
         self.size_mw = 0.0
         """The most demand so far. It never falls, so the page does not go back and forth between kW and MW."""
+        self.least_span_s = 0.0
+        """Samples are taken so seldom that they cover at least this much of the watcher's time."""
         self._samples: deque[dict[str, Any]] = deque()
         self._last: dict[str, Any] = {}
 
     @property
     def capacity(self) -> int:
-        return min(_MOST_SAMPLES, _MOST_VALUES // (len(self.buses) + len(self.units) + 1))
+        return min(_MOST_SAMPLES, _MOST_VALUES // (len(self.buses) + len(self.units) + len(self.stores) + 1))
 
     @property
     def interval_s(self) -> float:
         """The least time between samples: large grids move slowly, and their samples are large."""
-        return max(0.008, len(self.buses) / 1500)
+        return max(0.008, len(self.buses) / 1500, self.least_span_s / self.capacity)
 
     @property
     def scale(self) -> PowerScale:
@@ -45,8 +49,17 @@ class History:
         self.size_mw = max(self.size_mw, abs(grid.demand_mw))
         _extend(self.buses, [bus.id for bus in grid.buses])
         _extend(self.units, [unit.id for unit in grid.units])
+        _extend(self.stores, [unit.id for unit in grid.units if unit.storage])
 
-    def add(self, at: float, state: PlantState, prices: Mapping[str, float], optimum_cost: float | None) -> None:
+    def add(
+        self,
+        at: float,
+        state: PlantState,
+        prices: Mapping[str, float],
+        optimum_cost: float | None,
+        hour: float | None = None,
+    ) -> None:
+        """`hour` is the scenario's time, under a profile."""
         if not state.demand_mw:  # its loads are all units
             self.size_mw = max(self.size_mw, sum(max(p_mw, 0.0) for p_mw in state.setpoints_mw.values()))
         scale = self.scale
@@ -60,10 +73,13 @@ class History:
             "prices": [short(prices.get(bus)) for bus in self.buses],
             "outputs": [short(state.setpoints_mw.get(unit, 0.0), scale) for unit in self.units],
         }
+        if hour is not None:
+            sample["curtailed"] = short(state.curtailed_mw, scale)
+            sample["energies"] = [short(state.energy_mwh.get(unit), scale) for unit in self.stores]
         if sample == self._last:  # the plant also speaks when only the frequency has moved
             return
         self.count, self.last_at, self._last = self.count + 1, at, sample
-        self._samples.append({"t": round(at, 4), **sample})
+        self._samples.append({"t": round(at, 4), **sample} | ({} if hour is None else {"hour": round(hour, 7)}))
         while len(self._samples) > self.capacity:
             self._samples.popleft()
 

@@ -10,6 +10,7 @@ from typing import Self
 
 from aiohttp import web
 
+from gridconsensus.grid.central.day import with_storage_at
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.observe.dashboard.flows import LineFlows
 from gridconsensus.observe.dashboard.frames import Frames
@@ -61,21 +62,26 @@ class Dashboard:
 
 async def _keep_up(view: GridView, frames: Frames, observer: Observer) -> None:
     """Follow the latest conditions, skipping any that pass while a sum is being done."""
-    followed, drawn = None, None
+    placed, drawn, solved, solved_mw = None, None, None, None
     while True:
         await asyncio.sleep(_LOOK_INTERVAL_S)
         if not observer.host.is_connected:
             view.plant_online = False  # a broker that restarts has forgotten the plant's will
-        if (conditions := view.conditions) is None or conditions is followed:
+        conditions, state, storage_mw = view.conditions, view.state, view.storage_mw
+        if conditions is None or state is None:
             continue
-        followed, grid = conditions, conditions.grid
-        shape = [bus.id for bus in grid.buses], [line.between for line in grid.lines]
         try:
-            if shape != drawn:
-                frames.place(grid, await asyncio.to_thread(lay_out, grid))
-                drawn = shape
-            best = await asyncio.to_thread(optimum, conditions.running_grid(), conditions.limits)
-            view.take_optimum(conditions, best)
+            if conditions is not placed:
+                placed, grid = conditions, conditions.grid
+                if (shape := ([bus.id for bus in grid.buses], [line.between for line in grid.lines])) != drawn:
+                    frames.place(grid, await asyncio.to_thread(lay_out, grid))
+                    drawn = shape
+            # One moment cannot say what stored energy is worth, so storage is taken as it runs in a balanced grid.
+            is_ready = not storage_mw or state.balanced or state.settled
+            if is_ready and (conditions is not solved or storage_mw != solved_mw):
+                solved, solved_mw = conditions, storage_mw
+                grid = with_storage_at(conditions.running_grid(), storage_mw)
+                view.take_optimum(conditions, await asyncio.to_thread(optimum, grid, conditions.limits))
         except Exception as error:  # the grid came off the network, and the next one may be sound
             log.warning("the dashboard cannot solve the grid that the plant describes: %r", error)
 

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.outcome import Dispatch, listed
 from gridconsensus.observe.dashboard.history import History
+from gridconsensus.observe.profile_rows import is_scheduled
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report, Status
 from gridconsensus.protocol.plant_messages import Conditions, EventResult, Phase, PhaseEnd, PlantState, PlantStatus
@@ -16,11 +17,17 @@ from gridconsensus.runtime.watching import FOR_OBSERVERS
 
 Liveness = Literal["online", "offline", "waiting"]
 _MOST_MARKS = 100
+_DAY_S = 86400
 
 
 class Mark(NamedTuple):
     at: float
     label: str
+    hour: float | None = None
+
+
+def _timeless(conditions: Conditions) -> Conditions:
+    return conditions.model_copy(update={"time_s": 0.0, "energy_mwh": {}, "accrued": None})
 
 
 class GridView:
@@ -47,10 +54,22 @@ class GridView:
         self._changed_at: float | None = None
         self._urgent = False
         self._phase_end: PhaseEnd | None = None
+        self._state_at = 0.0
 
     @property
     def now(self) -> float:
         return self._clock() - self._born
+
+    @property
+    def day_s(self) -> float | None:
+        """How much of a profile the page shows at once; None without one."""
+        return min(self.conditions.day.end_s, _DAY_S) if self.conditions and self.conditions.day else None
+
+    def hour_at(self, at: float) -> float | None:
+        """The scenario's time at one of ours, under a profile."""
+        if not (self.conditions and self.conditions.day and self.state):
+            return None
+        return (self.state.time_s + max(at - self._state_at, 0.0) * self.conditions.day.speed) / 3600
 
     def see(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, PlantStatus):
@@ -62,13 +81,13 @@ class GridView:
         elif isinstance(message, Status):
             (self._said_offline.discard if message.online else self._said_offline.add)(topics.bus_of(topic))
         elif isinstance(message, PlantState):
-            self.state = message
+            self.state, self._state_at = message, self.now
         elif isinstance(message, Conditions):
             self._take_conditions(message)
         elif isinstance(message, PhaseEnd):
             self._phase_end = message
-        elif isinstance(message, EventResult) and message.event and not message.error:
-            self.marks.append(Mark(self.now, str(message.event)))
+        elif isinstance(message, EventResult) and self._is_news(message):
+            self.marks.append(Mark(self.now, str(message.event), message.time_s / 3600))
         self._note_change()
         if self._urgent and isinstance(message, PlantState):  # the peak that follows an event may last one round
             self._urgent = False
@@ -125,6 +144,15 @@ class GridView:
     def optimum_cost(self) -> float | None:
         return self.optimum.cost if self.optimum and self.optimum.status == "converged" else None
 
+    @property
+    def storage_mw(self) -> dict[str, float]:
+        """What each running storage unit gives."""
+        state = self.state
+        return {unit: p_mw for unit, p_mw in state.setpoints_mw.items() if unit in state.energy_mwh} if state else {}
+
+    def _is_news(self, result: EventResult) -> bool:
+        return bool(result.event and not result.error and not (self.day_s and is_scheduled(result.event)))
+
     def _note_change(self) -> None:
         self.revision += 1
         self._changed_at = self.now
@@ -134,18 +162,26 @@ class GridView:
             prices = {bus: report.price for bus, report in self.live_reports().items() if report.price is not None}
             if self.conditions.limits:  # λ is one for all, and would hide what the limits do
                 prices = self.nodal_prices()
-            self.history.add(at, self.state, prices, self.optimum_cost)
+            self.history.add(at, self.state, prices, self.optimum_cost, self.hour_at(at))
             self._changed_at = None
 
     def _take_conditions(self, conditions: Conditions) -> None:
         before, offline = self.conditions, frozenset(conditions.offline)
-        if before and before.scenario != conditions.scenario:
+        if before and conditions.time_s > before.time_s and _timeless(before) == _timeless(conditions):
+            return  # only the stored energy has moved, so the optimum still holds
+        is_replayed = before and conditions.day and conditions.time_s < before.time_s
+        if is_replayed or (before and before.scenario != conditions.scenario):
             self.history, self.state, self._phase_end = History(), None, None
             self.marks.clear()
             self._lost.clear()
         elif before:
             self._mark_the_unasked(before, conditions)
-        self.conditions, self.optimum, self._offline, self._urgent = conditions, None, offline, True
+        elif conditions.day:  # its first row comes before the plant says that there is a profile
+            self.marks.clear()
+        self.conditions, self.optimum, self._offline = conditions, None, offline
+        self._urgent = not conditions.day
+        if conditions.day and self.day_s:
+            self.history.least_span_s = self.day_s / conditions.day.speed
         self.history.follow(conditions.grid)
 
     def _mark_the_unasked(self, before: Conditions, after: Conditions) -> None:
@@ -156,4 +192,4 @@ class GridView:
         self._lost = (self._lost | lost) - back
         for buses, label in ((added, "bus {} added"), (lost, "agent {} lost"), (back, "agent {} back")):
             if buses:
-                self.marks.append(Mark(self.now, label.format(listed(sorted(buses), 3))))
+                self.marks.append(Mark(self.now, label.format(listed(sorted(buses), 3)), after.time_s / 3600))

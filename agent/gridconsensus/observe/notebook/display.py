@@ -20,9 +20,14 @@ def result_html(result: "Result", history: History) -> str:
     name = history.scenario and (history.scenario.title or history.scenario.name)
     parts = [
         tables.paragraph(f"{name} · {result.algorithm}" if name else result.algorithm),
-        tables.phases(phases[:_MOST_ROWS], scale, with_effort=result.algorithm != "central"),
+        tables.totals(result, scale),
     ]
-    if len(phases) > _MOST_ROWS:
+    with_effort = result.algorithm != "central"
+    if result.totals:
+        parts.append(tables.day(phases, 3600 * result.totals.hours, scale, with_effort))
+    else:
+        parts.append(tables.phases(phases[:_MOST_ROWS], scale, with_effort))
+    if not result.totals and len(phases) > _MOST_ROWS:
         troubled = sum(phase.status != "converged" for phase in phases[_MOST_ROWS:])
         more = f"and {len(phases) - _MOST_ROWS:,} more phases, of which {troubled:,} did not converge"
         parts.append(tables.paragraph(f"{more}; to_frame() has them all"))

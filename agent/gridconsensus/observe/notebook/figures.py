@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 def figure(result: "Result", history: History, name: str) -> Figure:
     course = course_of(result, history)
     start_s, end_s = course.span_s
-    if history.manifest is None:  # the last phase is drawn as long as the one before it
+    if history.manifest is None and not result.totals:  # the last phase is drawn as long as the one before it
         end_s += end_s - course.totals["cost"].time_s[-2] if len(result.phases) > 1 else 1.0
-    by_phase = history.manifest is None and not is_timed(result)
+    by_phase = history.manifest is None and not (is_timed(result) or result.totals)
     plotter = Plotter(course, start_s, max(end_s, start_s + 0.01), by_phase=by_phase)
     panels = {panel.name: panel for panel in plotter.panels}
     if name != "overview" and name not in panels:

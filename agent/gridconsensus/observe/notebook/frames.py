@@ -19,7 +19,13 @@ else:
 
 _PARTS = {"units": ("p_mw", "optimum_mw"), "buses": ("price", "optimum_price"), "lines": ("mva", "optimum_mva")}
 """Each with the figure that stands beside the central optimum's, and the heading of that."""
-_SERIES = {"series": "totals", "outputs": "outputs", "prices": "prices"}
+_SERIES = {
+    "series": "totals",
+    "outputs": "outputs",
+    "prices": "prices",
+    "nodal-prices": "nodal_prices",
+    "energy": "energies",
+}
 """Each with its field in a `Course`."""
 
 
@@ -29,7 +35,7 @@ def frame(result: "Result", history: History, table: str) -> pd.DataFrame:
     if table in _PARTS:
         return _parts(result, history, table)
     if table in _SERIES:
-        return _side_by_side(getattr(course_of(result, history), _SERIES[table]))
+        return _side_by_side(getattr(course_of(result, history), _SERIES[table]), table == "energy")
     raise InputError(f"there is no table {table!r}; there are {', '.join(('phases', *_PARTS, *_SERIES))}")
 
 
@@ -67,9 +73,13 @@ def _parts(result: "Result", history: History, table: str) -> pd.DataFrame:
     return data.astype({column: float for column in data if data[column].isna().all()})
 
 
-def _side_by_side(curves: Mapping[str, Curve]) -> pd.DataFrame:
+def _side_by_side(curves: Mapping[str, Curve], ramps: bool) -> pd.DataFrame:
     """One row for each time at which any curve changes."""
     columns = {name: pd.Series(curve.values, curve.time_s) for name, curve in curves.items()}
     columns = {name: column[~column.index.duplicated(keep="last")] for name, column in columns.items()}
     times = pd.Index(sorted({time_s for column in columns.values() for time_s in column.index}), name="time_s")
+    if ramps:
+        return pd.DataFrame(
+            {name: column.reindex(times).interpolate("index") for name, column in columns.items()}, times
+        )
     return pd.DataFrame({name: column.reindex(times, method="ffill") for name, column in columns.items()}, times)

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gridconsensus.errors import InputError
+from gridconsensus.grid.outcome import curtailed_mw
+from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.folder import Folder
@@ -68,12 +70,34 @@ def _of_phases(result: "Result", scenario: Scenario) -> Course:
         }.items()
         for phase in phases
     )
+    prices = curves(((bus.id, bus.price) for bus in phase.buses) for phase in phases)
+    marks = [Mark(time_s, phase.label) for time_s, phase in zip(times[1:], phases[1:], strict=True)]
+    energies = {}
+    if result.totals:
+        totals |= curves(
+            [("curtailed_mw", curtailed_mw(grid.units, {unit.id: unit.p_mw for unit in phase.units}))]
+            for phase, (_, grid) in zip(phases, scenario.phases(), strict=True)
+        )
+        energies = _energies(result, scenario, np.array([*times, 3600 * result.totals.hours]))
     return Course(
         scenario,
         totals,
         outputs=curves(((unit.id, unit.p_mw) for unit in phase.units) for phase in phases),
-        prices=curves(((bus.id, bus.price) for bus in phase.buses) for phase in phases),
+        prices=prices,
+        nodal_prices=prices,
+        energies=energies,
         bus_counts={},
         phases=[],
-        marks=[Mark(time_s, phase.label) for time_s, phase in zip(times[1:], phases[1:], strict=True)],
+        marks=[] if result.totals else marks,
+        end_s=3600 * result.totals.hours if result.totals else None,
     )
+
+
+def _energies(result: "Result", scenario: Scenario, edges_s: Floats) -> dict[str, Curve]:
+    """A phase tells the energy at its end."""
+    stored = {unit.id: [unit.storage.energy_mwh] for unit in scenario.grid.units if unit.storage}
+    for phase in result.phases:
+        for unit in phase.units:
+            if unit.energy_mwh is not None:
+                stored[unit.id].append(unit.energy_mwh)
+    return {unit: Curve(edges_s, np.array(energy_mwh)) for unit, energy_mwh in stored.items()}

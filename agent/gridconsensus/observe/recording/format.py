@@ -31,13 +31,26 @@ class Table(NamedTuple):
 
 
 PLANT = Table(
-    "plant.csv", ("time_s", "phase", "demand_mw", "losses_mw", "generation_mw", "mismatch_mw", "cost", "frequency_hz")
+    "plant.csv",
+    (
+        "time_s",
+        "phase",
+        "demand_mw",
+        "losses_mw",
+        "generation_mw",
+        "mismatch_mw",
+        "cost",
+        "frequency_hz",
+        "curtailed_mw",
+    ),
 )
 UNITS = Table("units.csv", ("time_s", "unit", "bus", "running", "p_mw"))
+STORAGE = Table("storage.csv", ("time_s", "unit", "energy_mwh"))
 BUSES = Table(
-    "buses.csv", ("time_s", "bus", "online", "lambda", "mismatch_mw", "bus_count", "rounds", "messages", "warning")
+    "buses.csv",
+    ("time_s", "bus", "online", "lambda", "mismatch_mw", "bus_count", "rounds", "messages", "warning", "nodal_price"),
 )
-EVENTS = Table("events.csv", ("time_s", "do", "label", "error"))
+EVENTS = Table("events.csv", ("time_s", "do", "label", "error", "scheduled"))
 PHASES = Table(
     "phases.csv",
     (
@@ -47,7 +60,7 @@ PHASES = Table(
 )
 PHASE_BUSES = Table("phase_buses.csv", ("phase", "bus", "price", "v_pu", "v_price"))
 PHASE_LINES = Table("phase_lines.csv", ("phase", "line", "from_bus", "to_bus", "mva", "rating_mva", "price"))
-TABLES = (PLANT, UNITS, BUSES, EVENTS, PHASES, PHASE_BUSES, PHASE_LINES)
+TABLES = (PLANT, UNITS, STORAGE, BUSES, EVENTS, PHASES, PHASE_BUSES, PHASE_LINES)
 FILES = (MANIFEST, SCENARIO, SUMMARY, *(table.file for table in TABLES))
 
 

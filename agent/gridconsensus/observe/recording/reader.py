@@ -60,15 +60,25 @@ class Course:
     totals: dict[str, Curve]
     outputs: dict[str, Curve]
     prices: dict[str, Curve]
+    nodal_prices: dict[str, Curve]
+    """Empty for a recording from before they were kept."""
     bus_counts: dict[str, Curve]
+    energies: dict[str, Curve]
+    """Stored in each storage unit. Unlike other curves, these run straight from one value to the next."""
     phases: list[PhaseRow]
     marks: list[Mark]
-    """Events that were applied, and the starts of phases that nobody commanded."""
+    """Events that were applied, and the starts of phases that nobody commanded. The rows of a profile are not."""
+    end_s: float | None
+    """Of a profile, whose last row lasts longer than a run without storage waits."""
+
+    @property
+    def has_profile(self) -> bool:
+        return "curtailed_mw" in self.totals
 
     @property
     def span_s(self) -> tuple[float, float]:
         curves = [self.totals["cost"], *self.prices.values()]
-        return float(curves[0].time_s[0]), max(float(curve.time_s[-1]) for curve in curves)
+        return float(curves[0].time_s[0]), self.end_s or max(float(curve.time_s[-1]) for curve in curves)
 
     @property
     def scale(self) -> PowerScale:
@@ -86,28 +96,45 @@ class Recording(Course):
 def read_recording(folder: Path) -> Recording:
     manifest = _manifest(folder)
 
-    def sheet(table: files.Table, numbers: Sequence[str], words: Sequence[str] = ()) -> Sheet:
-        return Sheet(folder / table.file, numbers, words, cut_short=not manifest.complete)
+    def sheet(
+        table: files.Table, numbers: Sequence[str], words: Sequence[str] = (), optional: Sequence[str] = ()
+    ) -> Sheet:
+        return Sheet(folder / table.file, numbers, words, not manifest.complete, optional)
 
-    plant = sheet(files.PLANT, ("time_s", *_TOTALS))
+    plant = sheet(files.PLANT, ("time_s", *_TOTALS), optional=("curtailed_mw",))
     if not len(plant):
         raise InputError(f"{plant.path}: there are no rows, so there is nothing to show")
     scenario = _document(folder / files.SCENARIO, Scenario)
     summary = _document(folder / files.SUMMARY, Result) if (folder / files.SUMMARY).exists() else None
     units = sheet(files.UNITS, ("time_s", "p_mw"), ("unit",))
-    buses = sheet(files.BUSES, ("time_s", "lambda", "bus_count"), ("bus",))
+    buses = sheet(files.BUSES, ("time_s", "lambda", "bus_count"), ("bus",), optional=("nodal_price",))
     phases = _phases(sheet(files.PHASES, _PHASE_FIGURES, ("label", "status", "warnings")), summary)
     bus_ids, time_s = [bus.id for bus in scenario.grid.buses], plant.numbers("time_s")
+    unit_ids, energies = [unit.id for unit in scenario.grid.units], {}
+    if (folder / files.STORAGE.file).exists():
+        storage = sheet(files.STORAGE, ("time_s", "energy_mwh"), ("unit",))
+        energies = _curves(storage, "unit", unit_ids, storage.numbers("energy_mwh"))
+    totals = {name: _in_time_order(time_s, plant.numbers(name)) for name in _TOTALS}
+    if np.isfinite(curtailed_mw := plant.numbers("curtailed_mw", may_be_empty=True)).any():
+        totals["curtailed_mw"] = _in_time_order(time_s, curtailed_mw)
+    nodal_prices = buses.numbers("nodal_price", may_be_empty=True)
     return Recording(
         scenario,
         manifest=manifest,
         summary=summary,
-        totals={name: _in_time_order(time_s, plant.numbers(name)) for name in _TOTALS},
-        outputs=_curves(units, "unit", [unit.id for unit in scenario.grid.units], units.numbers("p_mw")),
+        totals=totals,
+        outputs=_curves(units, "unit", unit_ids, units.numbers("p_mw")),
         prices=_curves(buses, "bus", bus_ids, buses.numbers("lambda", may_be_empty=True)),
+        nodal_prices=_curves(buses, "bus", bus_ids, nodal_prices) if np.isfinite(nodal_prices).any() else {},
+        energies=energies,
         bus_counts=_curves(buses, "bus", bus_ids, buses.numbers("bus_count", may_be_empty=True)),
         phases=phases,
-        marks=_marks(sheet(files.EVENTS, ("time_s",), ("label", "error")), phases),
+        marks=_marks(
+            sheet(files.EVENTS, ("time_s",), ("label", "error"), optional=("scheduled",)),
+            phases,
+            "curtailed_mw" in totals,
+        ),
+        end_s=3600 * summary.totals.hours if summary and summary.totals else None,
     )
 
 
@@ -162,14 +189,17 @@ def _phases(sheet: Sheet, summary: Result | None) -> list[PhaseRow]:
     return phases
 
 
-def _marks(events: Sheet, phases: list[PhaseRow]) -> list[Mark]:
-    labels = defaultdict(list)
-    for time_s, label, error in zip(
-        events.numbers("time_s"), events.words("label"), events.words("error"), strict=True
+def _marks(events: Sheet, phases: list[PhaseRow], has_profile: bool) -> list[Mark]:
+    labels, profile_times = defaultdict(list), set()
+    times, scheduled = events.numbers("time_s").round(6).tolist(), events.numbers("scheduled", may_be_empty=True) == 1
+    for time_s, label, error, is_scheduled in zip(
+        times, events.words("label"), events.words("error"), scheduled, strict=True
     ):
-        if not error:
-            labels[round(float(time_s), 6)].append(label)
+        if is_scheduled and has_profile:
+            profile_times.add(time_s)
+        elif not error:
+            labels[time_s].append(label)
     for phase in phases:
-        if phase.label != "start":
-            labels[round(phase.figures["start_s"], 6)] = [phase.label]
+        if phase.label != "start" and (start_s := round(phase.figures["start_s"], 6)) not in profile_times:
+            labels[start_s] = [phase.label]
     return [Mark(time_s, ", ".join(labels[time_s])) for time_s in sorted(labels)]

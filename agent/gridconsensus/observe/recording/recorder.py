@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from gridconsensus.observe.notebook.history import History
+from gridconsensus.observe.profile_rows import is_scheduled
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.clock import PlantClock
 from gridconsensus.observe.recording.folder import Folder
@@ -18,6 +19,10 @@ from gridconsensus.protocol.plant_messages import Conditions, EventResult, Phase
 from gridconsensus.protocol.wire import Message
 from gridconsensus.runtime.watching import FOR_OBSERVERS
 from gridconsensus.scenario.model import Scenario
+
+_ROUNDING = 1e-9
+_FREQUENCY_DECIMALS = 5
+"""It only creeps back to nominal, so with every digit a resting grid would go on adding rows."""
 
 
 class Recorder:
@@ -35,6 +40,8 @@ class Recorder:
         self._outputs: dict[str, float | None] = {}
         self._bus_rows: dict[str, tuple[Cell, ...]] = {}
         self._plant_row: tuple[Cell, ...] = ()
+        self._plant_row_s = 0.0
+        self._setpoints_mw: dict[str, float] = {}
         self._plant_online = False
         self._now = 0.0
 
@@ -54,7 +61,7 @@ class Recorder:
         elif isinstance(message, EventResult):
             event, time_s = message.event, self._clock.follow(now, message.time_s)
             what = (event.do, str(event)) if event else (None, None)
-            self._folder.add(files.EVENTS, time_s, *what, message.error)
+            self._folder.add(files.EVENTS, time_s, *what, message.error, is_scheduled(event))
         elif isinstance(message, PhaseEnd):
             self._add_phase(message)
         # Retained messages come in any order, and may be what a dead plant has left.
@@ -67,15 +74,21 @@ class Recorder:
         self._folder.put(files.SUMMARY, result)
 
     def add_last_row(self) -> None:
-        """A grid at rest sends no state, so without this the recording would seem to end when it came to rest."""
-        if self._plant_online and self._state and self._state.settled:
-            end_s = self._clock.of_arrival(self._now)
-            if end_s > self._clock.of_plant(self._state.time_s) + 0.1:
-                self._folder.add(files.PLANT, end_s, *self._plant_row)
+        """A grid at rest adds no rows, so without this the recording would seem to end when it came to rest."""
+        if not (self.has_begun and self._state and self._conditions):
+            return
+        state_s = end_s = self._clock.of_plant(self._state.time_s)
+        if self._plant_online and self._state.settled and not self._conditions.day:  # a day ends when its plant says
+            end_s = max(self._clock.of_arrival(self._now), state_s)
+        if state_s > self._plant_row_s:
+            self._add_energies(state_s, self._state)
+        if state_s > self._plant_row_s or end_s > state_s + 0.1:
+            self._folder.add(files.PLANT, end_s, *self._plant_row)
 
     def _take_conditions(self, conditions: Conditions) -> None:
         changed = self._offline.symmetric_difference(conditions.offline)
         self._conditions, self._offline = conditions, frozenset(conditions.offline)
+        self._clock.speed = conditions.day.speed if conditions.day else 1.0
         for bus in sorted(changed) if self.has_begun else ():
             if bus in self._offline:
                 self._reports.pop(bus, None)
@@ -94,25 +107,47 @@ class Recorder:
         if not self.has_begun:
             self._begin(time_s, conditions)
         totals = (state.demand_mw, state.losses_mw, state.generation_mw, state.mismatch_mw, state.cost)
-        self._plant_row = (state.phase, *totals, state.frequency_hz)
-        self._folder.add(files.PLANT, time_s, *self._plant_row)
+        frequency_hz = round(state.frequency_hz, _FREQUENCY_DECIMALS)
+        row = (state.phase, *totals, frequency_hz, state.curtailed_mw if conditions.day else None)
+        if row != self._plant_row or state.setpoints_mw != self._setpoints_mw:
+            self._plant_row, self._plant_row_s, self._setpoints_mw = row, time_s, state.setpoints_mw
+            self._folder.add(files.PLANT, time_s, *row)
+            self._add_energies(time_s, state)
         for unit in conditions.grid.units:
             p_mw = state.setpoints_mw.get(unit.id)
             if unit.id not in self._outputs or self._outputs[unit.id] != p_mw:
                 self._outputs[unit.id] = p_mw
                 self._folder.add(files.UNITS, time_s, unit.id, unit.bus, p_mw is not None, p_mw or 0.0)
 
+    def _add_energies(self, time_s: float, state: PlantState) -> None:
+        for unit, energy_mwh in state.energy_mwh.items():
+            self._folder.add(files.STORAGE, time_s, unit, energy_mwh)
+
     def _add_bus(self, time_s: float, bus: str) -> None:
         row: tuple[Cell, ...]
         if bus in self._offline:
-            row = (False, *[None] * 6)
+            row = (False, *[None] * 7)
         elif said := self._reports.get(bus):
             row = (True, said.price, said.mismatch_mw, said.bus_count, said.rounds, said.messages, said.warning)
+            row += (said.nodal_price,)
         else:
             return
-        if row != self._bus_rows.get(bus):
+        before = self._bus_rows.get(bus)
+        if row != before and not (before and self._is_routine(before, row)):
             self._bus_rows[bus] = row
             self._folder.add(files.BUSES, time_s, bus, *row)
+
+    def _is_routine(self, before: tuple[Cell, ...], row: tuple[Cell, ...]) -> bool:
+        """A resting agent takes a step now and then, which changes only its counts and the last digits."""
+        if not (self._state and self._state.settled):
+            return False
+        for column, old, new in zip(files.BUSES.columns[2:], before, row, strict=True):
+            if isinstance(old, float) and isinstance(new, float):
+                if abs(new - old) > _ROUNDING * abs(self._state.demand_mw if column == "mismatch_mw" else old):
+                    return False
+            elif old != new and column not in ("rounds", "messages"):
+                return False
+        return True
 
     def _add_phase(self, end: PhaseEnd) -> None:
         phase = end.phase

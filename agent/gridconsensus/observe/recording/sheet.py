@@ -27,12 +27,16 @@ _LARGEST_VALUE = 1e100
 class Sheet:
     """Columns are found by name, so their order does not matter and others may be added."""
 
-    def __init__(self, path: Path, numbers: Sequence[str], words: Sequence[str], cut_short: bool) -> None:
-        self.path, self._number_columns = path, numbers
+    def __init__(
+        self, path: Path, numbers: Sequence[str], words: Sequence[str], cut_short: bool, optional: Sequence[str] = ()
+    ) -> None:
+        """`optional` are columns of numbers that older recordings lack."""
+        self.path = path
         text = read_text(path, _LIMIT_BYTES)
         if cut_short:  # a full disk or a power cut can leave part of a row
             text = text[: text.rfind("\n") + 1]
         self._separator, header_line, headings = self._header(text, [*numbers, *words])
+        self._number_columns = numbers = [*numbers, *(name for name in optional if name in headings)]
         self._index = {name: headings.index(name) for name in (*numbers, *words)}
         self._lines: list[int] = []
         self._cells: dict[str, list[str]] = {name: [] for name in self._index}
@@ -58,8 +62,8 @@ class Sheet:
         return [found[cell] for cell in cells]
 
     def numbers(self, column: str, may_be_empty: bool = False) -> Floats:
-        """An empty cell is NaN."""
-        cells = self._cells[column]
+        """An empty cell is NaN, as is all of an optional column that is not there."""
+        cells = self._cells.get(column, [""] * len(self))
         values = {cell: self._number(cell, column) for cell in dict.fromkeys(cells) if cell}
         if not may_be_empty and "" in cells:
             raise self._error(cells.index(""), column, "the cell is empty")
@@ -81,6 +85,7 @@ class Sheet:
         lines = islice(io.StringIO(text), header_line, None)
         reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True)
         width, line = max(index for index, heading in enumerate(headings) if heading) + 1, header_line
+        too_long: list[int] = []  # a stray separator pushes an empty last cell out; one after every row is harmless
         try:
             for row in reader:
                 line += 1
@@ -90,12 +95,15 @@ class Sheet:
                     raise InputError(f"{self.path}, line {line}: the row has more cells than the header")
                 if "".join(row).strip():
                     self._lines.append(line)
+                    too_long += [line] * (len(row) > len(headings))
                     for name, index in self._index.items():
                         self._cells[name].append(row[index].strip() if index < len(row) else "")
         except csv.Error as error:
             raise InputError(
                 f"{self.path}, line {line}: a quote is not closed, or a cell is too long: {error}"
             ) from None
+        if 0 < len(too_long) < len(self._lines):
+            raise InputError(f"{self.path}, line {too_long[0]}: the row has more cells than the header")
 
     def _number(self, cell: str, column: str) -> float:
         try:

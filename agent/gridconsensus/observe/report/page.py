@@ -9,6 +9,7 @@ from string import Template
 
 from gridconsensus.observe.recording.reader import Mark, Recording
 from gridconsensus.observe.report import tables
+from gridconsensus.observe.report.day import MOST_ROWS, time_of_day
 from gridconsensus.observe.report.panels import PANELS
 from gridconsensus.observe.report.tables import number, table, words
 
@@ -20,13 +21,22 @@ _NO_PHASE = "No phase ended while the grid was recorded."
 def page(recording: Recording, marks: Sequence[Mark], images: Mapping[str, bytes]) -> str:
     """`images` holds a PNG for each panel."""
     results = recording.summary.phases if recording.summary else []
+    scale = recording.scale
+    rows, end_s = recording.phases, recording.span_s[1]
+    if recording.has_profile:
+        rows = [row._replace(label=time_of_day(row.figures["start_s"], end_s)) for row in rows]
+        results = [each.model_copy(update={"label": time_of_day(each.start_s, end_s)}) for each in results]
+        phases, most = tables.day(rows, end_s, scale), MOST_ROWS
+    else:
+        phases, most = tables.phases(rows, scale), None
     sections = {
-        "Phases": tables.phases(recording.phases, recording.scale) or tables.paragraph(_NO_PHASE),
+        "Totals": tables.totals(recording.summary, scale),
+        "Phases": phases or tables.paragraph(_NO_PHASE),
         "Events": _events(marks),
         "Figures": _figures(images),
-        "Warnings": tables.warnings(recording.phases),
-        "Nodal prices": tables.price_ranges(results),
-        "Binding limits": tables.binding_limits(results, recording.scale),
+        "Warnings": tables.warnings(rows, most),
+        "Nodal prices": tables.price_ranges(results, most),
+        "Binding limits": tables.binding_limits(results, scale, most),
         "Units at the end": _units(recording),
         "Buses at the end": _buses(recording),
     }

@@ -1,15 +1,18 @@
 """The papers' panels, drawn from a recording."""
 
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gridconsensus.observe.recording.reader import Course, Curve, Mark
+from gridconsensus.observe.report.day import means
 from gridconsensus.observe.report.style import COLOURS, COLUMN_IN, DASHES, PAGE_IN, StyledFigure, one_line
 
 _PANEL_HEIGHT_IN = 2.4
@@ -20,15 +23,19 @@ _MOST_MARKS_NUMBERED, _MOST_MARKS_DRAWN = 12, 60
 _TIME_UNITS = (("days", 86400), ("h", 3600), ("min", 60))
 _LEAST_OF_A_TIME_UNIT = 4
 """An axis counts in the largest unit of which it spans this many."""
+_STRETCHES = 1440
+"""Under a profile, curves are means over this many stretches: a moment's transient would else set the scale."""
+_OVERVIEW_OF_A_PROFILE = ("dispatch", "energy", "nodal-price", "lambda", "curtailment", "cost", "balance")
 
 
 class Panel(NamedTuple):
     name: str
     quantity: str
     unit: str
-    """"MW" stands for whichever unit of power suits the grid."""
+    """"MW" and "MWh" stand for whichever units suit the grid."""
     caption: str
     draw: Callable[["Plotter", Axes], None]
+    applies: Callable[[Course], object] = lambda _: True
 
 
 class Plotter:
@@ -39,7 +46,8 @@ class Plotter:
         self._recording, self._start_s, self._end_s = recording, start_s, end_s
         self.marks: list[Mark] = [mark for mark in recording.marks if start_s <= mark.time_s <= end_s]
         self._bus_names = {bus.id: bus.name for bus in recording.scenario.grid.buses}
-        self.panels = [panel for panel in PANELS if recording.bus_counts or panel.name != "bus-count"]
+        self.panels = [panel for panel in PANELS if panel.applies(recording)]
+        self._edges_s = np.linspace(start_s, end_s, _STRETCHES + 1)
         self._by_phase, self._scale = by_phase, recording.scale
         large_enough = (unit for unit in _TIME_UNITS if end_s - start_s >= _LEAST_OF_A_TIME_UNIT * unit[1])
         self._time_unit, self._unit_s = ("s", 1) if by_phase else next(large_enough, ("s", 1))
@@ -50,9 +58,13 @@ class Plotter:
         return figure
 
     def overview(self) -> Figure:
-        figure = StyledFigure(figsize=(PAGE_IN, 3 * _PANEL_HEIGHT_IN))
-        for place, (letter, panel) in enumerate(zip("abcdef", self.panels, strict=False), 1):
-            self._fill(axes := figure.add_subplot(3, 2, place), panel)
+        panels = self.panels
+        if self._recording.has_profile:
+            panels = [panel for name in _OVERVIEW_OF_A_PROFILE for panel in panels if panel.name == name][:6]
+        rows = (len(panels) + 1) // 2
+        figure = StyledFigure(figsize=(PAGE_IN, rows * _PANEL_HEIGHT_IN))
+        for place, (letter, panel) in enumerate(zip(ascii_lowercase, panels, strict=False), 1):
+            self._fill(axes := figure.add_subplot(rows, 2, place), panel)
             axes.set_title(f"({letter})", loc="left", x=-0.16, y=1.0, fontsize=9)
         figure.align_ylabels()
         if 0 < len(self.marks) <= _MOST_MARKS_NUMBERED:
@@ -63,13 +75,53 @@ class Plotter:
     def prices(self, axes: Axes) -> None:
         self._family(axes, self._recording.prices, self._bus_label, "buses")
 
+    def nodal_prices(self, axes: Axes) -> None:
+        self._family(axes, self._recording.nodal_prices, self._bus_label, "buses")
+
+    def dispatch(self, axes: Axes) -> None:
+        """What units give is stacked upwards from zero, and what they take downwards."""
+        outputs = self._recording.outputs
+        powers = np.nan_to_num([means(self._power(curve), self._edges_s) for curve in outputs.values()])
+        layers = [(one_line(unit, 12), power[None]) for unit, power in zip(outputs, powers, strict=True)]
+        if len(layers) > len(COLOURS):
+            order, named = np.argsort(-np.abs(powers).sum(axis=1), kind="stable"), len(COLOURS) - 1
+            layers = [*(layers[n] for n in order[:named]), (f"{len(layers) - named} others", powers[order[named:]])]
+        edges, reached, areas = self._edges_s / self._unit_s, np.zeros((2, _STRETCHES)), []
+        for (label, power), colour in zip(layers, COLOURS, strict=False):
+            before, reached = reached, reached + np.sum([power.clip(min=0), power.clip(max=0)], axis=1)
+            for start, end in zip(before, reached, strict=True):
+                area = axes.stairs(end, edges, baseline=start, fill=True, color=colour, alpha=0.8, linewidth=0)
+                area.sticky_edges.y.clear()
+            area.set_label(label)
+            areas.append(area)
+        self._step(axes, self._power(self._recording.totals["demand_mw"]), color="black", label="demand")
+        _legend(axes, areas)
+
+    def energies(self, axes: Axes) -> None:
+        units = list(self._recording.outputs)
+        few = len(self._recording.energies) <= _MOST_IN_LEGEND
+        for unit, curve in self._recording.energies.items():
+            colour = COLOURS[units.index(unit) % len(COLOURS) if unit in units else 0]
+            time_s, energy = self._power(curve)
+            axes.plot(time_s / self._unit_s, energy, color=colour, label=self._unit_label(unit))
+        axes.set_ylim(bottom=0)
+        if few:
+            _legend(axes)
+
+    def curtailment(self, axes: Axes) -> None:
+        curtailed = means(self._power(self._recording.totals["curtailed_mw"]), self._edges_s)
+        axes.stairs(curtailed, self._edges_s / self._unit_s, fill=True, color=COLOURS[4], linewidth=0)
+        # Rounding must not fill the panel of a day on which nothing was curtailed.
+        least_top = 0.05 * np.abs(self._power(self._recording.totals["demand_mw"]).values).max()
+        axes.set_ylim(0, max(axes.get_ylim()[1], least_top))
+
     def mismatch(self, axes: Axes) -> None:
         axes.axhline(0, color="black", linewidth=0.5)
         self._step(axes, self._power(self._recording.totals["mismatch_mw"]), color=COLOURS[0])
 
     def outputs(self, axes: Axes) -> None:
         outputs = {unit: self._power(curve) for unit, curve in self._recording.outputs.items()}
-        self._family(axes, outputs, lambda unit: f"unit {one_line(unit, 12)}", "units")
+        self._family(axes, outputs, self._unit_label, "units")
 
     def balance(self, axes: Axes) -> None:
         totals = {name: self._power(curve) for name, curve in self._recording.totals.items() if name.endswith("_mw")}
@@ -103,14 +155,19 @@ class Plotter:
     def _bus_label(self, bus: str) -> str:
         return one_line(self._bus_names.get(bus) or f"bus {bus}", 16)
 
+    def _unit_label(self, unit: str) -> str:
+        return f"unit {one_line(unit, 12)}"
+
     def _fill(self, axes: Axes, panel: Panel) -> None:
         panel.draw(self, axes)
-        unit = self._scale.symbol if panel.unit == "MW" else panel.unit
+        unit = self._scale.prefix + panel.unit[1:] if panel.unit in ("MW", "MWh") else panel.unit
         axes.set_ylabel(f"{panel.quantity} ({unit})" if unit else panel.quantity)
         axes.set_xlabel("Phase" if self._by_phase else f"Time ({self._time_unit})")
         axes.set_xlim(self._start_s / self._unit_s, self._end_s / self._unit_s)
         if self._by_phase:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        elif self._time_unit == "h":
+            axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 3, 6, 10]))
         times = [mark.time_s / self._unit_s for mark in self.marks]
         for time_s in times if len(times) <= _MOST_MARKS_DRAWN else ():
             axes.axvline(time_s, color="#999999", linewidth=0.5, linestyle=(0, (4, 3)), zorder=1)
@@ -134,6 +191,8 @@ class Plotter:
 
     def _step(self, axes: Axes, curve: Curve, **look: Any) -> None:
         """Only what is in view is drawn, so that the vertical scale suits it."""
+        if self._recording.has_profile:
+            curve = Curve(self._edges_s[:-1], means(curve, self._edges_s))
         first, last = np.searchsorted(curve.time_s, [self._start_s, self._end_s], side="right")
         time_s, values = (column[max(first - 1, 0) : last] for column in curve)
         time_s = np.append(np.maximum(time_s, self._start_s), [self._end_s][: len(values)])
@@ -143,9 +202,9 @@ class Plotter:
 _ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.08), "borderaxespad": 0, "borderpad": 0}
 
 
-def _legend(axes: Axes) -> None:
+def _legend(axes: Axes, areas: Sequence[Artist] = ()) -> None:
     # Given explicitly, since matplotlib would drop a label that begins with an underscore.
-    if lines := axes.get_lines():
+    if lines := [*areas, *axes.get_lines()]:
         labels = [str(line.get_label()) for line in lines]
         longest = max(map(len, labels))
         columns = 4 if longest <= 7 and len(lines) not in (5, 6) else 2 if longest > 11 and len(lines) > 3 else 3
@@ -153,10 +212,49 @@ def _legend(axes: Axes) -> None:
 
 
 PANELS = (
+    Panel(
+        "dispatch",
+        "Dispatch",
+        "MW",
+        "Units' outputs, stacked. Charging and export are below zero.",
+        Plotter.dispatch,
+        lambda course: course.has_profile,
+    ),
+    Panel(
+        "energy",
+        "Stored energy",
+        "MWh",
+        "The energy in each storage unit.",
+        Plotter.energies,
+        lambda course: course.energies,
+    ),
+    Panel(
+        "curtailment",
+        "Curtailed",
+        "MW",
+        "Renewable power that was available and not taken.",
+        Plotter.curtailment,
+        lambda course: course.has_profile,
+    ),
     Panel("lambda", "Price λ", "per MWh", "The price λ at each bus.", Plotter.prices),
+    Panel(
+        "nodal-price",
+        "Nodal price",
+        "per MWh",
+        "What one more MWh of load would cost at each bus.",
+        Plotter.nodal_prices,
+        lambda course: course.scenario.limits and course.nodal_prices,
+    ),
     Panel("mismatch", "Mismatch", "MW", "Demand and losses less the setpoints, from the plant.", Plotter.mismatch),
     Panel("outputs", "Output", "MW", "The setpoint of each unit; zero while it is not running.", Plotter.outputs),
     Panel("balance", "Power", "MW", "Demand and generation.", Plotter.balance),
-    Panel("bus-count", "Buses counted", "", "The number of buses that each agent sees.", Plotter.bus_counts),
+    Panel(
+        "bus-count",
+        "Buses counted",
+        "",
+        "The number of buses that each agent sees.",
+        Plotter.bus_counts,
+        lambda course: course.bus_counts,
+    ),
     Panel("cost", "Cost", "per h", "The cost of the setpoints. It leaves out unserved load.", Plotter.cost),
 )

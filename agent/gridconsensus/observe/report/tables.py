@@ -6,7 +6,8 @@ from html import escape
 
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.recording.reader import PhaseRow
-from gridconsensus.observe.results import PhaseResult
+from gridconsensus.observe.report.day import merged
+from gridconsensus.observe.results import PhaseResult, Result
 
 _EFFORT = {
     "rounds": ("Rounds", "to settle", 0),
@@ -17,25 +18,48 @@ _LEAST_PRICE = 5e-4
 """A shadow price or a spread of prices below this shows as zero."""
 
 
-def phases(shown: Sequence[PhaseRow], scale: PowerScale, with_effort: bool = True) -> str:
+def phases(shown: Sequence[PhaseRow], scale: PowerScale, with_effort: bool = True, by_time: bool = False) -> str:
     cost_decimals = _decimals_for(max((abs(phase.figures["cost"]) for phase in shown), default=0.0))
     columns = {
-        "start_s": ("Start", "s", 2),
+        **({} if by_time else {"start_s": ("Start", "s", 2)}),
         "demand_mw": ("Demand", scale.symbol, 2),
         "losses_mw": ("Losses", scale.symbol, 2),
         "lambda": ("λ", "per MWh", 3),
         "cost": ("Cost", "per h", cost_decimals),
         **({"optimum_cost": ("Optimum", "per h", cost_decimals), **_EFFORT} if with_effort else {}),
     }
+    sizes = {"demand_mw": scale.unit_mw, "losses_mw": scale.unit_mw}
     rows = [
         f'{words(phase.label)}<td class="{escape(phase.status)}">{escape(phase.status)}</td>'
-        + "".join(
-            number(scale.of(phase.figures[key]) if key.endswith("_mw") else phase.figures[key], decimals)
-            for key, (*_, decimals) in columns.items()
-        )
+        + "".join(number(phase.figures[key] / sizes.get(key, 1), decimals) for key, (*_, decimals) in columns.items())
         for phase in shown
     ]
-    return table(["Phase", "Status"], [(heading, unit) for heading, unit, _ in columns.values()], rows)
+    return table(
+        ["From" if by_time else "Phase", "Status"], [(heading, unit) for heading, unit, _ in columns.values()], rows
+    )
+
+
+def day(shown: Sequence[PhaseRow], end_s: float, scale: PowerScale, with_effort: bool = True) -> str:
+    """The phases of a profile, in few rows."""
+    rows = merged(shown, end_s)
+    note = "Each row holds several phases: the means over their time, the sum of their effort and their worst status."
+    return phases(rows, scale, with_effort, by_time=True) + (paragraph(note) if len(rows) < len(shown) else "")
+
+
+def totals(result: Result | None, scale: PowerScale) -> str:
+    if not (result and (sums := result.totals)):
+        return ""
+    energies = {
+        "Demand": sums.demand_mwh,
+        "Losses": sums.losses_mwh,
+        "Curtailed": sums.curtailed_mwh,
+        "Unserved": sums.unserved_mwh,
+    }
+    gap = 100 * (sums.cost - sums.optimum_cost) / abs(sums.optimum_cost) if sums.optimum_cost else None
+    costs = "".join(number(cost, _decimals_for(abs(sums.cost))) for cost in (sums.cost, sums.optimum_cost))
+    row = number(sums.hours, 2) + costs + number(gap, 3) + "".join(number(scale.of(e), 2) for e in energies.values())
+    figures = [("Length", "h"), ("Cost", "in all"), ("Optimum", "with foresight"), ("Gap", "%")]
+    return table([], [*figures, *((heading, f"{scale.prefix}Wh") for heading in energies)], [row])
 
 
 def warnings(shown: Sequence[PhaseRow], most: int | None = None) -> str:
@@ -43,14 +67,16 @@ def warnings(shown: Sequence[PhaseRow], most: int | None = None) -> str:
     return table(["Phase", "Warning"], [], rows, most)
 
 
-def price_ranges(shown: Sequence[PhaseResult]) -> str:
+def price_ranges(shown: Sequence[PhaseResult], most_rows: int | None = None) -> str:
     """The cheapest and the dearest bus of each phase in which they differ."""
     rows = []
     for phase in shown:
         prices = [(bus.price, bus.id) for bus in phase.buses if bus.price is not None]
         if prices and (most := max(prices))[0] - (least := min(prices))[0] > _LEAST_PRICE:
             rows.append(words(phase.label, least[1], most[1]) + number(least[0], 3) + number(most[0], 3))
-    return table(["Phase", "Cheapest bus", "Dearest bus"], [("Lowest", "per MWh"), ("Highest", "per MWh")], rows)
+    return table(
+        ["Phase", "Cheapest bus", "Dearest bus"], [("Lowest", "per MWh"), ("Highest", "per MWh")], rows, most_rows
+    )
 
 
 def binding_limits(shown: Sequence[PhaseResult], scale: PowerScale, most: int | None = None) -> str:

@@ -1,10 +1,12 @@
 // One uPlot chart of stepped curves, with events marked and a readout of the curve under the pointer.
 
 import { html, setText } from "./dom.js";
-import { figure, powerUnit, scale } from "./format.js";
+import { figure, powerUnit, scale, timeOfDay } from "./format.js";
 
 export const MOST_IN_LEGEND = 6;
 const FONT = "11px system-ui, sans-serif";
+const decades = (from, to) => Array.from({ length: to - from }, (_, n) => [1, 2, 5].map((m) => +`${m}e${from + n}`)).flat();
+const [SECONDS, HOURS] = [decades(-6, 9), [...decades(-6, 0), 1, 2, 3, 6, 12, 24]]; // between ticks
 const AXIS = { font: FONT, stroke: "#5d6b79", grid: { stroke: "#edf0f3", width: 1 }, ticks: { show: false }, gap: 3 };
 
 export class Chart {
@@ -12,6 +14,8 @@ export class Chart {
   #curves = [];
   #marks = [];
   #span = [0, 1];
+  #samples = [];
+  #inHours = false;
   #legend = html("span", { class: "legend" });
   #readout = html("span", { class: "readout" });
   #title = html("span");
@@ -20,8 +24,8 @@ export class Chart {
 
   // `leastRange` keeps rounding noise from filling the chart of a grid at rest.
   // A chart with a `quantity`, such as "W", is given mega of it and shows what suits the grid.
-  constructor({ id, title, unit, quantity, leastRange }, onZoom) {
-    Object.assign(this, { title, unit, quantity, leastRange, onZoom });
+  constructor({ id, title, unit, quantity, leastRange, fromZero }, onZoom) {
+    Object.assign(this, { title, unit, quantity, leastRange, fromZero, onZoom });
     const heading = html("h3", {}, this.#title, this.#unit);
     this.element = html(
       "figure",
@@ -33,19 +37,21 @@ export class Chart {
   }
 
   // Each curve has a label, a colour and `read`, which takes its value from a sample.
+  // An area of a stack has a `fill`, and its `own` part of that value. One that `ramps` is not drawn in steps.
   setCurves(curves, remark) {
-    const named = curves.length > MOST_IN_LEGEND ? curves.filter((curve) => curve.selected).slice(0, 2) : curves;
+    const listed = curves.filter((curve) => !curve.unlisted);
+    const named = listed.length > MOST_IN_LEGEND ? listed.filter((curve) => curve.selected).slice(0, 2) : listed;
     this.#curves = curves.toSorted((a, b) => Boolean(a.selected) - Boolean(b.selected)); // the selected ones on top
     this.#legend.replaceChildren(
-      ...(curves.length > 1 ? named.map(legendEntry) : []),
-      curves.length > MOST_IN_LEGEND ? (named.length ? `among ${remark}` : remark) : "",
+      ...(listed.length > 1 ? named.map(legendEntry) : []),
+      listed.length > MOST_IN_LEGEND ? (named.length ? `among ${remark}` : remark) : "",
     );
     this.#plot?.destroy();
     this.#plot = new uPlot(this.#options(), [[], ...curves.map(() => [])], this.#area);
   }
 
-  draw(times, samples, span, marks) {
-    [this.#span, this.#marks] = [span, marks];
+  draw(times, samples, span, marks, inHours) {
+    [this.#samples, this.#span, this.#marks, this.#inHours] = [samples, span, marks, inHours];
     setText(this.#title, this.title);
     setText(this.#unit, this.unit ?? powerUnit(this.quantity));
     // A value holds up to the first sample that lacks it, and only there does the gap begin.
@@ -64,11 +70,12 @@ export class Chart {
 
   #options() {
     const paths = uPlot.paths.stepped({ align: 1 });
-    const series = this.#curves.map(({ colour, width = 1.5, dash }) => ({
+    const series = this.#curves.map(({ colour, width = 1.5, dash, fill, ramps }) => ({
       stroke: colour,
       width,
       dash,
-      paths,
+      fill,
+      paths: ramps ? uPlot.paths.linear() : paths,
       points: { show: false },
     }));
     return {
@@ -82,7 +89,7 @@ export class Chart {
         y: { range: (_, low, high) => this.#valueRange(low, high) },
       },
       axes: [
-        { ...AXIS, size: 22, space: 60, values: tickLabels },
+        { ...AXIS, size: 22, space: 50, incrs: () => (this.#inHours ? HOURS : SECONDS), values: tickLabels },
         { ...AXIS, size: 58, space: 26, values: tickLabels },
       ],
       series: [{}, ...series],
@@ -96,6 +103,7 @@ export class Chart {
 
   #valueRange(low, high) {
     if (low === null) return [0, 1];
+    if (this.fromZero) return [0, Math.max(1.05 * high, this.#shown(this.leastRange()))];
     const middle = (low + high) / 2;
     const half = Math.max(0.55 * (high - low), this.#shown(this.leastRange()) / 2, 0.002 * Math.abs(middle));
     return [middle - half, middle + half];
@@ -131,10 +139,12 @@ export class Chart {
     const index = left >= 0 ? plot.data[0].findLastIndex((t) => t <= time) : -1;
     const pointed = plot.posToVal(top, "y");
     const [nearest] = this.#curves
-      .map(({ label }, number) => ({ label, value: plot.data[number + 1][index] ?? null }))
-      .filter(({ value }) => value !== null)
+      .map(({ label, own }, number) => ({ label, own, value: plot.data[number + 1][index] ?? null }))
+      .filter(({ own, value }) => value !== null && own?.(this.#samples[index]) !== 0)
       .sort((a, b) => Math.abs(a.value - pointed) - Math.abs(b.value - pointed));
-    setText(this.#readout, nearest ? `${nearest.label}: ${figure(nearest.value, 3)} at ${figure(time)} s` : "");
+    const value = nearest?.own ? this.#shown(nearest.own(this.#samples[index])) : nearest?.value;
+    const when = this.#inHours ? timeOfDay(time) : `${figure(time)} s`;
+    setText(this.#readout, nearest ? `${nearest.label}: ${figure(value, 3)} at ${when}` : "");
     this.#legend.hidden = Boolean(nearest);
   }
 
@@ -150,8 +160,8 @@ function tickLabels(_plot, ticks, _axis, _space, step) {
   return ticks.map((tick) => figure(tick, decimals));
 }
 
-function legendEntry({ label, shortLabel = label, colour, dash }) {
+function legendEntry({ label, shortLabel = label, colour, dash, fill }) {
   const swatch = html("b");
-  swatch.style.borderTop = `2px ${dash ? "dashed" : "solid"} ${colour}`;
+  swatch.style.borderTop = `${fill ? 8 : 2}px ${dash ? "dashed" : "solid"} ${colour}`;
   return html("span", {}, swatch, shortLabel);
 }

@@ -1,8 +1,9 @@
-// The six charts: which curves each holds, and when they are drawn again.
+// The charts: which curves each holds, and when they are drawn again.
 
 import { Chart, MOST_IN_LEGEND } from "./chart.js";
-import { byId, html } from "./dom.js";
+import { byId, html, setText } from "./dom.js";
 import { scale } from "./format.js";
+import { stack } from "./stack.js";
 import { Timeline } from "./timeline.js";
 
 const PALETTE = ["#2f6fdb", "#e8820c", "#1f9e89", "#c2457d", "#7a58c9", "#8a6a3b", "#35a6d8", "#8a9a1b"];
@@ -11,7 +12,14 @@ const INK = "#1c2733";
 const MOST_IN_COLOUR = 40; // more curves than this read better as one translucent sheaf
 const MOST_MARKS_LISTED = 8;
 const ofSize = (share) => () => share * scale.sizeMw;
+const SHOWN = {
+  seconds: ["price", "mismatch", "outputs", "balance", "cost", "losses"],
+  hours: ["dispatch", "energy", "price", "curtailed", "cost", "mismatch"],
+};
 const CHARTS = [
+  { id: "dispatch", title: "Dispatch, stacked", quantity: "W", leastRange: ofSize(0.005) },
+  { id: "energy", title: "Stored energy", quantity: "Wh", leastRange: ofSize(0.005), fromZero: true },
+  { id: "curtailed", title: "Curtailed", quantity: "W", leastRange: ofSize(0.05), fromZero: true },
   { id: "price", title: "Price λ at each bus", unit: "per MWh", leastRange: () => 0.01 },
   { id: "mismatch", title: "Mismatch", quantity: "W", leastRange: ofSize(0.001) },
   { id: "outputs", title: "Unit outputs", quantity: "W", leastRange: ofSize(0.005) },
@@ -25,16 +33,20 @@ export class Curves {
   #charts = Object.fromEntries(CHARTS.map((chart) => [chart.id, new Chart(chart, (span) => this.#pause(span))]));
   #window = byId("window");
   #span = [0, 1];
+  #day = null;
+  #inHours = false;
+  #hasStores = false;
+  #shown = [];
   #drawn = "";
   #listed = "";
 
   constructor() {
-    byId("charts").append(...Object.values(this.#charts).map((chart) => chart.element));
-    byId("charts").ondblclick = () => (this.#window.value = "activity");
-    const { mismatch, balance, cost, losses } = this.#charts;
+    byId("charts").ondblclick = () => (this.#window.value = this.#inHours ? "day" : "activity");
+    const { mismatch, balance, cost, losses, curtailed } = this.#charts;
     const total = (label, key, colour, dash) => ({ label, colour, dash, read: (sample) => sample[key] });
     mismatch.setCurves([total("mismatch", "mismatch", PINK)]);
     losses.setCurves([total("losses", "losses", VIOLET)]);
+    curtailed.setCurves([{ ...total("curtailed", "curtailed", ORANGE), fill: `${ORANGE}66` }]);
     cost.setCurves([total("agents", "cost", BLUE), total("central optimum", "optimum", INK, [5, 4])]);
     balance.setCurves([
       total("demand", "demand", ORANGE),
@@ -49,7 +61,14 @@ export class Curves {
     ]);
   }
 
-  name({ buses, units, nodal }, topology, selectedBus) {
+  // `day` is null without a profile.
+  follow(day) {
+    if (Boolean(day) !== Boolean(this.#day)) this.#window.value = day ? "day" : "activity";
+    this.#window.querySelector("[value=day]").hidden = !day;
+    this.#day = day;
+  }
+
+  name({ buses, units, stores, nodal }, topology, selectedBus) {
     this.#charts.price.title = nodal ? "Nodal price at each bus" : "Price λ at each bus";
     const ownUnits = topology.units.filter((unit) => unit.bus === selectedBus).map((unit) => unit.id);
     this.#charts.price.setCurves(
@@ -57,6 +76,14 @@ export class Curves {
       counted(buses, topology.buses, "buses"),
     );
     this.#charts.outputs.setCurves(family("unit", units, "outputs", ownUnits), counted(units, topology.units, "units"));
+    const colourOf = (unit) => PALETTE[Math.max(units.indexOf(unit), 0) % PALETTE.length];
+    const demand = { label: "demand", colour: INK, read: (sample) => sample.demand };
+    this.#charts.dispatch.setCurves([...stack(units, colourOf), demand], counted(units, topology.units, "units"));
+    this.#charts.energy.setCurves(
+      family("unit", stores, "energies", []).map((curve, n) => ({ ...curve, colour: colourOf(stores[n]), ramps: true })),
+      `${stores.length} units`,
+    );
+    this.#hasStores = stores.length > 0;
     this.#drawn = "";
   }
 
@@ -64,17 +91,30 @@ export class Curves {
     const { timeline } = this;
     byId("charts").classList.toggle("empty", !timeline.samples.length);
     const mode = this.#window.value;
-    if (mode === "activity") this.#span = timeline.activity();
+    if (mode !== "paused") this.#inHours = mode === "day";
+    this.#arrange();
+    if (mode === "day") this.#span = timeline.day(this.#day);
+    else if (mode === "activity") this.#span = timeline.activity();
     else if (mode !== "paused") this.#span = [timeline.now - Number(mode), timeline.now];
-    const { times, samples } = timeline.within(this.#span);
+    const { times, samples } = timeline.within(this.#span, this.#inHours);
     const marks = allMarks
+      .map((mark) => (this.#inHours ? { ...mark, t: mark.hour } : mark))
       .filter(({ t }) => t >= this.#span[0] && t <= this.#span[1])
       .map((mark, index) => ({ ...mark, number: index + 1 }));
-    const picture = [this.#span, times.length, times.at(-1), marks.length].join();
+    const picture = [this.#shown, this.#span, times.length, times.at(-1), marks.length].join();
     if (picture === this.#drawn) return;
     this.#drawn = picture;
-    for (const chart of Object.values(this.#charts)) chart.draw(times, samples, this.#span, marks);
+    for (const chart of this.#shown) this.#charts[chart].draw(times, samples, this.#span, marks, this.#inHours);
     this.#list(marks.slice(-MOST_MARKS_LISTED));
+  }
+
+  #arrange() {
+    const wanted = SHOWN[this.#inHours ? "hours" : "seconds"];
+    const shown = wanted.map((id) => (id === "energy" && !this.#hasStores ? "losses" : id));
+    if (shown.join() === this.#shown.join()) return;
+    this.#shown = shown;
+    byId("charts").replaceChildren(...shown.map((id) => this.#charts[id].element));
+    setText(byId("axis-hint"), `time in ${this.#inHours ? "hours" : "seconds"}; drag to zoom`);
   }
 
   #list(marks) {

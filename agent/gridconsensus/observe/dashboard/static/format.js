@@ -28,4 +28,11 @@ export const power = (mw, decimals = 1, quantity = "W") => `${powerFigure(mw, de
 // Two decimals, or enough for four digits on a small grid.
 export const money = (value) => figure(value, Math.min(Math.max(3 - Math.floor(Math.log10(Math.abs(value || 1e3))), 2), 9));
 
+// From the start of a profile, such as "13:45" or "day 2, 06:00".
+export function timeOfDay(hours) {
+  const minutes = Math.floor(hours * 60 + 1e-6);
+  const clock = [Math.floor(minutes / 60) % 24, minutes % 60].map((part) => String(part).padStart(2, "0")).join(":");
+  return minutes < 1440 ? clock : `day ${Math.floor(minutes / 1440) + 1}, ${clock}`;
+}
+
 export const busTitle = (bus) => (bus.name ? `Bus ${bus.id}, ${bus.name}` : `Bus ${bus.id}`);

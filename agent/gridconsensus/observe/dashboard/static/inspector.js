@@ -50,7 +50,7 @@ export class Inspector {
       this.#rowIfAny("Fault", (live) => live.buses[id].faults?.join("; ")),
       this.#rowIfAny("Price", ({ buses: { [id]: bus } }) => bus.state === "online" && `${figure(bus.nodal, 3)} per MWh`),
       this.#rowIfAny("Voltage", (live) => live.buses[id].bound && boundText(live.buses[id].bound)),
-      ...units.filter((unit) => unit.bus === id).map((unit) => this.#unitRow(unit)),
+      ...units.filter((unit) => unit.bus === id).flatMap((unit) => [this.#unitRow(unit), this.#storeRow(unit)]),
       this.#row("Load", (live) => power(live.buses[id].load, 2), loadForm),
       this.#linesRow(id, lines),
     ];
@@ -73,6 +73,10 @@ export class Inspector {
       row.title = `Limits: ${powerFigure(unit.min)} to ${power(unit.max)}`;
     });
     return row;
+  }
+
+  #storeRow({ id, capacity }) {
+    return this.#rowIfAny("Stored", (live) => capacity && `${powerFigure(live.units[id].energy)} of ${power(capacity, 1, "Wh")}`);
   }
 
   #linesRow(id, lines) {

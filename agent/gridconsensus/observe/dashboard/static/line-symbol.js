@@ -23,8 +23,8 @@ export class LineSymbol {
     const binds = Boolean(flow?.price);
     setAttributes(this.element, { "data-state": state, "data-binding": binds });
     setAttributes(this.paths[2], { stroke: loading === null ? "none" : loadingColour(loading) });
-    const share = loading !== null && (roomy || binds || isOverloaded(loading)) ? `${figure(100 * loading, 0)}%` : "";
-    setText(this.label, binds ? `${share} · μ ${figure(flow.price)}` : share);
+    const share = loading !== null && (roomy || isOverloaded(loading)) ? `${figure(100 * loading, 0)}%` : "";
+    setText(this.label, [share, binds && `μ ${figure(flow.price)}`].filter(Boolean).join(" · "));
     this.label.classList.toggle("binding", binds);
     const shadow = binds ? `shadow price ${figure(flow.price)} per MVA and h` : "";
     const lines = [`Line ${this.key.replace(" ", "–")}`, flow && flowText(flow), shadow];

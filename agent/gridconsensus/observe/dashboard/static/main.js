@@ -24,12 +24,12 @@ function select(selection) {
   paint();
 }
 
-function take({ reset, samples, now, ...sections }) {
-  Object.assign(state, sections);
+function take({ reset, samples, now, hour, ...sections }) {
+  Object.assign(state, sections, { hour });
   for (const name of Object.keys(sections)) changed.add(name);
   if (sections.scale && sections.scale.unitMw !== scale.unitMw) changed.add("unit");
   Object.assign(scale, sections.scale);
-  curves.timeline.take({ reset, samples, now }, state.curves?.capacity ?? Infinity);
+  curves.timeline.take({ reset, samples, now, hour }, state.curves?.capacity ?? Infinity);
   paintSoon();
 }
 
@@ -58,6 +58,7 @@ function paint() {
     graph.update(live);
     inspector.update(live);
   }
+  if (any("day")) curves.follow(state.day);
   curves.draw(state.marks);
   changed.clear();
   setTimeout(() => (restUntil = performance.now() + REST_PER_PAINT * Math.min(performance.now() - began, 300)));

@@ -1,7 +1,7 @@
 // The header, the tiles of figures and the warnings.
 
 import { byId, html, setText } from "./dom.js";
-import { figure, money, power, powerFigure, powerUnit } from "./format.js";
+import { figure, money, power, powerFigure, powerUnit, timeOfDay } from "./format.js";
 
 const STATUS_WORDS = {
   converged: "Converged",
@@ -29,7 +29,9 @@ const tiles = TILES.map(([id, heading, unit, read]) => {
   return { value, suffix, unit, remark, read };
 });
 
-export function showSummary({ session, totals }) {
+export function showSummary({ session, totals, day, hour }) {
+  byId("clock").hidden = !day || Boolean(session.outage);
+  if (day) setText(byId("clock"), day.end !== null && hour >= day.end ? "Profile ended" : timeOfDay(hour));
   setText(byId("subject"), session.grid ? `grid “${session.grid}”` : "");
   setText(byId("outage"), session.outage ?? "");
   byId("outage").hidden = !session.outage;

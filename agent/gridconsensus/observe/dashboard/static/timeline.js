@@ -4,15 +4,17 @@ const QUIET_GAP_S = 6;
 const LONGEST_ACTIVITY_S = 90;
 const TAIL_S = 0.5;
 const SHORTEST_SPAN_S = 1;
+const STRETCHES_OF_A_DAY = 288;
 
 export class Timeline {
   samples = [];
   now = 0;
+  hour; // the scenario's time, under a profile
 
-  take({ reset, samples, now }, capacity) {
+  take({ reset, samples, now, hour }, capacity) {
     if (reset) this.samples = [];
     if (samples.length) this.samples = this.samples.concat(samples).slice(-capacity);
-    this.now = now;
+    [this.now, this.hour] = [now, hour];
   }
 
   // The latest burst of changes. Agents settle in a blink, which a scrolling window would squeeze into one pixel.
@@ -25,18 +27,34 @@ export class Timeline {
     return [start - 0.04 * length, start + 1.04 * length];
   }
 
+  // The hours of a profile: all of a day, and of a longer one the last day so far.
+  day({ hours, end }) {
+    const last = Math.max(Math.min(this.hour ?? 0, end ?? Infinity), hours);
+    return [last - hours, last];
+  }
+
   // A value holds until the next sample, so the one before the span and the last in it are drawn out to its edges.
-  within([start, end]) {
+  within([start, end], inHours) {
+    const [key, now] = inHours ? ["hour", this.hour] : ["t", this.now];
     const first = Math.max(
-      this.samples.findLastIndex((sample) => sample.t <= start),
+      this.samples.findLastIndex((sample) => sample[key] <= start),
       0,
     );
-    const samples = this.samples.slice(first).filter((sample) => sample.t <= end);
-    const times = samples.map((sample) => Math.max(sample.t, start));
+    let samples = this.samples.slice(first).filter((sample) => sample[key] <= end);
+    if (inHours) samples = lasting(samples, (end - start) / STRETCHES_OF_A_DAY, Math.min(end, now));
+    let latest = start; // an hour is an estimate, which the plant's next word may set back a little
+    const times = samples.map((sample) => (latest = Math.max(sample[key], latest)));
     if (!samples.length) return { times, samples };
-    return {
-      times: [...times, Math.max(Math.min(end, this.now), times.at(-1))],
-      samples: [...samples, samples.at(-1)],
-    };
+    return { times: [...times, Math.max(Math.min(end, now), latest)], samples: [...samples, samples.at(-1)] };
   }
+}
+
+// Of each stretch, the sample that held longest: a moment's transient would else set the scale of a whole day.
+function lasting(samples, stretch, end) {
+  const longest = new Map();
+  samples.forEach((sample, index) => {
+    const [place, held] = [Math.floor(sample.hour / stretch + 1e-6), (samples[index + 1]?.hour ?? end) - sample.hour];
+    if (!(longest.get(place)?.held > held)) longest.set(place, { sample, held });
+  });
+  return [...longest.values()].map(({ sample }) => sample);
 }

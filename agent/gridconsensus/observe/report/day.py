@@ -1,0 +1,52 @@
+"""A profile's curves and phases, cut down to what an axis of hours and a short table can show."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.observe.recording.reader import Curve, PhaseRow
+
+MOST_ROWS = 24
+_SUMMED = ("rounds", "seconds", "messages")
+_GRAVITY = ("converged", "infeasible", "not-converged")
+
+
+def means(curve: Curve, edges_s: Floats) -> Floats:
+    """Over each stretch between these times; NaN where it has a value for less than half of one."""
+    times = np.append(curve.time_s, max(edges_s[-1], curve.time_s[-1]))
+    known_s = np.diff(times) * np.isfinite(curve.values)
+    area, weight = (
+        np.diff(np.interp(edges_s, times, np.append(0, np.cumsum(each))))
+        for each in (known_s * np.nan_to_num(curve.values), known_s)
+    )
+    found = np.full(len(area), np.nan)
+    np.divide(area, weight, out=found, where=weight > np.diff(edges_s) / 2)
+    return found
+
+
+def time_of_day(time_s: float, end_s: float) -> str:
+    """From the start of a profile: "13:45", or with days or seconds if the profile is very long or short."""
+    minutes, seconds = divmod(round(time_s), 60)
+    days, minutes = divmod(minutes, 1440)
+    text = f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * (end_s <= 3600)
+    return f"day {days + 1}, {text}" if end_s > 86400 + 1 else text
+
+
+def merged(phases: Sequence[PhaseRow], end_s: float) -> list[PhaseRow]:
+    """Runs of phases as one row each: means over time, the sum of the effort and the worst status."""
+    if not phases:
+        return []
+    size = math.ceil(len(phases) / MOST_ROWS)
+    starts_s = [phase.figures["start_s"] for phase in phases]
+    lengths_s = np.diff([*starts_s, max(end_s, starts_s[-1])]) + 1e-9  # phases may all have no length
+    rows = []
+    for first in range(0, len(phases), size):
+        run, weights = phases[first : first + size], lengths_s[first : first + size]
+        columns = {name: [phase.figures[name] for phase in run] for name in run[0].figures}
+        figures = {name: float(np.average(column, weights=weights)) for name, column in columns.items()}
+        figures |= {name: sum(columns[name]) for name in _SUMMED} | {"start_s": starts_s[first]}
+        status = max((phase.status for phase in run), key=lambda name: _GRAVITY.index(name) if name in _GRAVITY else 9)
+        rows.append(PhaseRow(time_of_day(starts_s[first], end_s), status, "", figures))
+    return rows
