@@ -117,7 +117,11 @@ class Phases:
             if config.network.drop
             else 2 * config.timing.patience_s + self._calm_s - config.timing.heartbeat_s / 2
         )
-        return is_ideal and time_s >= max(self._stirred_s, self._read_s) + calm_s and all(bus in offline for bus in self._unsteady)
+        return (
+            is_ideal
+            and time_s >= max(self._stirred_s, self._read_s) + calm_s
+            and all(bus in offline for bus in self._unsteady)
+        )
 
     def is_overdue(self, time_s: float) -> bool:
         if (limit_s := self._config.timeout_s) is None:

@@ -61,7 +61,7 @@ def relieve(
     rooms = np.array([limit.room for limit in limits]) - factors[:, len(offers) : -1] @ [
         row.output_mw for row in others
     ]
-    pieces, factors = _Pieces.of(offers), factors[:, : len(offers)]
+    pieces, factors = _Pieces.of(offers, plain.size_mw), factors[:, : len(offers)]
     taken_mw = pieces.taken_at(plain.price, plain.demand_mw - sum(_output_at(row.offer, plain.price) for row in others))
     rooms -= factors @ pieces.least_mw
     factors = factors[:, pieces.owner]
@@ -75,7 +75,7 @@ def relieve(
 
 
 class _Pieces(NamedTuple):
-    """The straight pieces of some offers."""
+    """The straight pieces of some offers, without slivers, whose slopes would defeat the solver."""
 
     least_mw: Floats
     """For each offer; the rest is for each piece."""
@@ -85,10 +85,10 @@ class _Pieces(NamedTuple):
     width_mw: Floats
 
     @classmethod
-    def of(cls, offers: Mapping[str, Offer]) -> "_Pieces":
+    def of(cls, offers: Mapping[str, Offer], size_mw: float) -> "_Pieces":
         points = np.concatenate(list(offers.values())).reshape(-1, 2)
         owner = np.repeat(np.arange(len(offers)), [len(offer) // 2 for offer in offers.values()])
-        kept = np.flatnonzero((owner[1:] == owner[:-1]) & (points[1:, 1] > points[:-1, 1]))
+        kept = np.flatnonzero((owner[1:] == owner[:-1]) & (np.diff(points[:, 1]) > _TOLERANCE * size_mw))
         first, last = points[kept], points[kept + 1]
         least_mw = np.array([offer[1] for offer in offers.values()])
         return cls(least_mw, owner[kept], first[:, 0], np.maximum(last[:, 0], first[:, 0]), last[:, 1] - first[:, 1])
