@@ -12,6 +12,7 @@ from gridconsensus import load_scenario, simulate
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.physics.islands import islands_of
 from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.faults import Network
 from public_cases import public_cases
 
 CASES = ("case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case39", "case57", "case118", "case300")
@@ -29,12 +30,15 @@ def diameter(grid: Grid) -> int:
 def main(seeds: int) -> None:
     sources = {name: name for name in CASES}
     sources |= {path.stem: str(path) for path in public_cases() if path.stem == "pglib_opf_case118_ieee"}
-    print("| Case | Diameter | Bound | Start / step | With 30% lost | Largest cost gap |\n|---|---|---|---|---|---|")
+    print(
+        "| Case | Diameter | Bound | Start / step | With 10 ms links | With 30% lost | Largest cost gap |\n|---|---|---|---|---|---|---|"
+    )
     for name, source in sources.items():
         step = Event(do="scale-load", factor=SMALLER_STEPS.get(name, 1.2))
         scenario, cells, gaps = load_scenario(source).model_copy(update={"events": (step,)}), [], []
-        for drop in (0, 0.3):
-            runs = [simulate(scenario, drop=drop, seed=seed).phases for seed in range(seeds)]
+        for network in (Network(), Network(delay_s=0.01), Network(drop=0.3)):
+            played = scenario.model_copy(update={"network": network})
+            runs = [simulate(played, seed=seed).phases for seed in range(seeds)]
             cells.append(" / ".join(str(max(phases[number].rounds for phases in runs)) for number in (0, 1)))
             gaps += [abs(phase.cost / (phase.optimum_cost or 0) - 1) for phases in runs for phase in phases]
         hops = diameter(scenario.grid)

@@ -1,4 +1,4 @@
-"""Rounds to 0.01% of the optimum: offer-consensus against DISROPT's PrimalDecomposition with its step size tuned.
+"""Rounds to 0.01% of the optimum: two of our methods against DISROPT's PrimalDecomposition with its step size tuned.
 
 DISROPT is GPL and needs an older NumPy, so it runs in an environment of its own:
 
@@ -22,6 +22,7 @@ from gridconsensus.scenario.model import Scenario
 
 COST_TOLERANCE = 1e-4
 ITERATIONS = 400
+METHODS = {"offer-consensus": "shows every cost", "projected-gradient": "keeps costs private, as DISROPT does"}
 STEPS, DECAYS = (1, 3, 10, 30, 100), (0, 0.5, 1)
 PENALTY = 4.0
 """Its M must exceed the optimal price, 3.39; the closer it is, the better the method does."""
@@ -57,8 +58,11 @@ def disropt_rounds(python: str, grid: Grid, step: float, decay: float) -> tuple[
 
 def main(python: str) -> None:
     grid = ring_of_units(load_scenario("guo-30").grid)
-    ours = simulate(Scenario(name="ring", grid=grid))
-    print(f"offer-consensus: {ours.rounds} rounds, cost {ours.cost:.3f}, optimum {ours.optimum_cost:.3f}")
+    ours = {name: simulate(Scenario(name="ring", grid=grid, algorithm=name)) for name in METHODS}
+    for name, result in ours.items():
+        print(
+            f"{name}, which {METHODS[name]}: {result.rounds} rounds, cost {result.cost:.3f} of {result.optimum_cost:.3f}"
+        )
     fewest = ITERATIONS + 1
     for step, decay in itertools.product(STEPS, DECAYS):
         rounds, error = disropt_rounds(python, grid, step, decay)
@@ -67,7 +71,8 @@ def main(python: str) -> None:
         )
         print(f"DISROPT, step {step} / k^{decay}: {verdict}", flush=True)
         fewest = min(fewest, rounds)
-    print(f"{'at least ' * (fewest > ITERATIONS)}{fewest / ours.rounds:.1f} × fewer rounds than DISROPT at its best")
+    for name, result in ours.items():
+        print(f"DISROPT at its best takes {'at least ' * (fewest > ITERATIONS)}{fewest / result.rounds:.1f} × {name}'s")
 
 
 if __name__ == "__main__":

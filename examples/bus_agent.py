@@ -97,8 +97,12 @@ class Agent:
                 self.price = (low + high) / 2
                 supply = sum(output_at(vector[bus][3], self.price) for bus in present if vector[bus][3])
                 low, high = (self.price, high) if supply < total else (low, self.price)
-            if abs(output_at(offer, self.price) - self.output) > 0.002:
-                self.output = round(output_at(offer, self.price), 3)
+            # Offers that rise straight up at this price, as a linear cost's does, share what is left by their heights.
+            below, above = (sum(output_at(vector[bus][3], p) for bus in present if vector[bus][3]) for p in (low, high))
+            share = min(max((total - below) / (above - below), 0), 1) if above > below else 0
+            output = (1 - share) * output_at(offer, low) + share * output_at(offer, high)
+            if abs(output - self.output) > 0.002:
+                self.output = round(output, 3)
 
         stamp = [self.incarnation, self.counter]
         self.publish("setpoint", {"stamp": stamp, "p_mw": {own.unit: self.output}})

@@ -60,7 +60,7 @@ def check_ac(phase, case, scale, optimal):
     expected_cost, losses_mw = rows[optimal]
     assert phase.status == "converged"
     assert phase.demand_mw == pytest.approx(demand_mw, abs=0.006)
-    assert phase.cost == cost(expected_cost)
+    assert phase.cost == pytest.approx(expected_cost, rel=1e-5 if optimal else 1e-4)
     assert phase.losses_mw == pytest.approx(losses_mw, rel=2e-3, abs=0.011)
     assert abs(phase.mismatch_mw) < 1e-4 * demand_mw
 

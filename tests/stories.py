@@ -6,7 +6,7 @@ from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.protocol.events import Event
 from gridconsensus.runtime.virtual import VirtualGrid
 
-BOTH = ["offer-consensus", "lambda-consensus"]
+METHODS = ["offer-consensus", "lambda-consensus", "tree-clearing"]
 
 
 def scenario_with(source, *events, **changes):

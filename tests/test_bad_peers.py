@@ -9,7 +9,7 @@ import pytest
 import reference
 from gridconsensus.protocol.bus_messages import Setpoint, State
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_PAYLOAD_BYTES, encode
-from stories import BOTH, assert_optimal, happen, rest, setpoints, settled_grid
+from stories import METHODS, assert_optimal, happen, rest, setpoints, settled_grid
 
 
 class Wiretap:
@@ -141,7 +141,7 @@ def test_a_peer_with_another_algorithm_is_left_out():
     assert_optimal(world)
 
 
-@pytest.mark.parametrize("algorithm", BOTH)
+@pytest.mark.parametrize("algorithm", METHODS)
 def test_a_second_agent_with_the_same_id_stands_by_until_the_first_dies(algorithm):
     world, _ = tapped(algorithm)
     before, config = setpoints(world), world.configs["2"]
@@ -154,7 +154,7 @@ def test_a_second_agent_with_the_same_id_stands_by_until_the_first_dies(algorith
     assert setpoints(world)["2"] == 37.5 and world.plant.conditions.offline == ()
 
 
-@pytest.mark.parametrize("algorithm", BOTH)
+@pytest.mark.parametrize("algorithm", METHODS)
 def test_randomly_damaged_messages_crash_nobody_and_poison_nothing(algorithm):
     world, tap = tapped(algorithm)
     random, genuine = Random(1), list(tap.sent)

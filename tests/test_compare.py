@@ -26,13 +26,13 @@ def test_the_table_gives_a_reason_for_each_method_left_out():
     done = cli("compare", "guo-6")
     assert done.returncode == 0
     rows = [line.split()[0] for line in done.stdout.splitlines() if "converged" in line]
-    assert rows == ["offer-consensus", "projected-gradient"]
+    assert rows == ["offer-consensus", "tree-clearing", "projected-gradient"] and "tree-clearing took" in done.stdout
     for method in ("lambda-consensus", "event-triggered", "optimal-control"):
         assert f"Left out: {method} cannot dispatch unit 4 at bus 4: its cost is not quadratic" in done.stdout
 
 
 def test_it_fails_when_no_method_converges_in_time():
-    comparison = cli_json("compare", "case6ww", "--timeout", 0.02, status=1)
+    comparison = cli_json("compare", "case14", "--load-scale", 1.2, "--timeout", 0.015, status=1)
     assert {method["status"] for method in comparison["methods"]} == {"not-converged"}
 
 

@@ -7,9 +7,9 @@ from gridconsensus.bus.config import AgentConfig, NewBus
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.units import Unit
 from gridconsensus.runtime.virtual import PLANT
-from stories import BOTH, assert_balanced, assert_optimal, happen, rest, setpoints, settled_grid
+from stories import METHODS, assert_balanced, assert_optimal, happen, rest, setpoints, settled_grid
 
-pytestmark = pytest.mark.parametrize("algorithm", BOTH)
+pytestmark = pytest.mark.parametrize("algorithm", METHODS)
 UNDO = {"kill": "start", "pause": "resume", "disconnect": "reconnect"}
 
 

@@ -80,9 +80,6 @@ class Step:
     """None holds them."""
     steady: bool = True
     """Nothing would change by stepping again before there is news."""
-    dispatched: bool = False
-    """Its own part is done, so a phase need not wait while it only passes rows on. Set it only if any row that could
-    still move a setpoint shows as an imbalance meanwhile."""
     speak: bool = False
     """Send `say()` to the neighbours. Changed ledger rows go out in any case."""
     wants_measurement: bool = False
@@ -105,6 +102,9 @@ class Step:
     """How many it counts as. A prompt method counts the hops that its messages need, to be comparable with others."""
     waves: int = 0
     """Passes over the whole grid that the bus has joined in this step."""
+    dispatched: bool = False
+    """Its own part is done, so a phase need not wait while it only passes rows on. Set it only if any row that could
+    still move a setpoint shows as an imbalance meanwhile."""
 
 
 class Algorithm(ABC, Generic[S]):

@@ -99,7 +99,7 @@ class Storage(Record):
 
     @model_validator(mode="after")
     def _energies_fit(self) -> Self:
-        for key, energy_mwh in (("energy_mwh", self.energy_mwh), ("final_mwh", self.final_mwh or self.min_mwh)):
+        for key, energy_mwh in (("energy_mwh", self.energy_mwh), ("final_mwh", self.target_mwh)):
             if not self.min_mwh <= energy_mwh <= self.capacity_mwh:
                 raise ValueError(f"{key} {energy_mwh:g} is not between min_mwh and capacity_mwh {self.capacity_mwh:g}")
         return self

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from pydantic import Field, PrivateAttr
 
@@ -66,13 +66,13 @@ class Result(PhaseResult):
         return cls(**dict(phases[-1]), phases=list(phases), interrupted=interrupted, totals=totals)
 
     def to_frame(self, table: str = "phases") -> "DataFrame":
-        """By phase: "phases", "units", "buses" or "lines". Against time: "series", "outputs" or "prices"."""
+        """By phase: "phases", "units", "buses", "lines". In time: "series", "outputs", "prices" and more."""
         from gridconsensus.observe.notebook.frames import frame
 
         return frame(self, self._history, table)
 
     def plot(self, panel: str = "overview") -> "Figure":
-        """One of the report's figures: "lambda", "mismatch", "outputs", "balance", "bus-count", "cost", or all."""
+        """One of the report's figures, such as "lambda", "outputs" or "dispatch", or the overview."""
         from gridconsensus.observe.notebook.figures import figure
 
         return figure(self, self._history, panel)
@@ -81,9 +81,3 @@ class Result(PhaseResult):
         from gridconsensus.observe.notebook.display import result_html
 
         return result_html(self, self._history)
-
-
-def __getattr__(name: str) -> Any:
-    from gridconsensus.observe import collector
-
-    return getattr(collector, name)

@@ -58,6 +58,8 @@ class EventResult(Message):
     event: Event | None = None
     error: str | None = None
     """Why it was refused."""
+    of_profile: bool = False
+    """It is part of a profile's row, and no news to an operator."""
 
 
 class Day(Part):

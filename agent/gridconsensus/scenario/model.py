@@ -1,5 +1,6 @@
 """A validated scenario, and the share of it that each process is told."""
 
+from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, Literal, Self, get_args
 
@@ -18,7 +19,7 @@ from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.timing import Timing
-from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH
+from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH, MOST_LINKS
 
 
 class Scenario(Record):
@@ -121,6 +122,7 @@ class Scenario(Record):
                 hint = f"; tree-clearing takes {MOST_BUSES_WITHOUT_GRAPH}" if count <= MOST_BUSES_WITHOUT_GRAPH else ""
                 raise UnsupportedError(f"{count} buses are more than the {most} that {algorithm.name} allows{hint}")
             parse_options(algorithm, self.options)
+            self._check_crowding()
             if self.limits and not algorithm.respects_limits:
                 raise UnsupportedError(
                     f"{algorithm.name} cannot respect limits of lines or voltages; {DEFAULT_ALGORITHM} can"
@@ -132,6 +134,14 @@ class Scenario(Record):
         except InputError as error:
             kind = UnsupportedError if isinstance(error, UnsupportedError) else InputError
             raise kind(f"{self.name}: {error}") from None
+
+    def _check_crowding(self) -> None:
+        """A message lists all of a bus's units and lines."""
+        ends = (end for line in self.grid.lines for end in line.between)
+        for kind, buses in (("units", (unit.bus for unit in self.grid.units)), ("lines", ends)):
+            for bus, count in Counter(buses).most_common(1):
+                if count > MOST_LINKS:
+                    raise UnsupportedError(f"bus {bus} has {count} {kind}, and an agent takes {MOST_LINKS} at most")
 
     def _units_ever_running(self, names: Container[str | None]) -> Iterator[Unit]:
         return (unit for _, grid in self.phases() for unit in grid.units if unit.in_service and unit.id in names)

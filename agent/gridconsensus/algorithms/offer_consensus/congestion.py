@@ -6,7 +6,7 @@
 The multipliers are λ and each limit's μ, and a bus runs where its offer meets λ − Σ μ·a.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from typing import NamedTuple
 
 import daqp
@@ -35,9 +35,9 @@ class Congestion(NamedTuple):
         return self.price - sum(price * limit.factor_at(bus) for limit, price in self.binding)
 
 
-def limits_in(rows: Iterable[LimitsRow]) -> list[Limit]:
-    """One of each, since two buses may both guard a limit for a moment."""
-    guarding = sorted((row for row in rows if row.limits), key=lambda row: row.bus)
+def limits_in(rows: Iterable[LimitsRow], present: Container[str]) -> list[Limit]:
+    """One of each, since two buses may both guard a limit for a moment. A guard that is present comes first."""
+    guarding = sorted(rows, key=lambda row: (row.bus in present, row.bus))
     return list({(limit.kind, limit.id): limit for row in guarding for limit in row.limits}.values())
 
 

@@ -21,6 +21,7 @@ class LimitKeeper:
         self._read: tuple[LimitMeter, ...] | None = None
         """The reading from which the row was last made."""
         self._epoch = self._steps_since_reading = 0
+        self._cleared_epoch, self._bridged_until = 0, 0.0
         self._is_behind = False
         """A newer reading waits for its turn."""
 
@@ -51,8 +52,13 @@ class LimitKeeper:
                 self.ledger.write(tuple(guard.limits.values()))
 
     def clear(self, view: View, rows: Collection[OfferRow], plain: Clearing) -> None:
-        present = view.graph.present
-        limits = limits_in(row for row in self.ledger.rows.values() if row.limits and row.bus in present)
+        present, guarding = view.graph.present, [row for row in self.ledger.rows.values() if row.limits]
+        if view.graph.epoch != self._cleared_epoch:
+            self._cleared_epoch, self._bridged_until = view.graph.epoch, view.time_s + view.timing.heartbeat_s / 2
+        # The row of a guard that has gone stands until the next guard's can have come.
+        if view.time_s >= self._bridged_until or all(row.bus in present for row in guarding):
+            guarding, self._bridged_until = [row for row in guarding if row.bus in present], 0.0
+        limits = limits_in(guarding, present)
         takes_part = limits and view.limits is not None
         self.congestion = relieve(rows, limits, self.ledger.rows, plain) if takes_part else None
 
@@ -60,7 +66,7 @@ class LimitKeeper:
         """Add what limits have to say to the outcome of a step."""
         if view.limits is None:
             return
-        step.steady &= self._guard.is_settled and not self._is_behind
+        step.steady &= self._guard.is_settled and not self._is_behind and not self._bridged_until
         step.dispatched = False  # a limit on its way moves setpoints, and shows as no imbalance
         step.unhurried &= not self._is_behind
         step.wants_measurement |= not self._guard.is_settled
