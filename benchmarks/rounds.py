@@ -30,9 +30,8 @@ def diameter(grid: Grid) -> int:
 def main(seeds: int) -> None:
     sources = {name: name for name in CASES}
     sources |= {path.stem: str(path) for path in public_cases() if path.stem == "pglib_opf_case118_ieee"}
-    print(
-        "| Case | Diameter | Bound | Start / step | With 10 ms links | With 30% lost | Largest cost gap |\n|---|---|---|---|---|---|---|"
-    )
+    print("| Case | Diameter | Bound | Start / step | With 10 ms links | With 30% lost | Largest cost gap |")
+    print("|---" * 7 + "|")
     for name, source in sources.items():
         step = Event(do="scale-load", factor=SMALLER_STEPS.get(name, 1.2))
         scenario, cells, gaps = load_scenario(source).model_copy(update={"events": (step,)}), [], []

@@ -60,9 +60,7 @@ def main(python: str) -> None:
     grid = ring_of_units(load_scenario("guo-30").grid)
     ours = {name: simulate(Scenario(name="ring", grid=grid, algorithm=name)) for name in METHODS}
     for name, result in ours.items():
-        print(
-            f"{name}, which {METHODS[name]}: {result.rounds} rounds, cost {result.cost:.3f} of {result.optimum_cost:.3f}"
-        )
+        print(f"{name}, which {METHODS[name]}: {result.rounds} rounds, {result.cost_gap:.4%} off")
     fewest = ITERATIONS + 1
     for step, decay in itertools.product(STEPS, DECAYS):
         rounds, error = disropt_rounds(python, grid, step, decay)

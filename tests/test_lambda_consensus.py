@@ -10,6 +10,7 @@ NAME = "lambda-consensus"
 WITH_LINEAR_COSTS = ("case24_ieee_rts", reference.PGLIB_118)
 
 
+@pytest.mark.long
 def test_study_5_on_300_buses():
     for phase, scale in zip(simulate("binetti-5").phases, (1, 1.2, 1.08), strict=True):
         reference.check_ac(phase, "case300", scale, optimal=False)

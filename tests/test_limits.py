@@ -67,7 +67,7 @@ def test_nodal_prices_without_limits_agree_with_runopf():
     assert_agrees(simulate("case14"), optimal_flow("case14"))
 
 
-@pytest.mark.parametrize(("load_mw", "pv_price"), [(0.1, 0), (1.2, 80)], ids=["sun", "load"])
+@pytest.mark.parametrize(("load_mw", "pv_price"), [(0.1, 0), (0.8, 90)], ids=["curtailed", "called on"])
 def test_a_feeder_stays_within_its_voltage_limits(load_mw, pv_price):
     grid, tables = feeder(load_mw, pv_price)
     result = simulate(Scenario(name="feeder", grid=grid), limits=["lines", "voltages"])

@@ -19,6 +19,7 @@ from gridconsensus.grid.units import Unit
 from gridconsensus.observe.promises import broken_promise
 from gridconsensus.plant import field
 from gridconsensus.protocol.bus_messages import Measurement
+from gridconsensus.protocol.events import Event
 from gridconsensus.runtime.virtual import VirtualGrid
 from gridconsensus.scenario.model import Scenario
 from live import state_of
@@ -67,8 +68,8 @@ def test_an_agent_on_another_method_is_named_with_the_cause():
     world = settled_grid("case6ww")
     world.kill("4")
     world.start("4", world.configs["4"].model_copy(update={"algorithm": "lambda-consensus"}))
-    rest(world)
-    phase = happen(world, "scale-load", factor=1.2)
+    world.inject(Event(do="scale-load", factor=1.2))
+    phase = world.settle().phase
     assert phase.status == "not-converged"
     assert any("agent 4 is left out" in text and "runs lambda-consensus" in text for text in phase.warnings)
 

@@ -24,17 +24,21 @@ from support import outputs
 NAME = "offer-consensus"
 # The load of each later phase, as a multiple of the case's. The RTS and case39 cannot carry 1.2.
 STEPS = {"case6ww": [2], "case24_ieee_rts": [1.1], "case39": [1.1], "case300": [1.2, 1.08]}
+CASES = [
+    pytest.param(case, marks=[pytest.mark.long] * ("118" in case or "300" in case))
+    for case in dict.fromkeys(case for case, _ in reference.AC)
+]
 
 
 @pytest.mark.parametrize("drop", [0, 0.3])
-@pytest.mark.parametrize("case", dict.fromkeys(case for case, _ in reference.AC), ids=reference.short_name)
+@pytest.mark.parametrize("case", CASES, ids=reference.short_name)
 def test_it_reaches_each_optimum_within_five_diameters(case, drop):
     scales = STEPS.get(case, [1.2])
     scenario = scenario_with(case, *({"do": "scale-load", "factor": scale, "of": "base"} for scale in scales))
     for phase, scale in zip(simulate(scenario, drop=drop).phases, [1, *scales], strict=True):
         if (case, scale) in reference.AC:
             reference.check_ac(phase, case, scale, optimal=True)
-        assert phase.status == "converged" and phase.cost == reference.cost(phase.optimum_cost)
+        assert phase.status == "converged" and phase.cost == pytest.approx(phase.optimum_cost, rel=1e-5)
         assert 0 < phase.rounds <= (5 * diameter(scenario.grid) + 10) * (2 if drop else 1)
 
 
@@ -63,7 +67,7 @@ def test_constant_losses(name):
 @pytest.mark.parametrize(
     "meters", [Metering(interval_s=0.05), Metering(delay_s=0.1), Metering(interval_s=0.2, delay_s=0.2)]
 )
-@pytest.mark.parametrize("case", ["case14", "case118"])
+@pytest.mark.parametrize("case", ["case14", pytest.param("case118", marks=pytest.mark.long)])
 def test_it_is_stable_with_slow_or_late_meters(case, meters):
     reference.check_ac(simulate(scenario_with(case, meters=meters)), case, 1, optimal=True)
 

@@ -36,6 +36,7 @@ def test_nine_units_as_processes():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long
 def test_five_of_39_units_leave_and_return(method):
     phases = played("xu-39", method).phases
     for phase, (price, served_mw) in zip(phases, [(6.8469, 294.51), (6.6479, 275.45), (6.8469, 294.51)], strict=True):
@@ -44,6 +45,7 @@ def test_five_of_39_units_leave_and_return(method):
         assert -sum(p_mw for p_mw in outputs(phase) if p_mw < 0) == pytest.approx(served_mw, abs=0.05)
 
 
+@pytest.mark.long
 def test_a_ring_of_200_units():
     assert {len(others) for others in load_scenario("xu-200").grid.neighbours().values()} == {20}
     result = simulate("xu-200")

@@ -93,7 +93,9 @@ class BusAgent:
         if topic.endswith(("/measurement", "/lines")):
             self._setpoints.poll = True
         elif topic.endswith("/state") and error.cause != "replayed" and (sender := topics.bus_of(topic)) in self._peers:
-            self._refusals[sender] = str(error)[:200]
+            # Another method's tables may also look malformed, which explains less.
+            if not self._refusals.get(sender, "").startswith("other-algorithm"):
+                self._refusals[sender] = str(error)[:200]
 
     def tick(self, now: float) -> list[Publish]:
         if self._review_due or self._rounds is None:
