@@ -51,6 +51,9 @@ class Planner:
     def faults(self) -> list[str]:
         unread = [name for name, store in self._stores.items() if store.reading is None]
         faults = [f"unit {name} stays idle, since its meter gives no energy_mwh" for name in unread]
+        for unit in self._meters.units if self._stores and not self.tables else ():
+            if unit.storage and not (unit.c1 or self._stores[unit.id].knows_a_price):
+                faults.append(f"unit {unit.id} stays idle while this method gives it no price; c1 can give one")
         if self._stores and self._meters.forecast and not self.tables:
             faults.append("its storage follows the simple rule, since this method carries no forecasts")
         return faults

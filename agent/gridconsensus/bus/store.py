@@ -44,6 +44,10 @@ class Store:
     def reading(self) -> tuple[float, float, float] | None:
         return self._reading
 
+    @property
+    def knows_a_price(self) -> bool:
+        return self.order is not None or self._usual_price is not None
+
     def read(self, time_s: float, energy_mwh: float, p_mw: float) -> None:
         self.noise.take(energy_mwh)
         self._reading = time_s, energy_mwh, p_mw
@@ -72,11 +76,12 @@ class Store:
         )
         order, charge = self.order, left_mwh / ((left_mwh + free_mwh) or 1.0)
         if order is None:
-            if not (usual := unit.c1 or self._usual_price):
+            if (usual := unit.c1 or self._usual_price) is None:
                 return self._keep(("idle", unit), unit.within(0.0, 0.0))
-            order = Order(0.0, usual + abs(usual) * (0.5 - charge), usual, time_s + _RULE_RESERVE_S)
+            size = max(abs(usual), LEAST_PRICE)
+            order = Order(0.0, usual + size * (0.5 - charge), usual, time_s + _RULE_RESERVE_S)
             # Steps of charge and of price, and halvings of what is left near a bound.
-            steps = charge / _RULE_STEP, math.log(abs(usual)) / _RULE_STEP, math.log2(min(charge, 1 - charge) or 1)
+            steps = charge / _RULE_STEP, math.log(size) / _RULE_STEP, math.log2(min(charge, 1 - charge) or 1)
             reason: tuple[object, ...] = (unit, *map(round, steps))
         else:
             reason = unit, order

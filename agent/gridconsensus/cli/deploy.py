@@ -12,6 +12,7 @@ from pydantic import BaseModel
 
 from gridconsensus.cli import options as shared
 from gridconsensus.cli.play import Limits, scenario_from
+from gridconsensus.cli.processes import Loop, Speed, paced
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import checked_id
 from gridconsensus.protocol.topics import DEFAULT_GRID
@@ -31,6 +32,8 @@ def compose(
     load_scale: shared.LoadScale = None,
     drop: shared.Drop = None,
     limits: Limits = None,
+    speed: Speed = None,
+    loop: Loop = False,
     grid: shared.GridName = DEFAULT_GRID,
     brokers: Annotated[int, typer.Option(min=1, max=9, help="Redundant brokers.")] = 1,
     secure: Annotated[bool, typer.Option("--secure", help="A credential for each bus, and an access list.")] = False,
@@ -71,7 +74,7 @@ def compose(
 
     if (place or image or publish) and not swarm:
         raise InputError("--place, --image and --publish need --swarm")
-    scenario = scenario_from(source, algorithm, option, load_scale, drop, limits)
+    scenario = paced(scenario_from(source, algorithm, option, load_scale, drop, limits), speed, loop)
     scenario.check_algorithm()
     if write and not bridge:
         raise InputError("--write needs --bridge")

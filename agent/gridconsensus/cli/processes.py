@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 _NEW_BUS = "Adding a bus that the case never had"
 _NEW_LINE = {"r_pu": 0.02, "x_pu": 0.1}
 
+Speed = Annotated[float | None, typer.Option(help="Play the profile and stored energy this much faster.")]
+Loop = Annotated[bool, typer.Option("--loop", help="Play the profile again and again.")]
+
 log = logging.getLogger("gridconsensus")
 
 
@@ -83,11 +86,13 @@ def plant(
     load_scale: shared.LoadScale = None,
     limits: Limits = None,
     equipment: shared.Equipment = None,
+    speed: Speed = None,
+    loop: Loop = False,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
     """Run the plant: power flow, meters and events."""
-    scenario = scenario_from(source, algorithm, load_scale=load_scale, limits=limits)
+    scenario = paced(scenario_from(source, algorithm, load_scale=load_scale, limits=limits), speed, loop)
     config = shared.with_equipment(scenario, equipment).plant_config()
     log.setLevel(logging.INFO)
     serve_plant(config, Access.from_environment(broker or (), grid))
@@ -128,6 +133,15 @@ def broker(
     kind = "embedded" if embedded else available_kind()
     log.warning("starting the %s broker on %s", kind, Broker(host, port))
     serve_broker(kind, host, port)
+
+
+def paced(scenario: "Scenario", speed: float | None, loop: bool) -> "Scenario":
+    scenario = scenario.with_changes(speed=speed).model_copy(update={"loop": loop or scenario.loop})
+    if scenario.loop and scenario.profile is None:
+        raise InputError(f"{scenario.name}: only a profile can loop, and it has none with two rows or more")
+    if scenario.loop and scenario.profile and float(scenario.events[-1].at) >= scenario.profile.end_s:
+        raise InputError(f"{scenario.name}: it cannot loop, since {scenario.events[-1]} comes after the profile's end")
+    return scenario
 
 
 def _read_configs(config: str) -> list[AgentConfig]:

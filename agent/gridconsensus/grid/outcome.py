@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from gridconsensus.grid.units import Unit
@@ -78,6 +77,8 @@ class Dispatch(BaseModel):
     losses_mw: float
     mismatch_mw: float
     units: list[UnitOutput]
+    curtailed_mw: float = 0.0
+    """What renewables could have given besides."""
     warnings: list[str] = []
     buses: list[BusResult] = Field(default=[], repr=False)
     lines: list[LineResult] = Field(default=[], repr=False)
@@ -96,8 +97,9 @@ def curtailed_mw(units: Iterable[Unit], outputs_mw: Mapping[str, float]) -> floa
 
 
 def marginal_price(units: Sequence[Unit], output_mw: Sequence[float]) -> float | None:
-    """The incremental cost of the unit that is furthest from its limits."""
-    if not units:
+    """The incremental cost of the unit that is furthest from its limits. That of storage says nothing of the price."""
+    running = [(unit, p_mw) for unit, p_mw in zip(units, output_mw, strict=True) if not unit.storage]
+    if not running:
         return None
-    widest = int(np.argmax([min(p - u.p_min_mw, u.p_max_mw - p) for u, p in zip(units, output_mw, strict=True)]))
-    return units[widest].marginal(output_mw[widest])
+    unit, p_mw = max(running, key=lambda pair: min(pair[1] - pair[0].p_min_mw, pair[0].p_max_mw - pair[1]))
+    return unit.marginal(p_mw)

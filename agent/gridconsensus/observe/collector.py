@@ -1,5 +1,6 @@
 """Gathers a result from what the plant publishes."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -8,13 +9,16 @@ from gridconsensus.errors import RunError
 from gridconsensus.grid.central.day import best_day, with_storage_at
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.outcome import Accrued, UnitOutput, marginal_price
+from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Accrued, UnitOutput, marginal_price
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.observe.promises import broken_promise
 from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_of, hours_of
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase, PhaseEnd, PlantState
+from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Day, Phase, PhaseEnd, PlantState
 from gridconsensus.protocol.wire import Message
+
+_SHORT = 0.02
+"""Of a store's capacity."""
 
 
 class _Ended(NamedTuple):
@@ -58,24 +62,32 @@ class ResultCollector:
         """With the phase that is still open, if there is one."""
         state, ended = self._state, list(self._ended)
         # A broker keeps order only within a topic, so a phase's last state may come after its end.
-        if state and self._conditions and not state.settled and not (ended and state.phase == ended[-1].number):
+        # The last row of a day with storage settles long before its end is announced.
+        is_open = state and (not state.settled or (state.energy_mwh and not self._is_over))
+        if state and self._conditions and is_open and not (ended and state.phase == ended[-1].number):
             ended.append(_Ended(state.phase, _open_phase(state, self._conditions), self._conditions))
         if not ended:
             raise RunError("stopped before the plant had started")
         left_mwh = self._left_mwh + [state.energy_mwh if state else {}] * (len(ended) - len(self._left_mwh))
         phases = [_judged(each.phase, each.conditions, left) for each, left in zip(ended, left_mwh, strict=True)]
-        return Result.of(phases, interrupted, self._totals(ended, phases))
+        totals = self._totals(ended, phases)
+        if totals and (found := _shortfalls(totals, phases, ended[-1].conditions)):
+            phases[-1] = phases[-1].model_copy(update={"warnings": [*phases[-1].warnings, *found]})
+        return Result.of(phases, interrupted, totals)
 
     def _totals(self, ended: list[_Ended], phases: list[PhaseResult]) -> Totals | None:
         state, last = self._state, ended[-1]
         if not (state and state.accrued and (day := last.conditions.day)):
             return None
         accrued = state.accrued
-        if self._is_over and state.time_s >= day.last_row_s:
+        if self._is_over and state.time_s >= day.last_row_s and not state.energy_mwh:
             accrued = _continued(accrued, state, last.phase, day.end_s / 3600 - accrued.hours)
         hours = hours_of([phase.start_s for phase in phases], 3600 * accrued.hours)
         if any(unit.storage for unit in last.conditions.grid.units):
-            best = best_day([_without_energy_limits(each.conditions) for each in ended], hours, last.conditions.limits)
+            # What was stored for hours that were never played is no waste.
+            final_mwh = {} if _is_whole(accrued, day) else state.energy_mwh
+            grids = [_for_the_best_day(each.conditions, final_mwh) for each in ended]
+            best = best_day(grids, hours, last.conditions.limits)
         else:
             best = [phase.optimum for phase in phases if phase.optimum]
         return Totals(**dict(accrued), optimum_cost=cost_of(best, hours))
@@ -88,11 +100,32 @@ def _continued(accrued: Accrued, state: PlantState, phase: Phase, hours: float) 
     return Accrued(**{key: value + max(hours, 0.0) * rate for (key, value), rate in zip(accrued, rates, strict=True)})
 
 
-def _without_energy_limits(conditions: Conditions) -> Grid:
+def _is_whole(accrued: Accrued, day: Day) -> bool:
+    return math.isclose(3600 * accrued.hours, day.end_s, rel_tol=1e-3)
+
+
+def _shortfalls(totals: Totals, phases: list[PhaseResult], conditions: Conditions) -> list[str]:
+    """What makes a day look cheaper than it was, and shows in no phase."""
+    found, left_mwh = [], {unit.id: unit.energy_mwh or 0.0 for unit in phases[-1].units}
+    for unit in conditions.grid.units if conditions.day and _is_whole(totals, conditions.day) else ():
+        if (storage := unit.storage) and (
+            mwh := storage.target_mwh - left_mwh[unit.id]
+        ) > _SHORT * storage.capacity_mwh:
+            found.append(f"unit {unit.id} ends {power_text(mwh)}h short of its final energy, which the cost leaves out")
+    is_unexplained = all(phase.status != "infeasible" for phase in phases)
+    if is_unexplained and totals.unserved_mwh > BALANCE_TOLERANCE * abs(totals.demand_mwh):
+        found.append(f"{power_text(totals.unserved_mwh)}h went unserved after phases had settled")
+    return found
+
+
+def _for_the_best_day(conditions: Conditions, final_mwh: Mapping[str, float]) -> Grid:
     """Where the agents' storage ran out, the best day's need not have."""
-    stores = {unit.id for unit in conditions.grid.units if unit.storage}
+    stores = {unit.id: unit.storage for unit in conditions.grid.units if unit.storage}
     kept = {name: limits for name, limits in conditions.deliverable_mw.items() if name not in stores}
-    return conditions.model_copy(update={"deliverable_mw": kept}).running_grid()
+    grid = conditions.model_copy(update={"deliverable_mw": kept}).running_grid()
+    ends = {name: stores[name].model_copy(update={"final_mwh": final_mwh[name]}) for name in stores.keys() & final_mwh}
+    units = (unit.model_copy(update={"storage": ends[unit.id]}) if unit.id in ends else unit for unit in grid.units)
+    return grid.model_copy(update={"units": tuple(units)})
 
 
 def _judged(phase: Phase, conditions: Conditions, energy_mwh: Mapping[str, float]) -> PhaseResult:
@@ -123,5 +156,7 @@ def _open_phase(state: PlantState, conditions: Conditions) -> Phase:
         rounds=0,
         messages=0,
         bytes=0,
-        **state.model_dump(include={"label", "start_s", "cost", "demand_mw", "losses_mw", "mismatch_mw"}),
+        **state.model_dump(
+            include={"label", "start_s", "cost", "demand_mw", "losses_mw", "mismatch_mw", "curtailed_mw"}
+        ),
     )

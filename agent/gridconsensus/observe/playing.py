@@ -10,7 +10,6 @@ import numpy as np
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.central.day import best_day
-from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import Accrued, Dispatch, curtailed_mw
 from gridconsensus.observe.collector import ResultCollector
 from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_of, hours_of
@@ -31,21 +30,21 @@ def solve_centrally(scenario: Scenario) -> Result:
     day = best_day(grids, hours, scenario.limits)
     effort = {"rounds": 0, "messages": 0, "bytes": 0, "seconds": (time.perf_counter() - started) / len(day)}
     phases = []
-    for label, start_s, best in zip(labels, starts_s, day, strict=True):
+    for label, start_s, best, grid in zip(labels, starts_s, day, grids, strict=True):
         peaks = {"peak_mismatch_mw": abs(best.mismatch_mw), "peak_frequency_error_hz": 0.0}
         keys = {**dict(best), **effort, **peaks, "algorithm": "central", "label": label, "start_s": start_s}
+        keys["curtailed_mw"] = curtailed_mw(grid.units, {unit.id: unit.p_mw for unit in best.units})
         phases.append(PhaseResult.beside(Phase.model_validate(keys), best))
-    return Result.of(phases, totals=_totals_of(day, grids, hours) if scenario.profile else None)
+    return Result.of(phases, totals=_totals_of(phases, hours) if scenario.profile else None)
 
 
-def _totals_of(day: Sequence[Dispatch], grids: Sequence[Grid], hours: Sequence[float]) -> Totals:
+def _totals_of(day: Sequence[Dispatch], hours: Sequence[float]) -> Totals:
     rates = [
         (
-            *(1.0, best.cost, best.demand_mw, best.losses_mw),
-            curtailed_mw(grid.units, {unit.id: unit.p_mw for unit in best.units}),
+            *(1.0, best.cost, best.demand_mw, best.losses_mw, best.curtailed_mw),
             max(best.mismatch_mw, 0.0) if best.status == "infeasible" else 0.0,
         )
-        for best, grid in zip(day, grids, strict=True)
+        for best in day
     ]
     sums = (np.array(hours) @ np.array(rates)).tolist()
     return Totals(**dict(zip(Accrued.model_fields, sums, strict=True)), optimum_cost=cost_of(day, hours))

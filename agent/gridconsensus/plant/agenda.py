@@ -12,13 +12,10 @@ _MOST_COMMANDS = 1000
 
 
 class Agenda:
-    def __init__(self, scripted: Sequence[Event], played: int = 0, lap_s: float | None = None) -> None:
+    def __init__(self, scripted: Sequence[Event], lap_s: float | None = None) -> None:
         """With `lap_s`, the events are all timed, and come round again after that long."""
-        self.played = played
-        """How many of the scenario's events have been taken."""
         self._scripted, self._lap_s = scripted, lap_s if scripted else None
-        self._laps, done = divmod(played, len(scripted)) if self._lap_s else (0, played)
-        self._script = deque(groups_of(scripted[done:]))
+        self.resume(0)
         self._commands: deque[Event] = deque(maxlen=_MOST_COMMANDS)
         self._command_ids: deque[str] = deque(maxlen=_MOST_COMMANDS)
 
@@ -36,6 +33,12 @@ class Agenda:
     @property
     def _shift_s(self) -> float:
         return self._laps * (self._lap_s or 0.0)
+
+    def resume(self, played: int) -> None:
+        self.played = played
+        """How many of the scenario's events have been taken."""
+        self._laps, done = divmod(played, len(self._scripted)) if self._lap_s else (0, played)
+        self._script = deque(groups_of(self._scripted[done:]))
 
     def command(self, event: Event) -> None:
         if event.id is not None:

@@ -1,4 +1,4 @@
-"""The plant's machine. It routes messages to its parts, keeps the conditions in force, and opens and ends phases."""
+"""The plant's machine. It routes messages to its parts, and keeps the conditions in force."""
 
 import math
 from collections.abc import Mapping
@@ -15,13 +15,14 @@ from gridconsensus.plant.frequency import Frequency
 from gridconsensus.plant.outside import Outside
 from gridconsensus.plant.phases import Phases
 from gridconsensus.plant.physics import Physics
+from gridconsensus.plant.referee import Referee
 from gridconsensus.plant.roll_call import RollCall
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Addition, Measurement, Report, Setpoint, Status
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.guards import Rejections, StampGate, latest_incarnation
 from gridconsensus.protocol.machine import Publish
-from gridconsensus.protocol.plant_messages import Conditions, Day, EventResult, PhaseEnd, PlantStatus
+from gridconsensus.protocol.plant_messages import Conditions, EventResult, PlantStatus
 from gridconsensus.protocol.wire import Message, PeerError, Stamp
 
 _PAST_S = 1e-7
@@ -37,13 +38,7 @@ class Plant:
             grid=config.grid,
             behaviours=config.behaviours,
             limits=config.limits,
-            day=config.profile
-            and Day(
-                last_row_s=config.profile.starts_s[-1],
-                end_s=config.profile.end_s,
-                speed=config.speed,
-                loop=config.loops,
-            ),
+            day=config.day,
         )
         self.physics = Physics(self.conditions)
         self.totals = self.physics.solve()
@@ -64,9 +59,19 @@ class Plant:
         self._roll_call = RollCall(config.timing)
         self._phases = Phases(config)
         self._frequency = Frequency(config.nominal_hz)
-        self._agenda = self._agenda_from(0)
+        self._agenda = Agenda(config.events, config.profile.end_s if config.profile and config.loops else None)
         self._bulletin = Bulletin(
             config.timing, started_ms, self.physics, self._phases, self._frequency, self._calendar
+        )
+        self._referee = Referee(
+            config,
+            self.physics,
+            self._phases,
+            self._agenda,
+            self._calendar,
+            self._field,
+            self._roll_call,
+            self._bulletin,
         )
         self._outside = Outside()
         self._gates: dict[str, StampGate] = {}
@@ -89,11 +94,6 @@ class Plant:
         return self._calendar.origin
 
     @property
-    def _next_s(self) -> float:
-        """On the scenario's clock."""
-        return min(self._agenda.due_s, self._calendar.due_s)
-
-    @property
     def deadline(self) -> float:
         if not self._running:
             return self._start_at
@@ -101,7 +101,7 @@ class Plant:
             return 0.0
         if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
             return self._solved_at + self._timing.period_s
-        event_at = max(self._calendar.when(self._next_s), 0.0)
+        event_at = max(self._calendar.when(self._referee.next_s), 0.0)
         move_at = max(self.physics.next_move_at, self._solved_at + self._timing.period_s)
         return min(
             event_at, move_at, self._field.deadline, self._roll_call.deadline, self._bulletin.deadline(self.conditions)
@@ -142,8 +142,9 @@ class Plant:
             if now < self._start_at:
                 return []
             self._start(now)
-        if self.skips_rest:
-            self._skip_rest(now)
+        if self.skips_rest and (seconds := self._referee.idle_s(now)):
+            self._calendar.skip(seconds + _PAST_S)
+            self._frequency.skip(seconds)
         time_s = now - self._origin
         if due := self._calendar.advance(now):
             self._field.ask(due)
@@ -159,35 +160,15 @@ class Plant:
             self._solve(now, time_s)
         if not self.physics.stale:
             self._bulletin.outbox += self._field.tick(now)
-            self._judge(now, time_s)
+        self._referee.judge(now, self.totals, self.conditions)
         if now == self._solved_at or now >= self._bulletin.state_due_at(self.conditions):
             self._bulletin.tell_state(now, time_s, self.conditions, self.totals)
         return self._bulletin.take(now)
 
-    def _agenda_from(self, played: int) -> Agenda:
-        config = self._config
-        return Agenda(config.events, played, config.profile.end_s if config.profile and config.loops else None)
-
-    def _skip_rest(self, now: float) -> None:
-        time_s, calendar = now - self._origin, self._calendar
-        is_idle = (self._phases.ended or self._awaits_the_end) and not (self.physics.stale or self._field.has_news)
-        if is_idle and self._phases.is_quiet(time_s, self._roll_call.dead):
-            until_s = min(self._next_s, (self._config.timeout_s or math.inf) * calendar.speed)
-            if math.inf > (seconds := until_s - calendar.time_s(now)) > 0:
-                calendar.skip(seconds + _PAST_S)
-                self._frequency.skip(seconds)
-
-    @property
-    def _awaits_the_end(self) -> bool:
-        """With storage, the last row is played to its end, since the energy left is part of the result."""
-        calendar = self._calendar
-        is_last = self._agenda.is_finished and calendar.end_s < math.inf and not self._phases.ended
-        return is_last and bool(calendar.accounts.energy_mwh)
-
     def _resume(self, now: float, conditions: Conditions) -> None:
         """Carry on from an earlier plant, once a heartbeat has brought every setpoint in force."""
         self._resumed, self._start_at = True, now + self._timing.overdue_s
-        self._agenda = self._agenda_from(conditions.events_played)
+        self._agenda.resume(conditions.events_played)
         self._calendar.accounts.resume(conditions)
         for bus in conditions.offline:
             self._roll_call.give_up_on(bus)
@@ -326,7 +307,9 @@ class Plant:
             return
         self.physics.advance(now)
         if not self._phases.ended and time_s > 0:
-            self._end_phase(now, time_s, at_rest=False, last=False)
+            if self.physics.stale:
+                self._solve(now, time_s)
+            self._referee.cut_short(now, self.totals, self.conditions)
         if self._phases.ended:
             self._phases.begin(time_s, changes.label_of(applied))
         for bus in conditions.stopped:
@@ -342,25 +325,3 @@ class Plant:
         self._phases.note_totals(time_s, self.totals, self.physics.outputs_mw)
         self._field.note_new_flows()
         self._calendar.accounts.note(self.totals, is_kept=self.conditions.day is not None)
-
-    def _judge(self, now: float, time_s: float) -> None:
-        if self._phases.ended:
-            if self._agenda.is_finished or self._config.timeout_s is None or not self._phases.is_overdue(time_s):
-                return
-            self._phases.begin(time_s, "out of time")
-        if self._awaits_the_end and not (self._config.timeout_s is not None and self._phases.is_overdue(time_s)):
-            if self._calendar.time_s(now) >= self._calendar.end_s:
-                self._end_phase(now, time_s, at_rest=False, last=True)
-        elif not self._field.is_coarse and self._phases.has_come_to_rest(time_s, self.totals, self._roll_call.dead):
-            self._end_phase(now, time_s, at_rest=True, last=self._agenda.is_finished)
-        elif self._config.supervised and self._phases.is_overdue(time_s):
-            if self._config.timeout_s is not None:
-                self._agenda.abandon()
-            self._end_phase(now, time_s, at_rest=False, last=self._agenda.is_finished)
-
-    def _end_phase(self, now: float, time_s: float, at_rest: bool, last: bool) -> None:
-        if self.physics.stale:
-            self._solve(now, time_s)
-        phase = self._phases.end(time_s, self.totals, self.physics, self.conditions, at_rest)
-        self._bulletin.tell_state(now, time_s, self.conditions, self.totals)
-        self._bulletin.tell(topics.PLANT_PHASE, PhaseEnd(number=self._phases.number, phase=phase, last=last))

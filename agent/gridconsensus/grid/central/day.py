@@ -21,6 +21,8 @@ _WORTH_ANOTHER_PASS = 5e-5
 _FIRST_FIRMNESS = 0.03
 """It stands in for the curvature of the losses, and grows when a pass does not pay."""
 _NEAR = 0.6
+_WINDOW, _KEPT = 1000, 750
+"""Intervals that are planned at once, and kept of those. More costs memory, and lets a seasonal store plan better."""
 
 
 def with_storage_at(grid: Grid, storage_mw: Mapping[str, float]) -> Grid:
@@ -57,7 +59,7 @@ def _with_storage(
     least, firmness = np.inf, EVENNESS
     for _ in range(_MOST_PASSES if lasting else 0):
         intervals = [_linearised(grids[n], hours[n], limits, best[n] if best else None) for n in lasting]
-        if (found := plan(intervals, energy_mwh, best_plan, firmness)) is None:
+        if (found := _plan_in_windows(intervals, energy_mwh, best_plan, firmness)) is None:
             break
         storage_mw = dict(zip(lasting, found.storage_mw, strict=True))
         day = [optimum(with_storage_at(grid, storage_mw.get(n, {})), limits) for n, grid in enumerate(grids)]
@@ -74,6 +76,24 @@ def _with_storage(
         doubt = {"status": "not-converged", "warnings": ["no plan was found for storage, so it is idle"]}
         best = [dispatch.model_copy(update=doubt) for dispatch in best] if lasting else best
     return best
+
+
+def _plan_in_windows(
+    intervals: Sequence[Interval], energy_mwh: Mapping[str, float], near: Plan | None, firmness: float
+) -> Plan | None:
+    storage_mw: list[dict[str, float]] = []
+    prices: list[float] = []
+    energy_mwh = dict(energy_mwh)
+    while True:
+        span = slice(len(prices), len(prices) + _WINDOW)
+        found = plan(intervals[span], energy_mwh, near and near._replace(storage_mw=near.storage_mw[span]), firmness)
+        if found is None or span.stop >= len(intervals):
+            return found and Plan(storage_mw + found.storage_mw, prices + found.prices, found.usual_price)
+        for interval, powers_mw in zip(intervals[span], found.storage_mw[:_KEPT], strict=False):
+            for unit in interval.units:
+                if unit.storage:
+                    energy_mwh[unit.id] -= unit.storage.drain_mw(powers_mw[unit.id]) * interval.hours
+        storage_mw, prices = storage_mw + found.storage_mw[:_KEPT], prices + found.prices[:_KEPT]
 
 
 def _value(dispatch: Dispatch, limits: Limits | None, usual_price: float) -> float:
