@@ -9,6 +9,7 @@ Put your own drive and meter where the first-order lag and the fixed load are.
 import argparse
 import itertools
 import json
+import random
 import time
 
 import paho.mqtt.client as mqtt
@@ -19,6 +20,8 @@ parser.add_argument("--bus", required=True)
 parser.add_argument("--unit", required=True)
 parser.add_argument("--load-mw", type=float, default=0.0)
 parser.add_argument("--start-mw", type=float, default=50.0)
+parser.add_argument("--cap-mw", type=float, default=float("inf"), help="it silently gives no more than this")
+parser.add_argument("--noise", type=float, default=0.0, help="of its meters, as a share of a reading")
 parser.add_argument("--host", default="127.0.0.1")
 parser.add_argument("--port", type=int, default=1883)
 parser.add_argument("--grid", default="main")
@@ -40,8 +43,9 @@ client.loop_start()
 
 incarnation, output_mw = int(time.time() * 1000), own.start_mw
 for counter in itertools.count(1):
-    output_mw += 0.7 * (setpoints[own.unit] - output_mw)
-    units = {own.unit: {"p_mw": round(output_mw, 3)}}
-    measurement = {"v": 1, "stamp": [incarnation, counter], "load_mw": own.load_mw, "units": units}
+    output_mw += 0.7 * (min(setpoints[own.unit], own.cap_mw) - output_mw)
+    units = {own.unit: {"p_mw": round(output_mw * random.gauss(1, own.noise), 6)}}
+    load_mw = own.load_mw * random.gauss(1, own.noise)
+    measurement = {"v": 1, "stamp": [incarnation, counter], "load_mw": load_mw, "units": units}
     client.publish(f"{topic}/measurement", json.dumps(measurement))
     time.sleep(0.05)

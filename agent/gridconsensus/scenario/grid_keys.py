@@ -10,7 +10,6 @@ from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.fields import NonNegative, Positive, Record, checked_id, in_base_units
 from gridconsensus.grid.model import BMatrix, Bus, Grid, Line, Losses
 from gridconsensus.grid.readers.cases import Case, load_case, no_costs
-from gridconsensus.grid.readers.cases.angles import with_angles_guessed
 from gridconsensus.grid.readers.unit_table import read_unit_table
 from gridconsensus.grid.units import Unit
 
@@ -69,7 +68,7 @@ class GridKeys(Record):
             losses=self._default_losses(lines) if self.losses is None else self.losses,
             b_matrix=self.b_matrix,
         )
-        return with_angles_guessed(grid).with_load_scaled(self.load_scale)
+        return grid.with_load_scaled(self.load_scale)
 
     def _read_case(self, folder: Path) -> Case | None:
         if self.case is None:

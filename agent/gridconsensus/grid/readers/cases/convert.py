@@ -9,7 +9,6 @@ from pydantic import ValidationError
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.fields import LARGEST_NUMBER, Record
 from gridconsensus.grid.model import Bus, Grid, Line
-from gridconsensus.grid.readers.cases.angles import with_angles_guessed
 from gridconsensus.grid.readers.cases.costs import cost_of
 from gridconsensus.grid.readers.cases.tables import Tables
 from gridconsensus.grid.units import Unit
@@ -32,7 +31,7 @@ class Case(NamedTuple):
 
 
 def to_case(tables: Tables) -> Case:
-    grid = with_angles_guessed(_Converter(tables).grid())
+    grid = _Converter(tables).grid()
     unpriced = () if len(tables.gencost) else tuple(unit.id for unit in grid.units if unit.range_mw)
     return Case(tables.source, grid, unpriced)
 

@@ -12,7 +12,6 @@ from pydantic import ValidationError
 
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.readers.cases.angles import with_angles_guessed
 from gridconsensus.grid.readers.cases.convert import Case, bus_ratings, positive_or_none
 from gridconsensus.grid.readers.extras import optional_module
 from gridconsensus.grid.readers.notices import warn_of
@@ -35,7 +34,7 @@ def from_network(network: Any, source: str = "the pandapower network") -> Case:
             f"{source}: pandapower cannot convert it: {type(error).__name__}: {str(error)[:200]}"
         ) from None
     try:
-        return Case(source, with_angles_guessed(Grid.model_validate(keys)))
+        return Case(source, Grid.model_validate(keys))
     except ValidationError as error:
         table, place, *_ = (*error.errors()[0]["loc"], None, None)
         element = f"{keys[str(table)][place]['id']}: " if isinstance(place, int) else ""
