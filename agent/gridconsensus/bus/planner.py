@@ -20,7 +20,7 @@ from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import sendable, trusted
 
 _CHANGE = 0.002
-"""Of the grid's demand, or of a store's capacity: less is no reason to plan again. More saves plans, and costs money."""
+"""Of the grid's demand, or of a store's capacity: less is no reason to plan again. More saves plans, at a cost."""
 _QUIET_PERIODS, _MOST_PERIODS = 2.5, 20
 """It plans once rows have stopped for the first, or have kept coming for the second. Less plans more often."""
 

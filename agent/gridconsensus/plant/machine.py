@@ -25,6 +25,7 @@ from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.plant_messages import Conditions, EventResult, PlantStatus
 from gridconsensus.protocol.wire import Message, PeerError, Stamp
 
+_PROFILE_KINDS = ("scale-load", "set-load", "set-unit")
 _PAST_S = 1e-7
 """So that rounding cannot leave a skip just short."""
 
@@ -73,6 +74,7 @@ class Plant:
             self._roll_call,
             self._bulletin,
         )
+        self._row_starts_s = set(config.profile.starts_s if config.profile else ())
         self._outside = Outside()
         self._gates: dict[str, StampGate] = {}
         self._additions: dict[str, Addition] = {}
@@ -302,7 +304,9 @@ class Plant:
                 applied.append(event)
             except InputError as refusal:
                 error = str(refusal)
-            self._bulletin.tell(topics.PLANT_EVENT, EventResult(time_s=clock_s, event=event, error=error))
+            of_profile = error is None and event.at in self._row_starts_s and event.do in _PROFILE_KINDS
+            result = EventResult(time_s=clock_s, event=event, error=error, of_profile=of_profile)
+            self._bulletin.tell(topics.PLANT_EVENT, result)
         if not applied:
             return
         self.physics.advance(now)
