@@ -25,7 +25,7 @@ _LEAST_OF_A_TIME_UNIT = 4
 """An axis counts in the largest unit of which it spans this many."""
 _STRETCHES = 1440
 """Under a profile, curves are means over this many stretches: a moment's transient would else set the scale."""
-_OVERVIEW_OF_A_PROFILE = ("dispatch", "energy", "nodal-price", "lambda", "curtailment", "cost", "balance")
+_OVERVIEW_OF_A_PROFILE = ("dispatch", "energy", "nodal-price", "lambda", "curtailment", "cost", "balance", "mismatch")
 
 
 class Panel(NamedTuple):
@@ -114,6 +114,8 @@ class Plotter:
         # Rounding must not fill the panel of a day on which nothing was curtailed.
         least_top = 0.05 * np.abs(self._power(self._recording.totals["demand_mw"]).values).max()
         axes.set_ylim(0, max(axes.get_ylim()[1], least_top))
+        if np.nan_to_num(curtailed).mean() < least_top / 1000:
+            axes.text(0.5, 0.5, "none to speak of", color="#555555", ha="center", transform=axes.transAxes)
 
     def mismatch(self, axes: Axes) -> None:
         axes.axhline(0, color="black", linewidth=0.5)

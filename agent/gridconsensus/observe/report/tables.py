@@ -68,15 +68,17 @@ def warnings(shown: Sequence[PhaseRow], most: int | None = None) -> str:
 
 
 def price_ranges(shown: Sequence[PhaseResult], most_rows: int | None = None) -> str:
-    """The cheapest and the dearest bus of each phase in which they differ."""
-    rows = []
+    """The cheapest and the dearest bus of each phase in which they differ; of too many, the widest of each run."""
+    ranges = []
     for phase in shown:
         prices = [(bus.price, bus.id) for bus in phase.buses if bus.price is not None]
-        if prices and (most := max(prices))[0] - (least := min(prices))[0] > _LEAST_PRICE:
-            rows.append(words(phase.label, least[1], most[1]) + number(least[0], 3) + number(most[0], 3))
-    return table(
-        ["Phase", "Cheapest bus", "Dearest bus"], [("Lowest", "per MWh"), ("Highest", "per MWh")], rows, most_rows
-    )
+        if prices and (spread := (most := max(prices))[0] - (least := min(prices))[0]) > _LEAST_PRICE:
+            ranges.append((spread, words(phase.label, least[1], most[1]) + number(least[0], 3) + number(most[0], 3)))
+    size = max(math.ceil(len(ranges) / (most_rows or math.inf)), 1)
+    rows = [max(ranges[first : first + size])[1] for first in range(0, len(ranges), size)]
+    note = paragraph(f"Each row is the widest of {size} phases.") if size > 1 else ""
+    figures = [("Lowest", "per MWh"), ("Highest", "per MWh")]
+    return table(["Phase", "Cheapest bus", "Dearest bus"], figures, rows) + note
 
 
 def binding_limits(shown: Sequence[PhaseResult], scale: PowerScale, most: int | None = None) -> str:
