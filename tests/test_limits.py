@@ -118,6 +118,14 @@ def test_where_no_dispatch_meets_a_rating_it_balances_and_names_the_least_excess
     assert outputs(result) == pytest.approx(outputs(best), abs=0.5)
 
 
+def test_a_line_that_no_unit_can_relieve_is_named_and_priced_at_the_penalty(write):
+    spur = "buses = [{ id = 7, load_mw = 9 }]\nlines = [{ between = [5, 7], r_pu = 0.01, rating_mva = 5 }]"
+    scenario = load_scenario(write(f'case = "case6ww"\nlimits = ["lines"]\npenalty_per_mva = 300\n{spur}'))
+    result = simulate(scenario, timeout=5)
+    assert result.status == "infeasible" and result.warnings[0].startswith("limits are not met: line 5-7 is 4.0")
+    assert result.lines[-1].price == pytest.approx(300, rel=0.01) and result.cost == reference.cost(result.optimum.cost)
+
+
 @LONG
 def test_it_does_not_chase_a_limit_into_a_dispatch_with_no_power_flow():
     case = "pglib_opf_case73_ieee_rts__api.m"

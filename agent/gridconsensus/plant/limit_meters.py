@@ -11,7 +11,7 @@ from gridconsensus.grid.offers import LEAST_DELIVERY
 from gridconsensus.grid.physics.islands import Flow, Island
 from gridconsensus.grid.physics.limits import IslandLimits, LimitName
 from gridconsensus.grid.physics.powerflow import Floats, Indices
-from gridconsensus.protocol.precision import SLOPE_TOLERANCE, limit_precision
+from gridconsensus.protocol.precision import SLOPE_TOLERANCE, limit_precision, slope_scale
 from gridconsensus.protocol.wire import MOST_LINKS
 
 _WATCHED, _FORGOTTEN = 0.8, 0.6
@@ -63,7 +63,8 @@ class LimitMeters:
             if loading[number] > _BINDING:
                 own = self._by_bus[row]
                 told = self._told.setdefault(number, np.full(len(own), np.inf))
-                stale = np.abs(own - told) > precision * SLOPE_TOLERANCE * np.abs(own).max()
+                scale = slope_scale(float(np.abs(own).max()), float(limits.span[number]), self._island.size_mw)
+                stale = np.abs(own - told) > precision * SLOPE_TOLERANCE * scale
                 told[stale] = own[stale]
                 due.update(np.flatnonzero(stale).tolist())
         return sorted(due)

@@ -25,6 +25,11 @@ def limit_precision(bus_count: int, noise: float = 0.0) -> float:
     return max(min(2e-5 * max(bus_count / 30, 1) ** 1.5, 3e-4), _PRICE_ERROR_PER_NOISE * noise)
 
 
+def slope_scale(largest: float, span: float, size_mw: float) -> float:
+    """For tolerances on a limit's slopes. No unit can move the flow to a radial load, so its slopes are rounding."""
+    return max(largest, 0.01 * span / size_mw) if size_mw else largest
+
+
 def decimals_for(size_mw: float, digits: int = 10) -> int:
     """How many decimals keep so many digits of a figure of this size. More would only lengthen messages."""
     return digits - 1 - math.floor(math.log10(size_mw)) if size_mw else 30

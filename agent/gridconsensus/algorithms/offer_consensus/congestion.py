@@ -114,12 +114,15 @@ def _solve(
     size_mw, count = plain.size_mw, len(rooms)
     scale = max(abs(plain.price or 0.0), float(np.median(np.abs(pieces.last_price))), LEAST_PRICE)
     spans = np.abs(factors).max(axis=1)
+    spans = np.maximum(spans, 0.01 * np.abs(rooms) / size_mw)
     spans[spans == 0] = 1.0
     curvature = (pieces.last_price - pieces.first_price) / pieces.width_mw * size_mw / scale
     costs = np.concatenate([pieces.first_price, penalties * spans]) / scale
-    hessian = np.concatenate([np.maximum(curvature, _LEAST_CURVATURE), 1e3 * _LEAST_CURVATURE * costs[-count:]])
     rows = np.block([[np.ones(len(curvature)), np.zeros(count)], [factors / spans[:, None], -np.eye(count)]])
     bounds = np.concatenate([[total_mw], rooms / spans]) / size_mw
+    # An excess may be many times the grid's size in these units, and must still cost its penalty and hardly more.
+    of_excess = 1e3 * _LEAST_CURVATURE * costs[-count:] / np.maximum(np.abs(bounds[1:]), 1.0)
+    hessian = np.concatenate([np.maximum(curvature, _LEAST_CURVATURE), of_excess])
     upper = np.concatenate([pieces.width_mw / size_mw, np.full(count, 1e30), bounds])
     lower = np.concatenate([np.zeros(len(costs)), bounds[:1], np.full(count, -1e30)])
     kinds = np.zeros(len(upper), dtype=np.intc)

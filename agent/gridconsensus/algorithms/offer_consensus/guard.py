@@ -16,7 +16,7 @@ import numpy as np
 from gridconsensus.algorithms.offer_consensus import tuning
 from gridconsensus.algorithms.offer_consensus.messages import Limit
 from gridconsensus.protocol.bus_messages import LimitMeter
-from gridconsensus.protocol.precision import SLOPE_TOLERANCE, decimals_for
+from gridconsensus.protocol.precision import SLOPE_TOLERANCE, decimals_for, slope_scale
 from gridconsensus.protocol.wire import sendable, trusted
 
 
@@ -75,7 +75,8 @@ class Guard:
         buses = tuple(meter.buses[index] for index in kept)
         metered, outputs_mw = np.array(meter.factors)[kept], np.array(meter.outputs_mw)[kept]
         room, factors = meter.room - tuning.MARGIN_PER_NOISE * noise * meter.span, metered
-        largest, penalty = float(np.abs(metered).max(initial=0.0)), meter.penalty
+        penalty, size_mw = meter.penalty, float(np.abs(outputs_mw).sum())
+        largest = slope_scale(float(np.abs(metered).max(initial=0.0)), meter.span, size_mw)
         if old and old.buses == buses:
             if not meter.solved:
                 return old
