@@ -1,6 +1,6 @@
 """Small days for tests, and their least cost by a mixed-integer program that shares no code with the product."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -28,9 +28,8 @@ class Day:
     buy: tuple = (100, 150, 150, 200, 350, 250)
     sell: tuple = (40,) * 6
     import_kw: tuple = (IMPORT_KW,) * 6
-    """Known only to the oracle, like the next: a test brings these about with events."""
-    idle_hours: tuple = ()
-    batteries: tuple = field(default=(Battery(),))
+    """Known only to the oracle, since a test brings it about with an event."""
+    batteries: tuple = (Battery(),)
 
     def write_profile(self, path):
         rows = zip(range(len(self.buy)), self.load_kw, self.sun_kw, self.buy, self.sell, strict=True)
@@ -78,7 +77,7 @@ class Day:
         for hour, load in enumerate(self.load_kw):
             rule(hour, slice(None), [1, -1, 1, 1, *[-1, 1, 0] * len(self.batteries)], load, load)
             for number, each in enumerate(self.batteries):
-                own, kw = slice(4 + 3 * number, 7 + 3 * number), each.kw * (hour not in self.idle_hours)
+                own, kw = slice(4 + 3 * number, 7 + 3 * number), each.kw
                 most[hour, own], whole[hour, own] = (kw, kw, 1), (0, 0, 1)
                 rule(hour, own, [1, 0, -kw], -np.inf, 0)
                 rule(hour, own, [0, 1, kw], -np.inf, kw)

@@ -58,6 +58,14 @@ def play_until(world, states, time_s):
 DAYS = {
     "one battery": DAY,
     "three batteries": replace(DAY, batteries=(Battery(), Battery("gate"), Battery("shop", 5, 20, 0, 0.95))),
+    "one stops while another goes on": Day(
+        (10, 10, 17, 17),
+        (0,) * 4,
+        (50, 200, 300, 300),
+        (0,) * 4,
+        (60,) * 4,
+        (Battery(start_kwh=0), Battery("gate", 10, 20, 0, 1)),
+    ),
     "twins at one bus": replace(DAY, batteries=(Battery(efficiency=1),) * 2),
     "negative prices": replace(DAY, buy=(100, -50, -80, 200, 350, 250), sell=(40, -60, -90, 40, 40, 40)),
     "no battery": replace(DAY, batteries=()),
@@ -73,7 +81,7 @@ def test_agents_and_solve_find_the_cheapest_day(tmp_path, name):
     assert_is_best(result, day)
     assert warnings_of(result) == []
     assert result.totals.optimum_cost == approx(day.least_cost(), rel=1e-4)
-    assert (result.totals.hours, result.totals.demand_mwh) == approx((6, sum(day.load_kw) / 1000), rel=1e-4)
+    assert (result.totals.hours, result.totals.demand_mwh) == approx((len(day.buy), sum(day.load_kw) / 1000), rel=1e-4)
     for number, battery in enumerate(day.batteries):
         kwh = battery.start_kwh
         for phase in result.phases:

@@ -40,6 +40,8 @@ class Planner:
         """The stamps of the rows, as of the last step."""
         self._stale_since = self._changed_at = math.inf
         self._plan_ends_s = math.inf
+        self._turns_s = math.inf, math.inf
+        """When the interval of the last plan began and ends."""
         if self._stores and gossips:
             import_module("gridconsensus.bus.foresight")  # now, or the first plan would look like a death
 
@@ -71,10 +73,11 @@ class Planner:
 
     def read(self, now: float) -> bool:
         """After the bus's own measurement; return whether its rows may be out of date."""
-        meters = self._meters.local.units if self._meters.local else {}
+        meters, exact = (local.units, local.exact) if (local := self._meters.local) else ({}, False)
         for name, store in self._stores.items():
             if (meter := meters.get(name)) and meter.energy_mwh is not None:
-                store.read(self._meters.clock_s(now), meter.energy_mwh, meter.p_mw - (meter.governor_mw or 0.0))
+                p_mw = meter.p_mw - (meter.governor_mw or 0.0)
+                store.read(self._meters.clock_s(now), meter.energy_mwh, p_mw, exact)
         own = self._forecasts.own
         return bool(self.tables) and (self._meters.forecast != (own and own.forecast) or self._has_strayed(now))
 
@@ -94,15 +97,18 @@ class Planner:
             self._review_plan(now, present)
 
     def _has_strayed(self, now: float) -> bool:
-        """Some store is not where the other planners take it to be."""
+        """Some store is not where the other planners take it to be, or they have not been told in this interval."""
         if (own := self._outlooks.own) is None:
             return False
         for unit in own.outlook.units:
             if unit.storage and (reading := (store := self._stores[unit.id]).reading):
                 band_mwh = max(_CHANGE * unit.storage.capacity_mwh, 4 * store.noise.deviation)
-                if unit.id not in own.outlook.stored:
+                is_old = any(own.outlook.time_s < turn_s <= reading[0] for turn_s in self._turns_s)
+                if is_old or unit.id not in own.outlook.stored:
                     return True
-                if abs(own.outlook.energy_at(unit, reading[0]) - unit.storage.clip(reading[1])) > band_mwh:
+                # As of now, since a store that has stopped gets no more readings.
+                time_s = self._meters.clock_s(now)
+                if abs(own.outlook.energy_at(unit, time_s) - store.energy_at(unit.storage, time_s)) > band_mwh:
                     return True
         return False
 
@@ -142,6 +148,8 @@ class Planner:
         )
         self._stale_since = self._changed_at = math.inf
         plan, self._plan_ends_s = found or (None, math.inf)
+        if self._plan_ends_s != self._turns_s[1]:
+            self._turns_s = self._turns_s[1], self._plan_ends_s
         for name, store in self._stores.items():
             p_mw = plan.storage_mw[0].get(f"{self._bus}/{name}") if plan else None
             store.order = (

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from gridconsensus.grid.offers import LEAST_PRICE
-from gridconsensus.grid.units import Unit
+from gridconsensus.grid.units import Storage, Unit
 from gridconsensus.protocol.filtering import Noise
 
 _SPREAD = 1.0
@@ -48,9 +48,15 @@ class Store:
     def knows_a_price(self) -> bool:
         return self.order is not None or self._usual_price is not None
 
-    def read(self, time_s: float, energy_mwh: float, p_mw: float) -> None:
-        self.noise.take(energy_mwh)
+    def read(self, time_s: float, energy_mwh: float, p_mw: float, exact: bool = False) -> None:
+        if not exact:
+            self.noise.take(energy_mwh)
         self._reading = time_s, energy_mwh, p_mw
+
+    def energy_at(self, storage: Storage, time_s: float) -> float:
+        assert self._reading is not None
+        read_s, energy_mwh, p_mw = self._reading
+        return storage.clip(energy_mwh - storage.drain_mw(p_mw) * (time_s - read_s) / 3600)
 
     def note_price(self, time_s: float, price: float) -> None:
         """The usual price is the mean over the last day or so."""
@@ -68,8 +74,7 @@ class Store:
         assert storage is not None
         if self._reading is None:
             return self._keep(("idle", unit), unit.within(0.0, 0.0))
-        read_s, energy_mwh, p_mw = self._reading
-        energy_mwh = storage.clip(energy_mwh - storage.drain_mw(p_mw) * (time_s - read_s) / 3600)
+        energy_mwh = self.energy_at(storage, time_s)
         left_mwh, free_mwh = (
             room if room > _EMPTY * storage.capacity_mwh else 0.0
             for room in (energy_mwh - storage.min_mwh, storage.capacity_mwh - energy_mwh)

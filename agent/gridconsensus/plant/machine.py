@@ -147,6 +147,7 @@ class Plant:
         if self.skips_rest and (seconds := self._referee.idle_s(now)):
             self._calendar.skip(seconds + _PAST_S)
             self._frequency.skip(seconds)
+            self._field.ask(self._calendar.accounts.buses)  # they plan by the clock, which has jumped
         time_s = now - self._origin
         if due := self._calendar.advance(now):
             self._field.ask(due)
