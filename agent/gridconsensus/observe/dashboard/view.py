@@ -8,7 +8,6 @@ from typing import Literal, NamedTuple
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.outcome import Dispatch, listed
 from gridconsensus.observe.dashboard.history import History
-from gridconsensus.observe.profile_rows import is_scheduled
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report, Status
 from gridconsensus.protocol.plant_messages import Conditions, EventResult, Phase, PhaseEnd, PlantState, PlantStatus
@@ -86,7 +85,7 @@ class GridView:
             self._take_conditions(message)
         elif isinstance(message, PhaseEnd):
             self._phase_end = message
-        elif isinstance(message, EventResult) and self._is_news(message):
+        elif isinstance(message, EventResult) and message.event and not (message.error or message.of_profile):
             self.marks.append(Mark(self.now, str(message.event), message.time_s / 3600))
         self._note_change()
         if self._urgent and isinstance(message, PlantState):  # the peak that follows an event may last one round
@@ -150,9 +149,6 @@ class GridView:
         state = self.state
         return {unit: p_mw for unit, p_mw in state.setpoints_mw.items() if unit in state.energy_mwh} if state else {}
 
-    def _is_news(self, result: EventResult) -> bool:
-        return bool(result.event and not result.error and not (self.day_s and is_scheduled(result.event)))
-
     def _note_change(self) -> None:
         self.revision += 1
         self._changed_at = self.now
@@ -176,8 +172,6 @@ class GridView:
             self._lost.clear()
         elif before:
             self._mark_the_unasked(before, conditions)
-        elif conditions.day:  # its first row comes before the plant says that there is a profile
-            self.marks.clear()
         self.conditions, self.optimum, self._offline = conditions, None, offline
         self._urgent = not conditions.day
         if conditions.day and self.day_s:

@@ -30,8 +30,8 @@ class History:
         rows, key = self.rows[table], row[1]
         if table is files.PLANT and (table, key) not in self._places:  # the key is the phase
             self._places, self._has_profile = {}, row[-1] is not None
-        if table is files.EVENTS and self._has_profile and row[-1] and rows and rows[-1][0] == row[0]:
-            return  # one scheduled event is enough to tell when a row came
+        if table is files.EVENTS and row[-1] and rows and rows[-1][0] == row[0]:
+            return  # one of its events is enough to tell when a profile's row came
         if table in (files.EVENTS, files.PHASES) or not self._has_profile:
             rows.append(row)
             return

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.outcome import curtailed_mw
 from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.recording import format as files
@@ -74,10 +73,7 @@ def _of_phases(result: "Result", scenario: Scenario) -> Course:
     marks = [Mark(time_s, phase.label) for time_s, phase in zip(times[1:], phases[1:], strict=True)]
     energies = {}
     if result.totals:
-        totals |= curves(
-            [("curtailed_mw", curtailed_mw(grid.units, {unit.id: unit.p_mw for unit in phase.units}))]
-            for phase, (_, grid) in zip(phases, scenario.phases(), strict=True)
-        )
+        totals |= curves([("curtailed_mw", phase.curtailed_mw)] for phase in phases)
         energies = _energies(result, scenario, np.array([*times, 3600 * result.totals.hours]))
     return Course(
         scenario,
@@ -89,7 +85,7 @@ def _of_phases(result: "Result", scenario: Scenario) -> Course:
         bus_counts={},
         phases=[],
         marks=[] if result.totals else marks,
-        end_s=3600 * result.totals.hours if result.totals else None,
+        end_s=round(3600 * result.totals.hours, 6) if result.totals else None,
     )
 
 

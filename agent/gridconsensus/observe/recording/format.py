@@ -50,7 +50,7 @@ BUSES = Table(
     "buses.csv",
     ("time_s", "bus", "online", "lambda", "mismatch_mw", "bus_count", "rounds", "messages", "warning", "nodal_price"),
 )
-EVENTS = Table("events.csv", ("time_s", "do", "label", "error", "scheduled"))
+EVENTS = Table("events.csv", ("time_s", "do", "label", "error", "of_profile"))
 PHASES = Table(
     "phases.csv",
     (

@@ -129,12 +129,8 @@ def read_recording(folder: Path) -> Recording:
         energies=energies,
         bus_counts=_curves(buses, "bus", bus_ids, buses.numbers("bus_count", may_be_empty=True)),
         phases=phases,
-        marks=_marks(
-            sheet(files.EVENTS, ("time_s",), ("label", "error"), optional=("scheduled",)),
-            phases,
-            "curtailed_mw" in totals,
-        ),
-        end_s=3600 * summary.totals.hours if summary and summary.totals else None,
+        marks=_marks(sheet(files.EVENTS, ("time_s",), ("label", "error"), optional=("of_profile",)), phases),
+        end_s=round(3600 * summary.totals.hours, 6) if summary and summary.totals else None,
     )
 
 
@@ -189,13 +185,13 @@ def _phases(sheet: Sheet, summary: Result | None) -> list[PhaseRow]:
     return phases
 
 
-def _marks(events: Sheet, phases: list[PhaseRow], has_profile: bool) -> list[Mark]:
+def _marks(events: Sheet, phases: list[PhaseRow]) -> list[Mark]:
     labels, profile_times = defaultdict(list), set()
-    times, scheduled = events.numbers("time_s").round(6).tolist(), events.numbers("scheduled", may_be_empty=True) == 1
-    for time_s, label, error, is_scheduled in zip(
-        times, events.words("label"), events.words("error"), scheduled, strict=True
+    times, of_profile = events.numbers("time_s").round(6).tolist(), events.numbers("of_profile", may_be_empty=True) == 1
+    for time_s, label, error, is_row in zip(
+        times, events.words("label"), events.words("error"), of_profile, strict=True
     ):
-        if is_scheduled and has_profile:
+        if is_row:
             profile_times.add(time_s)
         elif not error:
             labels[time_s].append(label)

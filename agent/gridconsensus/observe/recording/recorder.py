@@ -7,7 +7,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 from gridconsensus.observe.notebook.history import History
-from gridconsensus.observe.profile_rows import is_scheduled
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.clock import PlantClock
 from gridconsensus.observe.recording.folder import Folder
@@ -61,7 +60,7 @@ class Recorder:
         elif isinstance(message, EventResult):
             event, time_s = message.event, self._clock.follow(now, message.time_s)
             what = (event.do, str(event)) if event else (None, None)
-            self._folder.add(files.EVENTS, time_s, *what, message.error, is_scheduled(event))
+            self._folder.add(files.EVENTS, time_s, *what, message.error, message.of_profile)
         elif isinstance(message, PhaseEnd):
             self._add_phase(message)
         # Retained messages come in any order, and may be what a dead plant has left.
