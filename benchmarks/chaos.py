@@ -3,7 +3,7 @@
 The faults of a schedule first come and go, after which the grid must be back at the optimum. Then they come to stay,
 and it must do as well as they allow.
 
-python benchmarks/chaos.py [--schedules 1000] [--first 0] [--algorithm tree-clearing] [--jobs 2]
+python benchmarks/chaos.py [--schedules 1000] [--first 0] [--algorithm tree-clearing] [--with limits|equipment]
 """
 
 import argparse
@@ -12,6 +12,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from multiprocessing import Pool
 from random import Random
 from typing import NamedTuple
@@ -273,20 +274,22 @@ def main() -> None:
     parser.add_argument("--schedules", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--algorithm", help="by default offer- and lambda-consensus")
+    parser.add_argument("--with", dest="variant", choices=["limits", "equipment"], help="on harder grids")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
+    play = getattr(import_module("chaos_variants"), f"with_{arguments.variant}") if arguments.variant else run_schedule
     judged: Counter[str] = Counter()
     failures, seeds = 0, range(arguments.first, arguments.first + arguments.schedules)
     with Pool(arguments.jobs) as pool:
-        for outcome in pool.imap_unordered(partial(run_schedule, algorithm=arguments.algorithm), seeds):
+        for outcome in pool.imap_unordered(partial(play, algorithm=arguments.algorithm), seeds):
             judged.update(outcome.judged)
             if outcome.problem:
                 failures += 1
                 print(outcome.problem, flush=True)
     print(f"{len(seeds) - failures} of {len(seeds)} schedules passed. All were judged on {_IN_FULL} once healed.")
     for what, count in judged.most_common():
-        print(f"{count:5} were judged with their faults in force on {what}")
+        print(f"{count:5} were judged {'on' if arguments.variant else 'with their faults in force on'} {what}")
     sys.exit(failures > 0)
 
 

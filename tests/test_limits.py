@@ -5,6 +5,7 @@ from pypower.idx_brch import MU_SF, MU_ST
 from pypower.idx_bus import LAM_P
 
 import reference
+from chaos_variants import with_limits
 from gridconsensus import InputError, load_scenario, run, simulate, solve
 from gridconsensus.algorithms.offer_consensus.clearing import clear
 from gridconsensus.algorithms.offer_consensus.congestion import relieve
@@ -131,6 +132,11 @@ def test_it_does_not_chase_a_limit_into_a_dispatch_with_no_power_flow():
     case = "pglib_opf_case73_ieee_rts__api.m"
     result = simulate(source_of(case), limits=["lines"])
     assert (result.status, result.cost) == ("converged", reference.cost(optimal_flow(case, limits=["lines"])["f"]))
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4, 7])
+def test_a_slice_of_the_chaos_benchmark(seed):
+    assert with_limits(seed).problem is None
 
 
 def test_it_keeps_a_rating_with_real_equipment():

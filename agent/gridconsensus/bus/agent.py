@@ -94,8 +94,8 @@ class BusAgent:
             self._setpoints.poll = True
         elif topic.endswith("/state") and error.cause != "replayed" and (sender := topics.bus_of(topic)) in self._peers:
             # Another method's tables may also look malformed, which explains less.
-            if not self._refusals.get(sender, "").startswith("other-algorithm"):
-                self._refusals[sender] = str(error)[:200]
+            known = self._refusals.get(sender, "")
+            self._refusals[sender] = known if known.startswith("other-algorithm") else str(error)[:200]
 
     def tick(self, now: float) -> list[Publish]:
         if self._review_due or self._rounds is None:
