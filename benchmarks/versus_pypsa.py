@@ -98,9 +98,10 @@ def main() -> None:
         theirs = json.loads((folder / "costs.json").read_text())
         print(f"| Batteries | No storage | PyPSA {theirs['version']} | `solve` | `simulate` | Saving kept, 20% error |")
         print("|---|---|---|---|---|---|")
-        gaps, kept, ideal = [], 0.0, 0.0
+        gaps: list[float] = []
+        kept = ideal = 0.0
         for seed, (day, best) in enumerate(zip(days, theirs["costs"], strict=True)):
-            bare = day | {"batteries": []}
+            bare: Day = day | {"batteries": []}
             without, keys = fair_cost(solve(scenario_of(bare, folder)), bare), scenario_of(day, folder)
             own = [fair_cost(play(keys), day) / best - 1 for play in (solve, simulate)]
             forecast = written(misjudged(day, seed), folder / "forecast.csv")

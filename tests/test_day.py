@@ -1,8 +1,11 @@
 """Time series, storage that plans, a day's totals, and the clock that skips a resting grid."""
 
+import gc
 import json
 import threading
+from collections import deque
 from dataclasses import replace
+from types import FunctionType, ModuleType
 
 import pytest
 from pytest import approx
@@ -163,7 +166,7 @@ def test_a_method_for_quadratic_costs_dispatches_a_battery(tmp_path, algorithm):
     assert [1000 * unit(phase).p_mw for phase in result.phases] == approx([20 - 34, 40 - 34, 30 - 22], abs=0.2)
 
 
-@pytest.mark.parametrize("algorithm", ["projected-gradient", "tree-clearing"])
+@pytest.mark.parametrize("algorithm", [pytest.param("projected-gradient", marks=pytest.mark.long), "tree-clearing"])
 def test_a_method_that_carries_no_forecasts_says_that_storage_follows_the_rule(tmp_path, algorithm):
     keys = quadratic_day(tmp_path)
     if algorithm == "projected-gradient":
@@ -370,6 +373,31 @@ def test_bad_storage_keys_get_a_clear_error(tmp_path, keys, said):
 def as_file(scenario, folder):
     (folder / "day.json").write_text(scenario.model_dump_json())
     return folder / "day.json"
+
+
+def test_a_looping_plant_does_not_grow(tmp_path):
+    day, states = Day((10, 10), (0, 0), (100, 300), (0, 0), batteries=(Battery(start_kwh=0),)), Log()
+    world = VirtualGrid(day.scenario(tmp_path, loop=True), watchers=[states])
+    world.advance(1)
+    world.kill(PLANT)  # only one that runs on its own loops
+    world.start(PLANT)
+    world.plant.skips_rest = True
+
+    def size_after(laps):
+        play_until(world, states, (2 * laps - 0.5) * HOUR)
+        world.plant.skips_rest = False
+        world.advance(2)
+        world.plant.skips_rest = True
+        found, waiting = {}, [world.plant]
+        while waiting:
+            if id(each := waiting.pop()) not in found and not isinstance(each, type | ModuleType | FunctionType):
+                found[id(each)] = each
+                waiting += gc.get_referents(each)
+        return sum(len(each) for each in found.values() if isinstance(each, list | deque | dict | set))
+
+    early, late = size_after(8), size_after(16)
+    assert late < early + 8  # less than one entry a lap
+    assert states.seen[-1].accrued.cost == approx(16 * (10 + 10 / 0.81) * 100 / 1000, rel=1e-2)
 
 
 def test_only_a_profile_can_loop(tmp_path):

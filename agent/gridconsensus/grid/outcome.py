@@ -1,7 +1,7 @@
 """What a dispatch comes to, and its troubles in words."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
@@ -82,6 +82,9 @@ class Dispatch(BaseModel):
     warnings: list[str] = []
     buses: list[BusResult] = Field(default=[], repr=False)
     lines: list[LineResult] = Field(default=[], repr=False)
+
+    def with_curtailment(self, units: Iterable[Unit]) -> Self:
+        return self.model_copy(update={"curtailed_mw": curtailed_mw(units, {u.id: u.p_mw for u in self.units})})
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:

@@ -131,7 +131,7 @@ def _for_the_best_day(conditions: Conditions, final_mwh: Mapping[str, float]) ->
 def _judged(phase: Phase, conditions: Conditions, energy_mwh: Mapping[str, float]) -> PhaseResult:
     """Against the optimum with storage as it ran, since one phase cannot say what stored energy is worth."""
     grid = with_storage_at(conditions.running_grid(), {unit.id: unit.p_mw for unit in phase.units})
-    best, name = optimum(grid, conditions.limits), conditions.algorithm
+    best, name = optimum(grid, conditions.limits).with_curtailment(grid.units), conditions.algorithm
     # The name may have come over the network, so it must not make us import anything.
     warning = is_built_in(name) and broken_promise(phase, best, grid, find_algorithm(name).promise)
     units = [u.model_copy(update={"energy_mwh": energy_mwh[u.id]}) if u.id in energy_mwh else u for u in phase.units]

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.central.day import best_day
-from gridconsensus.grid.outcome import Accrued, Dispatch, curtailed_mw
+from gridconsensus.grid.outcome import Accrued, Dispatch
 from gridconsensus.observe.collector import ResultCollector
 from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_of, hours_of
 from gridconsensus.protocol.plant_messages import Phase
@@ -27,15 +27,15 @@ def solve_centrally(scenario: Scenario) -> Result:
     started, starts_s = time.perf_counter(), scenario.starts_s()
     labels, grids = zip(*scenario.phases(), strict=True)
     hours = hours_of(starts_s, scenario.profile.end_s if scenario.profile else 0.0)
-    day = best_day(grids, hours, scenario.limits)
+    found = zip(best_day(grids, hours, scenario.limits), grids, strict=True)
+    day = [best.with_curtailment(grid.units) for best, grid in found]
     effort = {"rounds": 0, "messages": 0, "bytes": 0, "seconds": (time.perf_counter() - started) / len(day)}
     phases = []
-    for label, start_s, best, grid in zip(labels, starts_s, day, grids, strict=True):
+    for label, start_s, best in zip(labels, starts_s, day, strict=True):
         peaks = {"peak_mismatch_mw": abs(best.mismatch_mw), "peak_frequency_error_hz": 0.0}
         keys = {**dict(best), **effort, **peaks, "algorithm": "central", "label": label, "start_s": start_s}
-        keys["curtailed_mw"] = curtailed_mw(grid.units, {unit.id: unit.p_mw for unit in best.units})
         phases.append(PhaseResult.beside(Phase.model_validate(keys), best))
-    return Result.of(phases, totals=_totals_of(phases, hours) if scenario.profile else None)
+    return Result.of(phases, totals=_totals_of(day, hours) if scenario.profile else None)
 
 
 def _totals_of(day: Sequence[Dispatch], hours: Sequence[float]) -> Totals:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from gridconsensus.grid.outcome import curtailed_mw
 from gridconsensus.plant.agenda import Agenda
 from gridconsensus.plant.bulletin import Bulletin
 from gridconsensus.plant.calendar import Calendar
@@ -53,12 +52,13 @@ class Referee:
             return
         is_out_of_time = self.config.timeout_s is not None and phases.is_overdue(time_s)
         is_day_over = self._has_storage and self.calendar.time_s(now) >= self.calendar.end_s
-        if is_out_of_time and self.config.supervised and not agenda.is_finished:
+        if gives_up := is_out_of_time and self.config.supervised and not agenda.is_finished:
             agenda.abandon()
             if phases.ended:
                 phases.begin(time_s, "out of time")
         if not phases.ended:
-            at_rest = not self.field.is_coarse and phases.has_come_to_rest(time_s, totals, self.roll_call.dead)
+            is_moving = gives_up or self.field.is_coarse
+            at_rest = not is_moving and phases.has_come_to_rest(time_s, totals, self.roll_call.dead)
             is_cut_short = phases.is_overdue(time_s) or (is_day_over and agenda.is_finished and self._began_in_the_day)
             if at_rest or (self.config.supervised and is_cut_short):
                 self._withheld = self._end(time_s, totals, conditions, at_rest, agenda.is_finished)
@@ -82,10 +82,7 @@ class Referee:
 
     def _end(self, time_s: float, totals: Totals, conditions: Conditions, at_rest: bool, last: bool) -> PhaseEnd:
         phase = self.phases.end(time_s, totals, self.physics, conditions, at_rest)
-        phase = phase.model_copy(
-            update={"curtailed_mw": curtailed_mw(self.physics.grid.units, self.physics.outputs_mw)}
-        )
-        return PhaseEnd(number=self.phases.number, phase=phase, last=last)
+        return PhaseEnd(number=self.phases.number, phase=phase.with_curtailment(self.physics.grid.units), last=last)
 
     def _announce(self, now: float, totals: Totals, conditions: Conditions, end: PhaseEnd) -> None:
         self.bulletin.tell_state(now, now - self.calendar.origin, conditions, totals)
