@@ -39,7 +39,7 @@ def setpoints(world):
 
 
 def assert_balanced(world):
-    assert not world.invalid
+    assert not world.invalid, world.invalid[0]
     assert world.plant.totals.imbalance_mw < 1e-4 * world.plant.totals.demand_mw
 
 

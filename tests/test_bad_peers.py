@@ -119,6 +119,7 @@ def test_replaying_a_dead_agent_does_not_keep_it_alive():
     assert_optimal(world)
 
 
+@pytest.mark.long
 def test_invented_buses_do_not_fill_the_memory():
     world, tap = tapped()
     for batch in range(5):

@@ -41,6 +41,7 @@ def test_reaches_the_papers_dispatch_and_meets_the_demand():
     assert sum(unit.p_mw for unit in result.units) == pytest.approx(235.26, abs=1e-3)
 
 
+@pytest.mark.long
 def test_reaches_it_as_processes():
     result = cli_json("run", "li-allocation")
     assert result["cost"] == pytest.approx(6036.40, rel=1e-4)
@@ -104,6 +105,7 @@ def test_the_barrier_tightens_stage_by_stage_until_it_is_accurate_enough():
     assert 1 < loose.cost - loose.optimum_cost < 2 * 7 / 0.1
 
 
+@pytest.mark.long
 def test_triggering_sends_a_smaller_share_of_the_periodic_messages_than_in_the_paper():
     triggered, periodic = from_the_papers_start(), from_the_papers_start(periodic=True)
     for method in (triggered, periodic):

@@ -17,7 +17,12 @@ def test_study_5_on_300_buses():
 
 
 @pytest.mark.parametrize(
-    ("case", "scale"), [row for row in reference.AC if row[0] not in (*WITH_LINEAR_COSTS, "case300")]
+    ("case", "scale"),
+    [
+        pytest.param(case, scale, marks=[pytest.mark.long] * (case in ("case39", "case57", "case118")))
+        for case, scale in reference.AC
+        if case not in (*WITH_LINEAR_COSTS, "case300")
+    ],
 )
 def test_equal_incremental_costs_with_ac_losses(case, scale):
     reference.check_ac(simulate(case, algorithm=NAME, load_scale=scale), case, scale, optimal=False)
@@ -60,6 +65,7 @@ def test_tables_2_and_3(name):
     reference.check_table(simulate(name), reference.TABLES_EQUAL_LAMBDA[name])
 
 
+@pytest.mark.long
 def test_without_the_back_off_the_gain_oscillates_on_case118():
     """With it, this row is among the references above."""
     scenario = load_scenario("case118").with_changes(algorithm=NAME, load_scale=1.2, options={"back_off": False})

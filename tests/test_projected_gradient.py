@@ -40,7 +40,9 @@ def averaged(links, values, roots):
 
 
 @pytest.mark.parametrize("name", STUDIES)
-@pytest.mark.parametrize("method", ["projected-gradient", "offer-consensus", "central"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("projected-gradient", marks=pytest.mark.long), "offer-consensus", "central"]
+)
 def test_each_study_reaches_its_optima(name, method):
     result = solve(name) if method == "central" else simulate(name, algorithm=method)
     for phase, expected in zip(result.phases, STUDIES[name], strict=True):
@@ -144,6 +146,7 @@ def test_messages_do_not_depend_on_the_currency():
     assert messages(1) == messages(64)
 
 
+@pytest.mark.long
 def test_no_price_gradient_or_cost_crosses_the_broker(broker, tap_on):
     tap = tap_on(broker.port, "grid/main/bus/#")
     result = cli_json("run", "guo-6", "--broker", broker.url)

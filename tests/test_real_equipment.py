@@ -77,7 +77,10 @@ def test_a_meter_that_flickers_in_its_last_digit_is_no_news():
     assert len(set(values[50:])) < 4
 
 
-@pytest.mark.parametrize("algorithm", algorithm_names())
+@pytest.mark.parametrize(
+    "algorithm",
+    [name if "consensus" in name else pytest.param(name, marks=pytest.mark.long) for name in algorithm_names()],
+)
 def test_every_method_trims_errors_covers_a_cap_names_it_and_takes_the_unit_up_again(algorithm):
     ideal = simulate("case6ww", algorithm=algorithm)
     behaviours = {"2": Behaviour(gain_error=-0.03, lag_s=0.5), "3": Behaviour(gain_error=0.03)}
@@ -123,9 +126,8 @@ def test_fast_units_cover_for_one_that_ramps(write):
     assert after(world, 8) < 1e-4 and world.plant.totals.cost == reference.cost(3678.18)
 
 
-@pytest.mark.parametrize(
-    ("lag_s", "seconds", "share_left"), [(2, 1, 0.5), pytest.param(15, 5, 0.1, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("lag_s", "seconds", "share_left"), [(2, 1, 0.5), (15, 5, 0.1)])
+@pytest.mark.long
 def test_fast_units_cover_for_one_that_lags(lag_s, seconds, share_left):
     world = world_of(behaviours={"2": Behaviour(lag_s=lag_s)})
     after(world, 5 * lag_s)

@@ -50,6 +50,7 @@ def test_a_general_optimiser_finds_nothing_cheaper(seed):
     assert best.cost == pytest.approx(found.fun, rel=1e-3)
 
 
+@pytest.mark.long
 def test_hundreds_of_units_at_one_price_are_solved_for_the_least_losses():
     (path,) = [path for path in public_cases() if path.stem == "case1354pegase"]
     result = solve(path)

@@ -188,9 +188,12 @@ class BusAgent:
 
     def _report(self, now: float, rounds: Rounds) -> Publish:
         self._reports, self._reported_at, self._report_due = self._reports + 1, now, False
-        step, self._faults = rounds.last_step, [*filter(None, [self._meters.fault(now)]), *rounds.faults]
-        faults = tuple(fault[:1000] for fault in self._faults[:MOST_FAULTS])
-        refused = {bus: self._refusals[bus] for bus in rounds.neighbours.lost if bus in self._refusals}
+        step, faults, refused = rounds.last_step, self._faults, None
+        if self._meters.units:
+            self._review_faults(now, rounds)
+            faults, self._report_due = self._faults, False
+        if self._refusals:
+            refused = {bus: self._refusals[bus] for bus in rounds.neighbours.lost if bus in self._refusals}
         report = {
             "stamp": (self._identity.incarnation, self._reports),
             "steady": rounds.whole and (not rounds.pacer.has_work or (step.dispatched and not rounds.is_moving)),
@@ -207,9 +210,9 @@ class BusAgent:
             "bytes": rounds.bytes,
             "rejected": dict(counts) if (counts := self.rejections.counts) else None,
             "refused": refused or None,
-            "warning": step.warning[:1000] if step.warning else next(iter(faults), None),
-            "faults": faults or (),
-            "deliverable_mw": rounds.deliverable_mw or None,
+            "warning": step.warning[:1000] if step.warning else faults[0][:1000] if faults else None,
+            "faults": tuple(fault[:1000] for fault in faults[:MOST_FAULTS]) if faults else (),
+            "deliverable_mw": (rounds.deliverable_mw or None) if self._meters.units else None,
         }
         return Publish(topics.of_bus(self.config.bus, "report"), trusted(Report, report), retain=True)
 

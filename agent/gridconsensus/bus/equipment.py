@@ -18,6 +18,9 @@ class Equipment:
     def __init__(self, meters: Meters, setpoints: Setpoints, check: Callable[[Unit], None], timing: Timing) -> None:
         self.units: tuple[Unit, ...] = ()
         """Replaced only when something about them changes."""
+        self.cover_mw = 0.0
+        """What its units still owe, and faster ones should give meanwhile."""
+        self.noise = 0.0
         self._meters, self._setpoints, self._check, self._timing = meters, setpoints, check, timing
         self._metered_units: tuple[Unit, ...] | None = None
         self._is_narrowed = False
@@ -33,14 +36,6 @@ class Equipment:
     def expected_mw(self) -> dict[str, float]:
         """What each unit will deliver at its present setpoint."""
         return {name: self._followers[name].expected_mw(p_mw) for name, p_mw in self._setpoints.p_mw.items()}
-
-    @property
-    def cover_mw(self) -> float:
-        return sum([follower.cover_mw for follower in self._followers.values()])
-
-    @property
-    def noise(self) -> float:
-        return max([follower.noise.share for follower in self._followers.values()], default=0.0)
 
     @property
     def faults(self) -> list[str]:
@@ -65,6 +60,8 @@ class Equipment:
         for name, follower in self._followers.items():
             if own_reading and local and (meter := local.units.get(name)):
                 follower.read(now, meter, local.exact)
+        self.cover_mw = sum(follower.cover_mw for follower in self._followers.values())
+        self.noise = max((follower.noise.share for follower in self._followers.values()), default=0.0)
         self._setpoints.keeps_polling = any(follower.wants_readings for follower in self._followers.values())
         self._present_units()
         return self._state(now) != before
@@ -72,6 +69,7 @@ class Equipment:
     def lose_sight(self) -> None:
         for follower in self._followers.values():
             follower.lose_sight()
+        self.cover_mw = 0.0
 
     def move(self, now: float, targets_mw: Mapping[str, float]) -> None:
         """A unit with no new target keeps its last, though the command for that may have changed."""

@@ -50,7 +50,10 @@ class Gossip:
         """A neighbour waits for a message, whether or not there is news."""
         self.heard_rows = False
         """Since the caller last cleared it."""
-        self._bus, self._model, self._ledgers = bus, model, dict(ledgers)
+        self._bus, self._model = bus, model
+        self._ledgers = {name: ledger for name, ledger in ledgers.items() if name in (GRAPH, VECTOR) or ledger.rows}
+        self._unused = {name: ledger for name, ledger in ledgers.items() if name not in self._ledgers}
+        """Tables without a row. Most grids never use them, and should not pay for them in every round."""
         self._membership, self._timing = membership, timing
         self._asked_since = 0
         """The next message must be complete since this one. Never above `counter`."""
@@ -81,6 +84,16 @@ class Gossip:
         """The next message holds words that no later step would say again, so on a lossy link it is repeated."""
         self._echoes_left = _MESSAGES_REPEATED
 
+    def note_writes(self) -> None:
+        """After anything that may have written a table's first row."""
+        for name, ledger in self._unused.items():
+            if ledger.rows:
+                self._use(name)
+
+    def _use(self, name: str) -> None:
+        self._ledgers[name] = self._unused[name]
+        self._unused = {other: ledger for other, ledger in self._unused.items() if other != name}
+
     def send_everything(self) -> None:
         """As changes, so that they are sent again if the message is lost: a leaf has never passed some rows on."""
         self._asked_since, self.answer_due = 0, True
@@ -91,6 +104,9 @@ class Gossip:
         """Merge a message; return whether it held anything new."""
         self._follow_stream(now, peer, state)
         news = False
+        for name in self._unused:
+            if getattr(state, name) is not None:
+                self._use(name)
         for name, ledger in self._ledgers.items():
             table: Any = getattr(state, name) if name else state
             if table is not None and table.buses and (rows := self._merge(ledger, table, relay, latest_incarnation)):
@@ -104,6 +120,7 @@ class Gossip:
 
     def compose(self, now: float, peers: Mapping[str, Peer], resting: bool) -> dict[str, Any]:
         """The gossip keys of the next state message, which then counts as sent."""
+        self.note_writes()
         lossy = self.is_lossy(now)
         since = max(min(self._asked_since, self.counter - _MESSAGES_REPEATED * lossy), 0)
         self.counter += 1

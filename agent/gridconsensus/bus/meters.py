@@ -30,6 +30,9 @@ class Meters:
         self.units: tuple[Unit, ...] = ()
         """Those that are available, with their operator's settings."""
         self.delivery_factors: dict[str, float] = {}
+        self.noise = 0.0
+        """As a share of a reading."""
+        self.limits: tuple[LimitMeter, ...] | None = None
         self.counts_flows = False
         """Some line's whole flow is in the demand."""
         self._configured, self._timing = units, timing
@@ -53,20 +56,9 @@ class Meters:
         return (network.lines or ()) if (network := self.network) else ()
 
     @property
-    def limits(self) -> tuple[LimitMeter, ...] | None:
-        """Equipment that meters its own lines still cannot know what moves their flows."""
-        sources = (self.local, self._from_plant)
-        return next((source.limits for source in sources if source and source.limits is not None), None)
-
-    @property
     def demand_mw(self) -> float:
         """This bus's part. The sum over buses that reach each other is exactly what their units must give."""
         return self._load.value + self._network_share.value
-
-    @property
-    def noise(self) -> float:
-        """As a share of a reading."""
-        return min(max(self._load.noise.share, self._flows.share), _MOST_NOISE)
 
     @property
     def load_mw(self) -> float:
@@ -109,6 +101,8 @@ class Meters:
         if self.local is None or (network := self.network) is None:
             return False
         self._take_units(self.local)
+        # Equipment that meters its own lines still cannot know what moves their flows.
+        self.limits = self._from_plant.limits if self._from_plant and self.local.limits is None else self.local.limits
         self.fresh |= measurement.limits is not None
         self._take_network(network, is_new=measurement is network)
         return measurement.exact or bool(measurement.limits) or before != (self.demand_mw, self.delivery_factors)
@@ -123,6 +117,7 @@ class Meters:
         self.fresh |= is_new
         if is_new and not network.exact:
             self._flows.take(sum(abs(line.flow_mw) for line in self.lines))
+        self.noise = min(max(self._load.noise.share, self._flows.share), _MOST_NOISE)
         if is_new or not self._network_share.value:
             self._network_share.take(self._share_of_network(), network.exact, _NETWORK_BAND * self._flows.deviation)
         for unit in self.units:

@@ -18,7 +18,7 @@ from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import State
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.machine import Publish
-from gridconsensus.protocol.wire import PeerError, encode, trusted
+from gridconsensus.protocol.wire import PeerError, encode, sendable, trusted
 
 
 class Rounds:
@@ -80,7 +80,7 @@ class Rounds:
         if self.last_step.warning:
             stores = {unit.id for unit in self._meters.units if unit.storage}
             found |= {unit.id: (unit.p_min_mw, unit.p_max_mw) for unit in self.equipment.units if unit.id in stores}
-        return found
+        return {name: (sendable(least), sendable(most)) for name, (least, most) in found.items()}
 
     def read_meters(self, now: float, own_reading: bool) -> bool:
         """Return whether the dispatch has anything to answer."""
@@ -160,11 +160,12 @@ class Rounds:
         if whole:
             setpoints.ask_for_flows(meters.counts_flows)
         planner.step(now, membership.present if whole else None, equipment)
-        equipment.take(now, planner.units(now))
+        if meters.units:
+            equipment.take(now, planner.units(now))
         follows = meters.network.follows if meters.network else None
         view = View(
             units=equipment.units,
-            setpoints_mw=equipment.expected_mw,
+            setpoints_mw=equipment.expected_mw if equipment.units else {},
             demand_mw=meters.demand_mw + equipment.cover_mw,
             delivery_factors=meters.delivery_factors,
             measured=meters.fresh,
@@ -180,10 +181,11 @@ class Rounds:
         )
         meters.fresh = gossip.heard_rows = False
         self.last_step = step = self._algorithm.step(view)
+        gossip.note_writes()
         if whole and step.setpoints_mw is not None and view.units:
             equipment.move(now, step.setpoints_mw)
         self.is_moving = (whole and bool(setpoints.ramping)) or planner.is_about_to_plan
-        if step.steady and (price := self.nodal_price) is not None:
+        if step.steady and view.units and (price := self.nodal_price) is not None:
             planner.note_price(now, price)
             equipment.take(now, planner.units(now))
         self.is_moving |= equipment.units is not view.units
