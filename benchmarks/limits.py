@@ -22,6 +22,7 @@ from rounds import diameter
 SCALES = {"pglib_opf_case3_lmbd": 1, "case5": 1, "case6ww": 1, "pglib_opf_case30_ieee": 1, "case39": 1.05}
 SCALES |= {"pglib_opf_case118_ieee": 1, "pglib_opf_case179_goc": 1, "pglib_opf_case300_ieee": 1}
 STEP = 0.97
+_MOST_PERIODS = 400
 UNCONGESTED = "case118"
 
 
@@ -60,7 +61,7 @@ def outcome(path: Path, least: int, most: int) -> str | None:
         return None
     if not least <= len(scenario.grid.buses) <= most:
         return None
-    result = simulate(scenario, timeout=1000 * scenario.timing.period_s)
+    result = simulate(scenario, timeout=_MOST_PERIODS * scenario.timing.period_s)
     best, limits = result.optimum, scenario.limits
     assert best is not None and limits is not None
     if best.status == result.status == "converged":

@@ -136,18 +136,32 @@ def test_fast_units_cover_for_one_that_lags(lag_s, seconds, share_left):
     assert after(world, 10 * lag_s) < 1e-3 and delivered(world, "2") == pytest.approx(106.56, abs=0.3)
 
 
-def test_a_cap_is_covered_even_where_meters_do_not_say_what_governors_add(monkeypatch):
-    validate = Measurement.model_validate
+def with_meters_saying(monkeypatch, keys_of):
+    """The plant's meters, with other keys for each unit."""
 
-    class Plain:
+    class Changed:
         @staticmethod
         def model_validate(keys):
-            units = {name: meter | {"governor_mw": None, "setpoint_mw": None} for name, meter in keys["units"].items()}
-            return validate(keys | {"units": units})
+            units = {name: meter | keys_of(name) for name, meter in keys["units"].items()}
+            return Measurement.model_validate(keys | {"units": units})
 
-    monkeypatch.setattr(field, "Measurement", Plain)
+    monkeypatch.setattr(field, "Measurement", Changed)
+
+
+def test_a_cap_is_covered_even_where_meters_do_not_say_what_governors_add(monkeypatch):
+    with_meters_saying(monkeypatch, lambda unit: {"governor_mw": None, "setpoint_mw": None})
     world = world_of("microgrid", meters=NOISY)
     assert after(world, 20, "set-equipment", unit="pv", cap_mw=0.015) < 0.015
+
+
+def test_a_device_that_says_what_is_available_is_asked_for_just_that(monkeypatch):
+    available_mw = {"pv": 0.03}
+    with_meters_saying(monkeypatch, lambda unit: {"available_mw": available_mw.get(unit)})
+    world = world_of("microgrid")
+    for cap_mw, fault in ((0.015, "unit pv delivers no more than 15.00 kW"), (0.03, "")):
+        available_mw["pv"] = cap_mw
+        assert after(world, 1, "set-equipment", unit="pv", cap_mw=cap_mw) < 1e-4
+        assert (world.plant.physics.setpoints_mw["pv"], faults(world, "pv")) == (cap_mw, fault)
 
 
 def test_a_noisy_grid_ends_its_phases_and_a_scenario_can_set_the_tolerance(write):

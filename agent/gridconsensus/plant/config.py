@@ -62,9 +62,10 @@ class Series(Record):
     events: tuple[Event, ...]
 
 
-class PlantConfig(Record):
+class World(Record):
+    """What a scenario says of the grid, its equipment and what happens to them."""
+
     grid: Grid
-    algorithm: str
     events: tuple[Event, ...] = ()
     timing: Timing = Timing()
     network: Network = Network()
@@ -78,6 +79,10 @@ class PlantConfig(Record):
     speed: Speed = 1.0
     loop: bool = False
     nominal_hz: Positive = 60.0
+
+
+class PlantConfig(World):
+    algorithm: str
     seed: int = 0
     """For the meters' errors."""
     timeout_s: NonNegative | None = None

@@ -8,42 +8,23 @@ from gridconsensus.algorithms.base import Algorithm
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, find_algorithm, parse_options
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.errors import InputError, UnsupportedError
-from gridconsensus.grid.equipment import Behaviour
-from gridconsensus.grid.fields import Id, Positive, Record
 from gridconsensus.grid.limits import LimitKind, Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 from gridconsensus.plant import changes
-from gridconsensus.plant.config import External, Metering, PlantConfig, Rows, Series, Share, Speed
-from gridconsensus.protocol.events import Event
-from gridconsensus.protocol.faults import Network
+from gridconsensus.plant.config import PlantConfig, World
 from gridconsensus.protocol.plant_messages import Conditions
-from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH, MOST_LINKS
 
 
-class Scenario(Record):
+class Scenario(World):
     """Complete in itself: case and profile files have been read into it."""
 
     version: Literal[1] = 1
     name: str
     title: str = ""
-    grid: Grid
     algorithm: str = DEFAULT_ALGORITHM
     options: dict[str, Any] = {}
-    network: Network = Network()
-    meters: Metering = Metering()
-    timing: Timing = Timing()
-    external: External = External()
-    behaviours: dict[Id, Behaviour] = {}
-    balance_tolerance: Share | None = None
-    limits: Limits | None = None
-    profile: Rows | None = None
-    forecast: Series | None = None
-    speed: Speed = 1.0
-    loop: bool = False
-    nominal_hz: Positive = 60.0
-    events: tuple[Event, ...] = ()
 
     def with_changes(
         self,
