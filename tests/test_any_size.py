@@ -51,6 +51,7 @@ def test_every_method_gives_the_same_answer_as_quickly_at_any_size(algorithm):
 
 
 @pytest.mark.parametrize("algorithm", algorithm_names())
+@pytest.mark.long
 def test_a_grid_written_in_kilowatts(algorithm, write):
     result = simulate(write(LAB), algorithm=algorithm)
     # At one incremental cost: (λ − 280) / 2000 + (λ − 250) / 4000 + (λ − 250) / 6000 = 0.0936.

@@ -96,6 +96,7 @@ def test_a_forged_row_with_a_winning_stamp_is_beaten_by_its_owner(victim, ahead)
 
 
 @pytest.mark.parametrize("kind", ["state", "setpoint", "measurement", "report"])
+@pytest.mark.long
 def test_a_forged_stamp_does_not_shut_out_the_true_sender(kind):
     world, tap = tapped()
     payload = next(payload for topic, payload in reversed(tap.sent) if topic.endswith(kind))
@@ -156,6 +157,7 @@ def test_a_second_agent_with_the_same_id_stands_by_until_the_first_dies(algorith
 
 
 @pytest.mark.parametrize("algorithm", METHODS)
+@pytest.mark.long
 def test_randomly_damaged_messages_crash_nobody_and_poison_nothing(algorithm):
     world, tap = tapped(algorithm)
     random, genuine = Random(1), list(tap.sent)

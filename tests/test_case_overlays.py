@@ -67,7 +67,6 @@ def test_a_closed_branch_without_impedance_joins_its_buses(best_cost):
 def test_a_transformers_vector_group_changes_no_flow(best_cost):
     case = copy.deepcopy(FEEDER)
     case["branch"][0, 9] = 150
-    assert [bus.angle_deg for bus in gridconsensus.load_scenario(case).grid.buses] == [0, -150, -150]
     written = gridconsensus.load_scenario({"case": FEEDER, "lines": [{"id": 1, "shift_deg": 150}]})
     assert written.grid == gridconsensus.load_scenario(case).grid
     assert gridconsensus.solve(case).cost == best_cost

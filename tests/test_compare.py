@@ -9,6 +9,7 @@ from gridconsensus.observe.trace import Trace
 from support import cli, cli_json
 
 
+@pytest.mark.long
 def test_every_method_runs_and_its_figures_are_those_of_simulate():
     flags = {"load_scale": 1.2, "drop": 0.1, "seed": 3}
     comparison = cli_json("compare", "case6ww", "--load-scale", 1.2, "--drop", 0.1, "--seed", 3)

@@ -94,6 +94,7 @@ def test_a_new_bus_joins_a_running_grid_with_one_command(processes, broker, tap_
     wait_for_dispatch(tap, optimum_of(write, WITH_NEW_BUS))
 
 
+@pytest.mark.long
 def test_the_example_controllers_take_part_and_every_payload_fits_its_schema(processes, broker, tap_on, write):
     tap, examples, port = tap_on(broker.port), ROOT / "examples", ("--port", broker.port)
     processes.gridconsensus("run", examples / "external.toml", "--hold", "--broker", broker.url)
@@ -123,6 +124,7 @@ def test_the_example_controllers_take_part_and_every_payload_fits_its_schema(pro
 
 
 @pytest.mark.parametrize("name", ["bus_agent.py", "equipment.py"])
+@pytest.mark.long
 def test_the_example_controllers_import_nothing_of_ours(name):
     tree = ast.parse((ROOT / "examples" / name).read_text("utf-8"))
     imported = {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}

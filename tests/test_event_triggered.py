@@ -124,6 +124,7 @@ def test_a_smaller_rho_lets_the_self_trigger_fire_later():
     assert prices_sent(0.01) < prices_sent(0.85)
 
 
+@pytest.mark.long
 def test_momentum_takes_fewer_rounds():
     plain, fast = from_the_papers_start(), from_the_papers_start(momentum=True)
     assert_reaches(fast.phases[0], 6036.40, OPTIMUM_MW)

@@ -139,6 +139,7 @@ def test_a_slice_of_the_chaos_benchmark(seed):
     assert with_limits(seed).problem is None
 
 
+@pytest.mark.long
 def test_it_keeps_a_rating_with_real_equipment():
     result = simulate(imperfect("case6ww").with_changes(limits=["lines"]))
     assert result.status == "converged" and result.cost == pytest.approx(3143.97, rel=0.003)

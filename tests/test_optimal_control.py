@@ -29,6 +29,7 @@ def test_nine_units_with_and_without_link_failures(name, method):
     assert outputs(result) == pytest.approx(NINE_UNITS_MW, abs=0.05)
 
 
+@pytest.mark.long
 def test_nine_units_as_processes():
     result = cli_json("run", "xu-9")
     assert result["lambda"] == pytest.approx(8.7984, abs=1e-3)

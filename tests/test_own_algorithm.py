@@ -26,6 +26,7 @@ def test_the_example_runs_from_the_working_directory(command):
     assert shares == pytest.approx([shares[0]] * 3, abs=1e-4)
 
 
+@pytest.mark.long
 def test_an_entry_point_adds_a_method_to_run_and_compare(tmp_path):
     (metadata := tmp_path / "shares-1.0.dist-info").mkdir()
     (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: shares\nVersion: 1.0\n")

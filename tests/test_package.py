@@ -26,6 +26,7 @@ def call(*command, **options):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.long
 def test_installed_outside_the_checkout_it_runs_its_bundled_scenarios(tmp_path, origin):
     copy, target = tmp_path / "source", tmp_path / "installed"
     for folder in ("agent", "scenarios"):

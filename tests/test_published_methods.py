@@ -37,6 +37,7 @@ def row_of_buses(count, units):
 
 @each_method
 @pytest.mark.parametrize("network", [Network(), Network(drop=0.3, duplicate=0.1, delay_s=0.01, jitter_s=0.03)])
+@pytest.mark.long
 def test_a_load_step_a_dropout_and_a_return(method, network):
     phases = simulate(six_buses(method, network=network)).phases
     assert len(phases) == 4

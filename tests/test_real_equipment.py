@@ -79,7 +79,7 @@ def test_a_meter_that_flickers_in_its_last_digit_is_no_news():
 
 @pytest.mark.parametrize(
     "algorithm",
-    [name if "consensus" in name else pytest.param(name, marks=pytest.mark.long) for name in algorithm_names()],
+    [name if name == "offer-consensus" else pytest.param(name, marks=pytest.mark.long) for name in algorithm_names()],
 )
 def test_every_method_trims_errors_covers_a_cap_names_it_and_takes_the_unit_up_again(algorithm):
     ideal = simulate("case6ww", algorithm=algorithm)
@@ -119,6 +119,7 @@ def test_a_capped_unit_is_named_and_the_optimum_counts_with_its_cap(write):
     assert "bus 2: unit 2 delivers no more than 45.00 MW" in result.warnings
 
 
+@pytest.mark.long
 def test_fast_units_cover_for_one_that_ramps(write):
     world = world_of(write('case = "case6ww"\nunits = [{ id = 2, ramp_mw_per_s = 4 }]'))
     before_mw = delivered(world, "2")
@@ -164,6 +165,7 @@ def test_a_device_that_says_what_is_available_is_asked_for_just_that(monkeypatch
         assert (world.plant.physics.setpoints_mw["pv"], faults(world, "pv")) == (cap_mw, fault)
 
 
+@pytest.mark.long
 def test_a_noisy_grid_ends_its_phases_and_a_scenario_can_set_the_tolerance(write):
     text = 'case = "case6ww"\nmeters = { noise = 0.01, interval_s = 1 }\nevents = [{ do = "scale-load", factor = 1.1 }]'
     result = simulate(write(text))

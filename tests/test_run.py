@@ -120,6 +120,7 @@ def test_injected_events_really_kill_and_start_a_process(processes, tap_on, writ
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name)
+@pytest.mark.long
 def test_no_process_is_left_behind(processes, how):
     process = held(processes, "case6ww")
     family = family_of(process)
@@ -131,6 +132,7 @@ def test_no_process_is_left_behind(processes, how):
 
 
 @pytest.mark.parametrize("command", ["run", "agent"])
+@pytest.mark.long
 def test_quick_interrupts_count_as_one(processes, broker, command):
     if command == "run":
         process = held(processes, "case6ww", "--json", "--broker", broker.url)
