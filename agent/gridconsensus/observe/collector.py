@@ -20,6 +20,8 @@ from gridconsensus.protocol.wire import Message
 _SHORT = 0.02
 """Of a store's capacity."""
 
+_SAME_READING = 0.02
+
 
 class _Ended(NamedTuple):
     number: int
@@ -128,9 +130,22 @@ def _for_the_best_day(conditions: Conditions, final_mwh: Mapping[str, float]) ->
     return grid.model_copy(update={"units": tuple(units)})
 
 
+def _as_metered(conditions: Conditions, outputs_mw: Mapping[str, float]) -> Grid:
+    """The plant and an agent average a stuck unit's noisy meter a little differently. That is no cost to answer for."""
+    limits_mw = {
+        name: tuple(
+            outputs_mw[name] if math.isclose(mw, outputs_mw[name], rel_tol=_SAME_READING) else mw for mw in pair
+        )
+        for name, pair in conditions.deliverable_mw.items()
+        if name in outputs_mw
+    }
+    return conditions.model_copy(update={"deliverable_mw": limits_mw}).running_grid()
+
+
 def _judged(phase: Phase, conditions: Conditions, energy_mwh: Mapping[str, float]) -> PhaseResult:
     """Against the optimum with storage as it ran, since one phase cannot say what stored energy is worth."""
-    grid = with_storage_at(conditions.running_grid(), {unit.id: unit.p_mw for unit in phase.units})
+    outputs_mw = {unit.id: unit.p_mw for unit in phase.units}
+    grid = with_storage_at(_as_metered(conditions, outputs_mw), outputs_mw)
     best, name = optimum(grid, conditions.limits).with_curtailment(grid.units), conditions.algorithm
     # The name may have come over the network, so it must not make us import anything.
     warning = is_built_in(name) and broken_promise(phase, best, grid, find_algorithm(name).promise)
