@@ -58,7 +58,7 @@ def _groups(buses: Sequence[str], reports: Mapping[str, Report]) -> list[list[st
 
 
 def neglected_limits(physics: Physics, reports: Mapping[str, Report], offline: Container[str]) -> list[str]:
-    """Agents that do not say that they respect limits, and limits near their bounds that nobody can guard."""
+    """Agents that do not say that they respect limits, limits that nobody can guard, and any edge that was met."""
     if physics.limits is None:
         return []
     able = {bus for bus, report in reports.items() if report.limits is not None}
@@ -71,4 +71,8 @@ def neglected_limits(physics: Physics, reports: Mapping[str, Report], offline: C
         for number in np.flatnonzero(limits.loading(flow) > _NEEDS_A_GUARD).tolist():
             if able.isdisjoint(guards := limits.guards(number)):
                 unguarded.append(f"line {'-'.join(guards)}" if limits.is_line[number] else f"bus {guards[0]}'s voltage")
+    if any(limit.kind == "collapse" for report in reports.values() for limit in report.limits or ()):
+        warnings.append(
+            "a dispatch had no power-flow solution, so the agents keep away from it; this one may be dearer"
+        )
     return warnings + [f"no agent is there to guard {listed(unguarded)}"] * bool(unguarded)

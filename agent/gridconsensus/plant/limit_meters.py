@@ -1,6 +1,5 @@
 """Meters the limits of one island that are near enough to matter, and linearises them at the present flow."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,8 +8,9 @@ import numpy as np
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.offers import LEAST_DELIVERY
 from gridconsensus.grid.physics.islands import Flow, Island
-from gridconsensus.grid.physics.limits import IslandLimits, LimitName
-from gridconsensus.grid.physics.powerflow import Floats, Indices
+from gridconsensus.grid.physics.limits import IslandLimits, LimitName, unit_columns
+from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.plant.collapse import CollapseMeters
 from gridconsensus.protocol.precision import SLOPE_TOLERANCE, limit_precision, slope_scale
 from gridconsensus.protocol.wire import MOST_LINKS
 
@@ -18,52 +18,61 @@ _WATCHED, _FORGOTTEN = 0.8, 0.6
 """Loadings. Less sees a limit coming sooner, and costs rows. One is dropped only at an event, lest the grid cycle."""
 _BINDING = 0.97
 
+Side = tuple[int, int]
+
 
 class LimitMeters:
-    def __init__(self, island: Island, limits: Limits, watched: Iterable[LimitName]) -> None:
+    """A *side* is one of a limit's two gauges, and its number. It is watched once it has been the more loaded one.
+
+    The cheapest dispatch may load both ends of a line alike, and one row would then flip between them for ever.
+    """
+
+    def __init__(self, island: Island, limits: Limits, watched: Iterable[tuple[LimitName, int]]) -> None:
         """`watched` are those of before the last event."""
         self._island, self._limits = island, IslandLimits(island, limits)
         self._inherited = set(watched)
-        self._watched = np.zeros(len(self._limits), dtype=bool)
-        self._chosen: Indices = np.flatnonzero(self._watched)
-        self._reported = np.full(len(self._limits), np.inf)
-        """Each limit's excess, as its guards last read it."""
-        self._told: dict[int, Floats] = {}
-        """For each limit that may bind, its slope as each bus last read it."""
+        self._watched = np.zeros(self._limits.gauges.shape, dtype=bool)
+        self._sides: list[Side] = []
+        self._reported = np.full(self._watched.shape, np.inf)
+        """Each side's excess, as its guards last read it."""
+        self._told: dict[Side, Floats] = {}
+        """For each side that may bind, its slope as each bus last read it."""
         self._guards: dict[int, list[int]] = {}
         self._place = {bus.id: index for index, bus in enumerate(island.buses)}
-        self._unit_buses, self._owner = np.unique(island.unit_bus, return_inverse=True)
+        self._collapse = CollapseMeters(island, limits.penalty_per_mva)
 
     @property
-    def watched(self) -> set[LimitName]:
-        return self._inherited | set(map(self._limits.name, self._chosen.tolist()))
+    def watched(self) -> set[tuple[LimitName, int]]:
+        return self._inherited | {(self._limits.name(number), end) for end, number in self._sides}
 
     def due(self, flow: Flow) -> list[int]:
         """Take a new flow; return the buses that have something new to read."""
         limits, self._flow = self._limits, flow
-        self._excess = excess = limits.excess(flow)
+        self._excess = excess = limits.sign * (flow.response.gauges[limits.gauges] - limits.bound)
         loading = 1 + excess / limits.span
-        for number in np.flatnonzero(loading > _FORGOTTEN).tolist() if self._inherited else ():
-            self._watched[number] = limits.name(number) in self._inherited
+        for end, number in np.argwhere(loading > _FORGOTTEN).tolist() if self._inherited else ():
+            self._watched[end, number] = (limits.name(number), end) in self._inherited
         self._inherited = set()
-        self._watched |= (loading > _WATCHED) & flow.solved
-        self._chosen = chosen = np.flatnonzero(self._watched)
-        if not len(chosen):
-            return []
-        slopes = limits.slopes(flow, chosen)
-        self._by_bus, self._by_unit = (limits.sign[chosen, None] * each for each in slopes)
-        due: set[int] = set()
+        if flow.solved:
+            self._watched[loading.argmax(axis=0), np.arange(len(limits))] |= loading.max(axis=0) > _WATCHED
+        ends, numbers = np.nonzero(self._watched)
+        self._sides = list(zip(ends.tolist(), numbers.tolist(), strict=True))
+        due = set(self._collapse.due(flow))
+        if not self._sides:
+            return sorted(due)
+        slopes = flow.response.slopes(limits.gauges[ends, numbers])
+        self._by_bus, self._by_unit = (limits.sign[numbers, None] * each for each in slopes)
         precision = limit_precision(len(self._place)) / 2
-        for row, number in enumerate(chosen.tolist()):
+        for side, own in zip(self._sides, self._by_bus, strict=True):
+            span = float(limits.span[number := side[1]])
             if number not in self._guards:
                 self._guards[number] = [self._place[bus] for bus in limits.guards(number)[:MOST_LINKS]]
-            if abs(excess[number] - self._reported[number]) > max(precision * limits.span[number], -excess[number] / 8):
-                self._reported[number] = excess[number]
+            if abs(excess[side] - self._reported[side]) > max(precision * span, -excess[side] / 8):
+                self._reported[side] = excess[side]
                 due.update(self._guards[number])
-            if loading[number] > _BINDING:
-                own = self._by_bus[row]
-                told = self._told.setdefault(number, np.full(len(own), np.inf))
-                scale = slope_scale(float(np.abs(own).max()), float(limits.span[number]), self._island.size_mw)
+            if loading[side] > _BINDING:
+                told = self._told.setdefault(side, np.full(len(own), np.inf))
+                scale = slope_scale(float(np.abs(own).max()), span, self._island.size_mw)
                 stale = np.abs(own - told) > precision * SLOPE_TOLERANCE * scale
                 told[stale] = own[stale]
                 due.update(np.flatnonzero(stale).tolist())
@@ -71,29 +80,27 @@ class LimitMeters:
 
     def read(self, buses: Iterable[int]) -> dict[int, list[dict[str, Any]]]:
         """For the flow that `due` took: what each of these buses reads."""
-        readings: dict[int, list[dict[str, Any]]] = defaultdict(list)
-        for row, number in enumerate(self._chosen.tolist()):
+        readings: dict[int, list[dict[str, Any]]] = {bus: self._collapse.read(bus) for bus in buses}
+        for row, side in enumerate(self._sides):
+            end, number = side
             kind, name = self._limits.name(number)
             guarded: dict[str, Any] = {}
-            for bus in buses:
-                reading = {"kind": kind, "id": name, "slope": float(self._by_bus[row, bus])}
-                if bus in self._guards[number]:
-                    guarded = guarded or self._linearised(row, number)
-                    readings[bus].append(reading | guarded)
-                elif number in self._told:
-                    readings[bus].append(reading)
+            for bus in readings:
+                is_guard = bus in self._guards[number]
+                if is_guard or side in self._told:
+                    readings[bus].append({"kind": kind, "id": name, "end": end, "slope": float(self._by_bus[row, bus])})
+                if is_guard:
+                    guarded = guarded or self._linearised(row, side)
+                    readings[bus][-1] |= guarded
         return readings
 
-    def _linearised(self, row: int, number: int) -> dict[str, Any]:
-        island, flow, limits = self._island, self._flow, self._limits
-        factors = self._by_unit[row] / np.maximum(flow.unit_delivery, LEAST_DELIVERY)
+    def _linearised(self, row: int, side: Side) -> dict[str, Any]:
+        island, flow, limits, number = self._island, self._flow, self._limits, side[1]
         return {
             "guards": [island.buses[index].id for index in self._guards[number]],
-            "room": -float(self._excess[number]),
+            "room": -float(self._excess[side]),
             "span": float(limits.span[number]),
             "penalty": float(limits.penalty[number]),
             "solved": flow.solved,
-            "buses": [island.buses[index].id for index in self._unit_buses],
-            "factors": (np.bincount(self._owner, factors) / np.bincount(self._owner)).tolist(),
-            "outputs_mw": np.bincount(self._owner, flow.output_mw).tolist(),
+            **unit_columns(island, flow, self._by_unit[row] / np.maximum(flow.unit_delivery, LEAST_DELIVERY)),
         }

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from functools import cached_property
 from itertools import repeat
-from typing import Annotated, ClassVar, NamedTuple, Self
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
@@ -178,12 +178,23 @@ class LineMeter(Part):
     current_pu: Number = 0.0
 
 
-class LimitMeter(Part):
-    """A line's rating or a bus's voltage bound that is near enough to matter. Only a guard reads more than `slope`."""
+class LimitSide(Part):
+    """Names one row of a limit. A line may have two, since either end can be the more loaded."""
 
     kind: Bound
     id: Name
     """Of the line or bus."""
+    end: Literal[0, 1] = 0
+    """1 for the end at a line's second bus."""
+
+    @property
+    def name(self) -> tuple[Bound, str, int]:
+        return self.kind, self.id, self.end
+
+
+class LimitMeter(LimitSide):
+    """A limit that is near enough to matter. Only a guard reads more than `slope`."""
+
     slope: Number = 0.0
     """How much nearer to the bound one more MW from this bus brings it, in MVA or p.u."""
     guards: Names = ()

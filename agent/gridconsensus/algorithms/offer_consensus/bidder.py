@@ -95,7 +95,7 @@ class Bidder:
         """Its offer at the last price; always within its limits."""
         self._unit, self._most_points = unit, most_points
         self._delivery, self._anchor = Delivery(delivery_factor), Anchor(setpoint_mw)
-        self._price = 0.0
+        self._price = self._pull = 0.0
         self._rebid(0.0)
 
     def take(self, unit: Unit, most_points: int, grid_size_mw: float) -> None:
@@ -105,8 +105,9 @@ class Bidder:
             self.target_mw, self._anchor.p_mw = unit.clip(self.target_mw), unit.clip(self._anchor.p_mw)
             self._rebid(grid_size_mw)
 
-    def respond(self, price: float) -> float:
-        self._price, self.target_mw = price, output_at(self.offer, price)
+    def respond(self, price: float, pull: float = 0.0) -> float:
+        """Limits that `pull` hard on the price bend with every move, so they make the next offer stiffer."""
+        self._price, self._pull, self.target_mw = price, pull, output_at(self.offer, price)
         return self.target_mw
 
     def read_meter(self, delivery_factor: float) -> None:
@@ -141,7 +142,7 @@ class Bidder:
     def _rebid(self, grid_size_mw: float) -> None:
         unit, anchor = self._unit, self._anchor
         span_mw = min(unit.range_mw, grid_size_mw or unit.range_mw) or 1.0  # an unlimited range is no measure of size
-        scale = max(abs(unit.marginal(anchor.p_mw)), abs(self._price), LEAST_PRICE)
+        scale = max(abs(unit.marginal(anchor.p_mw)), abs(self._price), self._pull, LEAST_PRICE)
         stiffness = max(tuning.PRICE_SPREAD * anchor.firmness * scale / span_mw - 2 * unit.c2, 0.0)
         offer = between_prices(offer_of(unit, anchor.p_mw, stiffness, self._delivery.estimate), LARGEST_NUMBER)
         self.offer: Curve = [(round(price, 12), p) for price, p in thinned(offer, anchor.p_mw, self._most_points)]

@@ -3,7 +3,8 @@
     minimise   Σ the area under each offer  +  Σ penalty · excess
     such that  Σ P = demand,   and for each limit   Σ a · P − excess ≤ room
 
-The multipliers are λ and each limit's μ, and a bus runs where its offer meets λ − Σ μ·a.
+The two ends of a line share one excess. The multipliers are λ and each row's μ, and a bus runs where
+its offer meets λ − Σ μ·a.
 """
 
 from collections.abc import Collection, Container, Iterable, Mapping
@@ -34,11 +35,15 @@ class Congestion(NamedTuple):
         """The price at which this bus reads its offer."""
         return self.price - sum(price * limit.factor_at(bus) for limit, price in self.binding)
 
+    def pull_at(self, bus: str) -> float:
+        """What the limits add to that price and take from it, summed without sign."""
+        return sum(price * abs(limit.factor_at(bus)) for limit, price in self.binding)
+
 
 def limits_in(rows: Iterable[LimitsRow], present: Container[str]) -> list[Limit]:
     """One of each, since two buses may both guard a limit for a moment. A guard that is present comes first."""
     guarding = sorted(rows, key=lambda row: (row.bus in present, row.bus))
-    return list({(limit.kind, limit.id): limit for row in guarding for limit in row.limits}.values())
+    return list({limit.name: limit for row in guarding for limit in row.limits}.values())
 
 
 def relieve(
@@ -67,8 +72,7 @@ def relieve(
     factors = factors[:, pieces.owner]
     if not len(taken_mw) or (factors @ taken_mw <= rooms).all():
         return None
-    penalties = np.array([limit.penalty for limit in limits])
-    prices = _solve(pieces, float(taken_mw.sum()), factors, rooms, penalties, plain)
+    prices = _solve(pieces, float(taken_mw.sum()), factors, rooms, limits, plain)
     if prices is None:
         return None
     return Congestion(prices[0], tuple((limit, mu) for limit, mu in zip(limits, prices[1:], strict=True) if mu > 0))
@@ -108,23 +112,28 @@ def _output_at(offer: Offer | None, price: float) -> float:
 
 
 def _solve(
-    pieces: _Pieces, total_mw: float, factors: Floats, rooms: Floats, penalties: Floats, plain: Clearing
+    pieces: _Pieces, total_mw: float, factors: Floats, rooms: Floats, limits: list[Limit], plain: Clearing
 ) -> list[float] | None:
     """λ, then each μ."""
-    size_mw, count = plain.size_mw, len(rooms)
+    size_mw = plain.size_mw
     scale = max(abs(plain.price or 0.0), float(np.median(np.abs(pieces.last_price))), LEAST_PRICE)
-    spans = np.abs(factors).max(axis=1)
-    spans = np.maximum(spans, 0.01 * np.abs(rooms) / size_mw)
-    spans[spans == 0] = 1.0
+    penalties = {(limit.kind, limit.id): limit.penalty for limit in limits}
+    numbers = {name: number for number, name in enumerate(penalties)}
+    count = len(numbers)
+    eased = np.eye(count)[[numbers[limit.kind, limit.id] for limit in limits]]
+    needed = np.maximum(np.abs(factors).max(axis=1), 0.01 * np.abs(rooms) / size_mw)
+    limit_spans = (eased * needed[:, None]).max(axis=0)
+    limit_spans[limit_spans == 0] = 1.0
+    spans = eased @ limit_spans
     curvature = (pieces.last_price - pieces.first_price) / pieces.width_mw * size_mw / scale
-    costs = np.concatenate([pieces.first_price, penalties * spans]) / scale
-    rows = np.block([[np.ones(len(curvature)), np.zeros(count)], [factors / spans[:, None], -np.eye(count)]])
+    costs = np.concatenate([pieces.first_price, list(penalties.values()) * limit_spans]) / scale
+    rows = np.block([[np.ones(len(curvature)), np.zeros(count)], [factors / spans[:, None], -eased]])
     bounds = np.concatenate([[total_mw], rooms / spans]) / size_mw
     # An excess may be many times the grid's size in these units, and must still cost its penalty and hardly more.
-    of_excess = 1e3 * _LEAST_CURVATURE * costs[-count:] / np.maximum(np.abs(bounds[1:]), 1.0)
+    of_excess = 1e3 * _LEAST_CURVATURE * costs[-count:] / np.abs(eased * bounds[1:, None]).max(axis=0, initial=1.0)
     hessian = np.concatenate([np.maximum(curvature, _LEAST_CURVATURE), of_excess])
     upper = np.concatenate([pieces.width_mw / size_mw, np.full(count, 1e30), bounds])
-    lower = np.concatenate([np.zeros(len(costs)), bounds[:1], np.full(count, -1e30)])
+    lower = np.concatenate([np.zeros(len(costs)), bounds[:1], np.full(len(rooms), -1e30)])
     kinds = np.zeros(len(upper), dtype=np.intc)
     kinds[len(costs)] = _EQUALITY
     found, _, outcome, info = daqp.solve(

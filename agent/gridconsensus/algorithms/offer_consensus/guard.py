@@ -8,7 +8,6 @@ The factors are smoothed as ŷ is, and the room is worked out anew for them each
 limit, the first that is present and takes part guards it.
 """
 
-from collections import defaultdict
 from collections.abc import Container, Iterable
 
 import numpy as np
@@ -20,38 +19,13 @@ from gridconsensus.protocol.precision import SLOPE_TOLERANCE, decimals_for, slop
 from gridconsensus.protocol.wire import sendable, trusted
 
 
-class Damper:
-    """The share of a correction that a row takes. It halves when swings fail to die down, and recovers in a drift."""
-
-    def __init__(self) -> None:
-        self.share = 1.0
-        self._peaks = [0.0]
-        """Of the last few swings; the last is still growing."""
-        self._readings = 0
-        """In this swing."""
-
-    def follow(self, error: float) -> None:
-        peaks, self._readings = self._peaks, self._readings + 1
-        if error * peaks[-1] < 0:
-            if len(peaks) == 3:
-                if abs(peaks[2]) > abs(peaks[0]) * tuning.DYING_DOWN:
-                    self.share = max(self.share / 2, tuning.LEAST_ROOM_SHARE)
-                del peaks[:2]
-            peaks.append(0.0)
-            self._readings = 0
-        elif self._readings * self.share > tuning.LONG_DRIFT:
-            self.share, self._readings = min(2 * self.share, 1.0), 0
-        peaks[-1] = max(peaks[-1], error, key=abs)
-
-
 class Guard:
     def __init__(self, bus: str) -> None:
-        self.limits: dict[tuple[str, str], Limit] = {}
+        self.limits: dict[tuple[str, str, int], Limit] = {}
         """As last published."""
         self.is_settled = True
         """All its factors have caught up with the readings."""
         self._bus = bus
-        self._dampers: dict[tuple[str, str], Damper] = defaultdict(Damper)
 
     def duties(self, meters: Iterable[LimitMeter], present: Container[str], able: Container[str]) -> list[LimitMeter]:
         def guard_of(meter: LimitMeter) -> str | None:
@@ -63,8 +37,7 @@ class Guard:
         """Return whether its row has changed. `precision` is a share of a limit's span."""
         before, self.limits, self.is_settled = self.limits, {}, True
         for meter in duties:
-            name = meter.kind, meter.id
-            self.limits[name] = self._linearised(meter, before.get(name), present, precision, noise)
+            self.limits[meter.name] = self._linearised(meter, before.get(meter.name), present, precision, noise)
         return self.limits.keys() != before.keys() or any(self.limits[name] is not before[name] for name in before)
 
     def _linearised(
@@ -87,11 +60,14 @@ class Guard:
             misjudged = old.room - float(outputs_mw @ old.factors) - room
             if not is_turned and abs(misjudged) <= max(precision * meter.span, room / 4) and old.penalty == penalty:
                 return old
-            (damper := self._dampers[meter.kind, meter.id]).follow(misjudged)
-            share = damper.share if is_near else 1.0
-            self.is_settled &= share == 1 and not is_turned
-            room += (1 - share) * misjudged
-            factors = metered - (1 - share * tuning.FACTOR_SHARE) * error if is_near else metered
+            self.is_settled &= not is_turned
+            factors = metered - (1 - tuning.FACTOR_SHARE) * error if is_near else metered
         factors = factors.round(decimals_for(largest, 6))
-        keys = {"kind": meter.kind, "id": meter.id, "buses": buses, "factors": tuple(factors.tolist())}
+        keys = {
+            "kind": meter.kind,
+            "id": meter.id,
+            "end": meter.end,
+            "buses": buses,
+            "factors": tuple(factors.tolist()),
+        }
         return trusted(Limit, keys | {"room": sendable(room + float(factors @ outputs_mw)), "penalty": penalty})

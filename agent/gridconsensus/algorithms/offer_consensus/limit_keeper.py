@@ -3,10 +3,12 @@
 from collections.abc import Collection
 
 from gridconsensus.algorithms.base import Step, View
+from gridconsensus.algorithms.offer_consensus import tuning
 from gridconsensus.algorithms.offer_consensus.clearing import Clearing
 from gridconsensus.algorithms.offer_consensus.congestion import Congestion, limits_in, relieve
 from gridconsensus.algorithms.offer_consensus.guard import Guard
 from gridconsensus.algorithms.offer_consensus.messages import LimitsRow, OfferRow
+from gridconsensus.grid.limits import Bound
 from gridconsensus.protocol.bus_messages import LimitMeter, LimitPrice
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import limit_precision
@@ -17,6 +19,8 @@ class LimitKeeper:
         self.ledger = Ledger(identity, ("limits",), LimitsRow)
         self.congestion: Congestion | None = None
         """As of the last clearing."""
+        self.losses_mislead = False
+        """Following the delivery factors has led beyond the power flow's solutions more than once."""
         self._bus, self._guard = identity.bus, Guard(identity.bus)
         self._read: tuple[LimitMeter, ...] | None = None
         """The reading from which the row was last made."""
@@ -37,9 +41,7 @@ class LimitKeeper:
         if not view.whole:
             return
         duties = guard.duties(view.limits, present, self.ledger.rows)
-        has_moved = (
-            view.graph.epoch != self._epoch or {(meter.kind, meter.id) for meter in duties} != guard.limits.keys()
-        )
+        has_moved = view.graph.epoch != self._epoch or {meter.name for meter in duties} != guard.limits.keys()
         self._is_behind = bool(duties) and view.limits is not self._read
         if has_moved or (self._is_behind and self._steps_since_reading >= spacing):
             self._read, self._epoch, self._steps_since_reading, self._is_behind = (
@@ -59,6 +61,7 @@ class LimitKeeper:
         if view.time_s >= self._bridged_until or all(row.bus in present for row in guarding):
             guarding, self._bridged_until = [row for row in guarding if row.bus in present], 0.0
         limits = limits_in(guarding, present)
+        self.losses_mislead = sum(limit.kind == "collapse" for limit in limits) > tuning.EDGES_BORNE
         takes_part = limits and view.limits is not None
         self.congestion = relieve(rows, limits, self.ledger.rows, plain) if takes_part else None
 
@@ -70,12 +73,12 @@ class LimitKeeper:
         step.dispatched = False  # a limit on its way moves setpoints, and shows as no imbalance
         step.unhurried &= not self._is_behind
         step.wants_measurement |= not self._guard.is_settled
-        step.limit_prices = ()
+        prices = {limit.name: price for limit, price in self.congestion.binding} if self.congestion else {}
         if self.congestion:
-            prices = {(limit.kind, limit.id): price for limit, price in self.congestion.binding}
             step.price = self.congestion.price
-            step.congestion_price = sum(prices.get((meter.kind, meter.id), 0.0) * meter.slope for meter in view.limits)
-            guarded = (name for name in prices if name in self._guard.limits)
-            step.limit_prices = tuple(
-                LimitPrice(kind=kind, id=name, price=prices[kind, name]) for kind, name in guarded
-            )
+            step.congestion_price = sum(prices.get(meter.name, 0.0) * meter.slope for meter in view.limits)
+        guarded: dict[tuple[Bound, str], float] = {}
+        for limit in self._guard.limits.values():
+            if limit.name in prices or limit.kind == "collapse":  # an edge is worth a warning even while it has room
+                guarded[limit.kind, limit.id] = guarded.get((limit.kind, limit.id), 0.0) + prices.get(limit.name, 0.0)
+        step.limit_prices = tuple(LimitPrice(kind=kind, id=name, price=mu) for (kind, name), mu in guarded.items())

@@ -6,9 +6,8 @@ from pydantic import Field, field_validator, model_validator
 
 from gridconsensus.algorithms.base import MismatchState
 from gridconsensus.grid.fields import Number, Positive
-from gridconsensus.grid.limits import Bound
-from gridconsensus.protocol.bus_messages import Table
-from gridconsensus.protocol.wire import MOST_BUSES, SPARSE, Name, Part, Stamp
+from gridconsensus.protocol.bus_messages import LimitSide, Table
+from gridconsensus.protocol.wire import MOST_BUSES, SPARSE, Name, Stamp
 
 MOST_OFFER_POINTS = 5000
 
@@ -27,12 +26,9 @@ class OfferRow(NamedTuple):
         return self.mismatch_mw + self.output_mw
 
 
-class Limit(Part):
+class Limit(LimitSide):
     """Σ factor × output ≤ room, over these buses."""
 
-    kind: Bound
-    id: Name
-    """Of the line or bus."""
     buses: Annotated[tuple[Name, ...], Field(max_length=MOST_BUSES)]
     factors: tuple[Number, ...]
     room: Number

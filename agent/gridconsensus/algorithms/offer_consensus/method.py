@@ -71,8 +71,9 @@ class OfferConsensus(Algorithm[OfferState]):
             return Step(steady=not behind)
         price, row = self._clearing.price, self.ledger.own
         assert price is not None and row is not None
-        price = congestion.price_at(self.bus) if (congestion := self._limits.congestion) else price
-        setpoints = {unit: bidder.respond(price) for unit, bidder in self._bidders.items()}
+        congestion = self._limits.congestion
+        price, pull = (congestion.price_at(self.bus), congestion.pull_at(self.bus)) if congestion else (price, 0.0)
+        setpoints = {unit: bidder.respond(price, pull) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
         # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
         output_mw = self._output_mw
@@ -109,10 +110,11 @@ class OfferConsensus(Algorithm[OfferState]):
     def _follow_meters(self, view: View, tolerance: float) -> bool:
         """Return whether the bus's offer has changed."""
         self._steps_since_learning += 1
-        if not view.measured:
+        ignores_losses = self._limits.losses_mislead
+        if not (view.measured or ignores_losses):
             return False
         for unit, bidder in self._bidders.items():
-            bidder.read_meter(view.delivery_factors[unit])
+            bidder.read_meter(1.0 if ignores_losses else view.delivery_factors[unit])
         spacing = _steps_between_offers(view)
         if not view.whole or self._clearing.price is None or self._steps_since_learning < spacing:
             return False

@@ -1,4 +1,4 @@
-"""The constants of offer-consensus, each with what it trades. None of them moves the point at which a grid rests."""
+"""The constants of offer-consensus, each with what it trades."""
 
 # How stiff an offer is
 
@@ -57,6 +57,6 @@ NEAR = 0.05
 """Of a rating. With more room than this, a limit's factors are not followed closely."""
 MARGIN_PER_NOISE = 0.2
 """Both as shares: how far inside a limit a noisy grid aims. Less is cheaper, and lets noise carry it over."""
-DYING_DOWN, LEAST_ROOM_SHARE = 0.6, 1 / 32
-"""A limit whose swing keeps more than the first of its size is corrected half as boldly, down to the second. Less of
-either calms limits that are nearly alike, and slows the rest."""
+EDGES_BORNE = 1
+"""After more edges of the power flow's solutions than this, units stop following their delivery factors. More may find
+a cheaper dispatch, or wander along the edge for ever."""

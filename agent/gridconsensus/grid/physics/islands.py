@@ -121,14 +121,21 @@ class Island:
         """
         if (flow := self.solve(setpoint_mw)).solved:
             return flow
-        if self._solved_mw is None and not self.solve(self.even_loading_mw()).solved:
-            return flow
-        unsolved_mw = setpoint_mw
-        for _ in range(_BISECTIONS):
-            assert self._solved_mw is not None
-            if not self.solve(midway_mw := (self._solved_mw + unsolved_mw) / 2).solved:
-                unsolved_mw = midway_mw
+        self.approach(setpoint_mw)
         return replace(self._dc_flow(setpoint_mw, self._known_loss_mw, self._known_delivery), solved=False)
+
+    def approach(self, unsolved_mw: Floats, bisections: int = _BISECTIONS) -> Flow | None:
+        """The last flow that solves on the way there from the last dispatch that did, if it gets any further."""
+        if self._solved_mw is None and not self.solve(self.even_loading_mw()).solved:
+            return None
+        nearest = None
+        for _ in range(bisections):
+            assert self._solved_mw is not None
+            if (flow := self.solve(midway_mw := (self._solved_mw + unsolved_mw) / 2)).solved:
+                nearest = flow
+            else:
+                unsolved_mw = midway_mw
+        return nearest
 
     def even_loading_mw(self) -> Floats:
         """Every unit at the same share of its range, so that together they meet the load."""

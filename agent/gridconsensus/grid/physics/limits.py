@@ -83,3 +83,13 @@ class IslandLimits:
         gauges = self.gauges[:, chosen]
         larger = flow.response.gauges[gauges].argmax(axis=0)
         return flow.response.slopes(gauges[larger, np.arange(len(larger))])
+
+
+def unit_columns(island: Island, flow: Flow, factors: Floats) -> dict[str, object]:
+    """A guard's columns, for a limit with these factors at the island's units."""
+    buses, owner = np.unique(island.unit_bus, return_inverse=True)
+    return {
+        "buses": [island.buses[index].id for index in buses],
+        "factors": (np.bincount(owner, factors) / np.bincount(owner)).tolist(),
+        "outputs_mw": np.bincount(owner, flow.output_mw).tolist(),
+    }
