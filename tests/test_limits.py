@@ -127,13 +127,22 @@ def test_a_line_that_no_unit_can_relieve_is_named_and_priced_at_the_penalty(writ
     assert result.lines[-1].price == pytest.approx(300, rel=0.01) and result.cost == reference.cost(result.optimum.cost)
 
 
+@pytest.mark.parametrize("size", [24, pytest.param(73, marks=LONG)])
+def test_it_comes_to_rest_where_both_ends_of_a_line_bind(size):
+    case = f"pglib_opf_case{size}_ieee_rts__api.m"
+    result, oracle = simulate(source_of(case), limits=["lines"], timeout=4), optimal_flow(case, limits=["lines"])
+    assert (oracle["branch"][:, [MU_SF, MU_ST]] > 1).all(axis=1).any()
+    assert result.status == "converged" and not any("cut short" in warning for warning in result.warnings)
+    assert result.cost == reference.cost(oracle["f"])
+    assert max(line.mva / line.rating_mva for line in result.lines) < 1.001
+
+
 @LONG
-def test_it_does_not_chase_a_limit_into_a_dispatch_with_no_power_flow():
-    case = "pglib_opf_case73_ieee_rts__api.m"
-    result = simulate(source_of(case), limits=["lines"], timeout=1.2)  # it is still creeping then
-    assert None not in [bus.v_pu for bus in result.buses] and abs(result.mismatch_mw) < 1e-3 * result.demand_mw
-    assert max(line.mva / line.rating_mva for line in result.lines) < 1.01
-    assert result.cost == pytest.approx(optimal_flow(case, limits=["lines"])["f"], rel=1e-3)
+def test_it_ends_at_a_dispatch_with_a_power_flow_where_cost_falls_all_the_way_to_collapse():
+    result = simulate(source_of("case145.m"), limits=["lines"], timeout=10)
+    assert result.status == "converged" and None not in [bus.v_pu for bus in result.buses]
+    assert any("so the agents keep away from it" in warning for warning in result.warnings)
+    assert not any("cut short" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("seed", [1, 3, 4, 7])
@@ -182,3 +191,11 @@ def test_clearing_with_a_limit_by_hand(penalty, taking_part, prices):
     found = relieve(ROWS, [limit], taking_part, clear(ROWS))
     assert [found.price_at("cheap"), found.price_at("dear")] == pytest.approx(prices, abs=0.01)
     assert relieve(ROWS, [limit.model_copy(update={"room": 81})], taking_part, clear(ROWS)) is None
+
+
+def test_the_two_ends_of_a_line_pay_one_penalty():
+    ends = [
+        Limit(kind="line", id="1", end=end, buses=("cheap",), factors=(1,), room=50 + end, penalty=5) for end in (0, 1)
+    ]
+    found = relieve(ROWS, ends, {"cheap", "flat"}, clear(ROWS))
+    assert [price for _, price in found.binding] == [pytest.approx(5, abs=0.01)]

@@ -52,11 +52,9 @@ class BusAgent:
         if (rounds := self._rounds) is None:
             return min(self._presence.due_at, self._ticked_at + self._timing.heartbeat_s)
         due = min(rounds.deadline, self._setpoints.heartbeat_at, self._presence.due_at)
-        return (
-            min(due, self._reported_at + self._timing.report_s)
-            if self._report_due and not rounds.pacer.has_work
-            else due
-        )
+        if self._report_due and not rounds.pacer.has_work:
+            return min(due, self._reported_at + self._timing.report_s)
+        return due
 
     def will(self) -> Publish:
         return self._presence.will()

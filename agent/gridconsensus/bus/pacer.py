@@ -30,6 +30,8 @@ class Activity(Enum):
 class Pacer:
     def __init__(self, bus: str, timing: Timing, staggered: bool, prompt: bool = False) -> None:
         self.activity = Activity.WORKING
+        self.has_work = True
+        """It is not RESTING. Every message asks, so this is kept rather than worked out."""
         self._timing, self._prompt = timing, prompt
         self._stagger_s = _share_of(bus) * timing.period_s if staggered else 0.0
         self._round_began_at = -math.inf
@@ -40,10 +42,6 @@ class Pacer:
         self._awaited: set[str] = set()
         """Those of them that have not been heard in this round."""
 
-    @property
-    def has_work(self) -> bool:
-        return self.activity is not Activity.RESTING
-
     def step_due(self, gossip: Gossip) -> float:
         timing = self._timing
         if not self._awaited:
@@ -53,8 +51,8 @@ class Pacer:
         return self._round_began_at + (timing.patience_s if lossy else timing.heartbeat_s / 2)
 
     def wake(self) -> None:
-        if self.activity is Activity.RESTING:
-            self.activity = Activity.WORKING
+        if not self.has_work:
+            self.activity, self.has_work = Activity.WORKING, True
         if self._prompt:
             self._round_s = 0.0
 
@@ -83,7 +81,7 @@ class Pacer:
         self._round_s = timing.patience_s if unhurried and activity is not Activity.PROMISED else timing.period_s
         if self._prompt and idle_s is not None:
             self._round_s = idle_s
-        self.activity, self._awaited = activity, self._busy.copy()
+        self.activity, self.has_work, self._awaited = activity, activity is not Activity.RESTING, self._busy.copy()
 
 
 def _share_of(bus: str) -> float:

@@ -11,7 +11,8 @@ from gridconsensus.grid.units import Unit
 
 LimitKind = Literal["lines", "voltages"]
 Bound = Literal["line", "v_max", "v_min", "collapse"]
-"""What one limit bounds; the last is the edge of the dispatches that have a power flow. With the id of its line or bus, this names the limit."""
+"""What one limit bounds; the last is the edge of the dispatches that have a power flow.
+With the id of its line or bus, this names the limit."""
 
 LIMIT_TOLERANCE = 1e-3
 """A limit is met while it is exceeded by no more than this share of its bound."""

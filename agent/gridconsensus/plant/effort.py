@@ -31,13 +31,15 @@ class EffortLog:
     def add(self, time_s: float, bus: str, report: Report, before: Report | None) -> None:
         rounds, messages, size = report.effort_since(before)
         self._rounds[bus] += rounds
-        self._waves[bus] += report.waves_since(before)
-        latest = self._latest
+        latest, waves = self._latest, self._latest.waves
+        if report.waves:
+            self._waves[bus] += report.waves_since(before)
+            waves = max(waves, self._waves[bus])
         if time_s > latest.time_s and (
             time_s >= self._timeline[-1].time_s + self._resolution_s and latest is not self._timeline[-1]
         ):
             self._timeline.append(latest)
-        rounds, waves = max(latest.rounds, self._rounds[bus]), max(latest.waves, self._waves[bus])
+        rounds = max(latest.rounds, self._rounds[bus])
         self._latest = Effort(time_s, rounds, latest.messages + messages, latest.bytes + size, waves)
 
     def until(self, time_s: float) -> Effort:

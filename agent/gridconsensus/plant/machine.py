@@ -101,7 +101,8 @@ class Plant:
             return self._start_at
         if self._bulletin.outbox:
             return 0.0
-        if self.physics.stale or self._roll_call.dead != set(self.conditions.offline):
+        dead, offline = self._roll_call.dead, self.conditions.offline
+        if self.physics.stale or ((dead or offline) and dead != set(offline)):
             return self._solved_at + self._timing.period_s
         event_at = max(self._calendar.when(self._referee.next_s), 0.0)
         move_at = max(self.physics.next_move_at, self._solved_at + self._timing.period_s)
@@ -241,8 +242,9 @@ class Plant:
             self._phases.note_report(max(now - self._origin, 0.0), bus, message, self._running)
             if bus in self._roll_call.dead:
                 self._field.poll(bus)
-            for lost in self._buses.intersection(message.lost) - self._roll_call.with_units:
-                self._roll_call.suspect(now, lost)
+            for lost in message.lost:
+                if lost in self._buses and lost not in self._roll_call.with_units:
+                    self._roll_call.suspect(now, lost)
             if bus in self._config.external.equipment or bus in self._calendar.accounts.buses:
                 self._take_up_if_new(changes.follow_report(self.conditions, bus, message))
         else:

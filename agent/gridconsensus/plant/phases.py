@@ -16,6 +16,8 @@ from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase
 
 _MOST_PERIODS = 20_000
+_MOST_COLLAPSES = 20
+"""A phase that loses its power flow more often is wandering along the edge of the dispatches that have one."""
 _READINGS_AVERAGED = 10
 _MOST_FAULTS = 10
 
@@ -32,6 +34,7 @@ class Phases:
         self._unsteady: set[str] = set()
         self._awaited: dict[str, float] = {}
         self._stirred_s = self._read_s = self._peak_hz = 0.0
+        self._collapses, self._was_solved = 0, True
         self._units_lag_s: float | None = None
         """The longest, or None if all units are ideal."""
 
@@ -56,7 +59,7 @@ class Phases:
     def begin(self, time_s: float, label: str) -> None:
         self.number, self.ended, self.label = self.number + 1, False, label
         self.start_s = self._stirred_s = time_s
-        self._peak_hz = 0.0
+        self._peak_hz, self._collapses = 0.0, 0
         self.balance.restart()
         self._effort.restart(time_s)
 
@@ -79,6 +82,8 @@ class Phases:
 
     def note_totals(self, time_s: float, totals: Totals, outputs_mw: Mapping[str, float]) -> None:
         self.balance.note(time_s, totals)
+        self._collapses += self._was_solved and not totals.solved
+        self._was_solved = totals.solved
         is_ideal = self._units_lag_s is None and not self.balance.is_noisy
         if self.balance.note_outputs(totals, outputs_mw, 0.1 if is_ideal else 1.0):
             self._stirred_s = time_s
@@ -122,6 +127,10 @@ class Phases:
             and time_s >= max(self._stirred_s, self._read_s) + calm_s
             and all(bus in offline for bus in self._unsteady)
         )
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self._collapses > _MOST_COLLAPSES and not self._was_solved
 
     def is_overdue(self, time_s: float) -> bool:
         if (limit_s := self._config.timeout_s) is None:

@@ -31,6 +31,8 @@ class Totals:
     feasible: bool
     """It can be balanced, and no limit is broken."""
     can_balance: bool
+    solved: bool
+    """Every island has a power flow."""
     warnings: list[str]
 
 
@@ -130,6 +132,7 @@ class Physics:
             served_mw=served_mw or sum(island.size_mw for island in self.islands),
             cost=sum(map(self._cost_of, outputs_mw.items())),
             feasible=feasible,
+            solved=all(flow.solved for flow in flows),
             can_balance=feasible or can_balance(self.islands, flows),
             warnings=warnings,
         )

@@ -60,6 +60,7 @@ class Referee:
             is_moving = gives_up or self.field.is_coarse
             at_rest = not is_moving and phases.has_come_to_rest(time_s, totals, self.roll_call.dead)
             is_cut_short = phases.is_overdue(time_s) or (is_day_over and agenda.is_finished and self._began_in_the_day)
+            is_cut_short |= phases.is_hopeless
             if at_rest or (self.config.supervised and is_cut_short):
                 self._withheld = self._end(time_s, totals, conditions, at_rest, agenda.is_finished)
         is_early = self._has_storage and not (is_day_over or is_out_of_time)

@@ -54,6 +54,9 @@ class LimitKeeper:
                 self.ledger.write(tuple(guard.limits.values()))
 
     def clear(self, view: View, rows: Collection[OfferRow], plain: Clearing) -> None:
+        if view.limits is None:
+            self.congestion, self.losses_mislead = None, False
+            return
         present, guarding = view.graph.present, [row for row in self.ledger.rows.values() if row.limits]
         if view.graph.epoch != self._cleared_epoch:
             self._cleared_epoch, self._bridged_until = view.graph.epoch, view.time_s + view.timing.heartbeat_s / 2
@@ -62,8 +65,7 @@ class LimitKeeper:
             guarding, self._bridged_until = [row for row in guarding if row.bus in present], 0.0
         limits = limits_in(guarding, present)
         self.losses_mislead = sum(limit.kind == "collapse" for limit in limits) > tuning.EDGES_BORNE
-        takes_part = limits and view.limits is not None
-        self.congestion = relieve(rows, limits, self.ledger.rows, plain) if takes_part else None
+        self.congestion = relieve(rows, limits, self.ledger.rows, plain) if limits else None
 
     def complete(self, view: View, step: Step) -> None:
         """Add what limits have to say to the outcome of a step."""

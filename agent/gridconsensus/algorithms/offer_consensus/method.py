@@ -188,4 +188,4 @@ class OfferConsensus(Algorithm[OfferState]):
 
 def _steps_between_offers(view: View) -> int:
     """Every new offer has to reach every bus, so a large grid makes fewer and bolder ones."""
-    return max(round(math.sqrt(len(view.graph.present) / tuning.BUSES_PER_OFFER_STEP)), 1)
+    return round(math.sqrt(len(view.graph.present) / tuning.BUSES_PER_OFFER_STEP)) or 1
