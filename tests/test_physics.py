@@ -128,6 +128,21 @@ def test_clearing(demand_mw, expected):
     assert Supply(offers).clear(demand_mw) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("count", [3, 60])  # few points are summed in Python, and many by NumPy
+def test_a_supply_meets_demand_as_its_offers_do_one_by_one(count):
+    random = np.random.default_rng(count)
+    curves = [np.sort(random.integers(0, 40, (random.integers(1, 6), 2)), axis=0) * 1.0 for _ in range(count)]
+    supply = Supply([tuple(curve.ravel().tolist()) for curve in curves])
+
+    def offered(price):
+        return sum(np.interp(price, *curve.T) for curve in curves)
+
+    for demand_mw in np.linspace(offered(-1) - 5, offered(99) + 5, 50):
+        price, unmet_mw = supply.clear(demand_mw)
+        assert unmet_mw == pytest.approx(demand_mw - np.clip(demand_mw, offered(-1), offered(99)), abs=1e-9)
+        assert offered(price - 1e-9) - 1e-6 <= demand_mw - unmet_mw <= offered(price + 1e-9) + 1e-6
+
+
 def test_frequency_follows_its_differential_equation():
     frequency = Frequency(50)
     frequency.imbalance = 0.1

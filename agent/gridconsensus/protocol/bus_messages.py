@@ -272,7 +272,7 @@ class Report(Message):
     nodal_price: float | None = None
     """What one more MWh of load at this bus would cost."""
     limits: Annotated[tuple[LimitPrice, ...], Field(max_length=MOST_BUSES)] | None = None
-    """Those that it guards and that bind. Present, even if empty, when it respects limits."""
+    """Those that it guards and that bind, and any `collapse`. Present, even if empty, when it respects limits."""
     mismatch_mw: float | None = None
     """Its estimate for all the buses that it sees."""
     bus_count: Count = 1
