@@ -2,8 +2,8 @@
 
 python benchmarks/live_step.py [case300] [--steps 3]
 
-Seconds are until the grid has settled. Bytes are until it is at rest, which favours neither: first those of the agents'
-state messages, then all that reach the broker.
+Seconds and the first bytes are until the grid has settled, as in a result. The others are until it is at rest: those of
+the agents' state messages, then all that reach the broker.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from gridconsensus.protocol.events import Event
 from gridconsensus.runtime.loop import run_loop
 from held_grid import held
 
-FIGURES = ("s to settle", "MB of state", "MB in all")
+FIGURES = ("s to settle", "MB to settle", "MB of state to rest", "MB in all to rest")
 
 
 async def measure(case: str, algorithm: str, steps: int) -> list[float]:
@@ -31,7 +31,8 @@ async def measure(case: str, algorithm: str, steps: int) -> list[float]:
                 await grid.next_phase(Event(do="scale-load", factor=1, of="base"))
             before = megabytes()
             phase = await grid.next_phase(Event(do="scale-load", factor=1.2, of="base"))
-            rows.append([phase.seconds, *(late - early for early, late in zip(before, megabytes(), strict=True))])
+            to_rest = [late - early for early, late in zip(before, megabytes(), strict=True)]
+            rows.append([phase.seconds, phase.bytes / 1e6, *to_rest])
     spreads = [
         f"{statistics.median(column):.2f} {figure} ({min(column):.2f} to {max(column):.2f})"
         for figure, column in zip(FIGURES, zip(*rows, strict=True), strict=True)

@@ -39,7 +39,7 @@ class BusAgent:
         self._statuses: dict[str, Status] = {}
         self._ticked_at = 0.0
         self._reports, self._reported_at, self._report_due = 0, -math.inf, False
-        self._review_due, self._said_it_waits = True, False
+        self._review_due, self._said_it_waits, self._said_steady = True, False, False
         self._faults: list[str] = []
         self._refusals: dict[str, str] = {}
         """Why each neighbour's last bad message was dropped."""
@@ -114,7 +114,9 @@ class BusAgent:
             # Its two heartbeats go out together, so that a resting process wakes once.
             if self._setpoints.due or now >= self._setpoints.heartbeat_at - bool(outbox) * self._timing.heartbeat_s / 2:
                 outbox.append(self._setpoints.publish(now))
-            if self._report_due and now >= self._reported_at + self._timing.report_s:
+            # A phase ends when all units are steady, so that news is not held back.
+            is_awaited = self._meters.units and rounds.is_steady != self._said_steady
+            if self._report_due and (is_awaited or now >= self._reported_at + self._timing.report_s):
                 outbox.append(self._report(now, rounds))
         if now >= self._presence.due_at:
             outbox.insert(0, self._presence.publish(now))
@@ -186,6 +188,7 @@ class BusAgent:
 
     def _report(self, now: float, rounds: Rounds) -> Publish:
         self._reports, self._reported_at, self._report_due = self._reports + 1, now, False
+        self._said_steady = rounds.is_steady
         step, faults, refused = rounds.last_step, self._faults, None
         if self._meters.units:
             self._review_faults(now, rounds)
@@ -194,7 +197,7 @@ class BusAgent:
             refused = {bus: self._refusals[bus] for bus in rounds.neighbours.lost if bus in self._refusals}
         report = {
             "stamp": (self._identity.incarnation, self._reports),
-            "steady": rounds.whole and (not rounds.pacer.has_work or (step.dispatched and not rounds.is_moving)),
+            "steady": self._said_steady,
             "price": step.price,
             "nodal_price": rounds.nodal_price,
             "limits": step.limit_prices,

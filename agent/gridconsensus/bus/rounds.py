@@ -51,6 +51,10 @@ class Rounds:
         return self.neighbours.resolved and (self.membership.complete or not self._algorithm.needs_graph)
 
     @property
+    def is_steady(self) -> bool:
+        return self.whole and (not self.pacer.has_work or (self.last_step.dispatched and not self.is_moving))
+
+    @property
     def nodal_price(self) -> float | None:
         """A method that ends at equal incremental costs has one price for all buses."""
         step, network = self.last_step, self._meters.network

@@ -49,7 +49,7 @@ class Phases:
         timing, network, meters = config.timing, config.network, config.meters
         lag_s = network.delay_s + network.jitter_s + meters.delay_s + meters.interval_s + (self._units_lag_s or 0.0)
         # Where messages get lost, the last of a burst may be missed until a heartbeat shows the gap.
-        return timing.heartbeat_s * (3.0 if network.drop else 0.5) + timing.report_s + 2 * lag_s + self._averaged_s
+        return timing.heartbeat_s * (3.0 if network.drop else 0.5) + 2 * lag_s + self._averaged_s
 
     def take_up(self, conditions: Conditions) -> None:
         lags_s = [behaviour.lag_s + self._config.timing.heartbeat_s for behaviour in conditions.behaviours.values()]

@@ -10,6 +10,8 @@ from typing import Protocol
 _SHORTEST_NAP_S = 0.015
 _LONGEST_NAP = 0.2
 """In heartbeats: short enough to answer a last will in time."""
+_PLANT_NAP = 2
+"""In times its work. More leaves the agents more of a small host, and makes each reading older."""
 
 
 class Rhythm(Protocol):
@@ -33,6 +35,13 @@ class RoundRhythm:
         return 0.0 if at_rest else _worth_taking(0.7 * round_s, self._heartbeat_s)
 
 
+class NoNaps:
+    """For a method that passes news on at once, where each nap on the way would hold up the whole grid."""
+
+    def nap_s(self, started: float, now: float) -> float:
+        return 0.0
+
+
 class WorkRhythm:
     """The plant sleeps in proportion to its work, or it would solve the power flow anew for every single setpoint."""
 
@@ -40,7 +49,7 @@ class WorkRhythm:
         self._heartbeat_s = heartbeat_s
 
     def nap_s(self, started: float, now: float) -> float:
-        return _worth_taking(12 * (now - started), self._heartbeat_s)
+        return _worth_taking(_PLANT_NAP * (now - started), self._heartbeat_s)
 
 
 def _worth_taking(nap_s: float, heartbeat_s: float) -> float:

@@ -6,12 +6,13 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from gridconsensus.algorithms.registry import find_algorithm
 from gridconsensus.bus.agent import BusAgent
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.host import Host
 from gridconsensus.runtime.loop import serve
-from gridconsensus.runtime.rhythm import WorkRhythm
+from gridconsensus.runtime.rhythm import NoNaps, WorkRhythm
 
 if TYPE_CHECKING:
     from gridconsensus.plant.config import PlantConfig
@@ -22,7 +23,8 @@ def serve_agents(configs: Sequence[AgentConfig], access: Access, seed: int = 0) 
     gc.set_threshold(3000)  # rounds make many tuples and few cycles
     first = configs[0]
     name = f"bus {first.bus}" + f" and {len(configs) - 1} more" * (len(configs) > 1)
-    serve(Host(name, agents, access, first.timing.heartbeat_s, first.network, str(seed)).run())
+    rhythm = NoNaps() if find_algorithm(first.algorithm).prompt else None
+    serve(Host(name, agents, access, first.timing.heartbeat_s, first.network, str(seed), rhythm).run())
 
 
 def serve_plant(config: "PlantConfig", access: Access) -> None:
