@@ -11,7 +11,7 @@ from rich.text import Text
 
 from gridconsensus.cli.terminal import COLOURS, figure, table
 from gridconsensus.grid.sizes import PowerScale
-from gridconsensus.observe.results import Result, Totals, hours_of
+from gridconsensus.observe.results import Result, Totals, hours_of, time_of_day
 
 _MOST_ROWS, _MOST_UNITS, _MOST_WARNINGS = 24, 5, 8
 
@@ -33,7 +33,7 @@ def day_table(result: Result, scale: PowerScale) -> Table:
         powers = [[phase.demand_mw for phase in group], *([each.get(name, 0.0) for each in outputs] for name in shown)]
         status = max((phase.status for phase in group), key=list(COLOURS).index)
         made.add_row(
-            clock(group[0].start_s, result.totals.hours),
+            time_of_day(group[0].start_s, 3600 * result.totals.hours),
             Text(status, COLOURS[status]),
             *(figure(scale.of(float(np.average(values, weights=weights))), 1) for values in powers),
             *[figure(scale.of(sum(unit.energy_mwh or 0.0 for unit in group[-1].units)), 1)] * stores,
@@ -59,17 +59,9 @@ def day_warnings(result: Result) -> list[str]:
         for warning in phase.warnings:
             alike[re.split(r"\d", warning, maxsplit=1)[0]].append((phase.start_s, warning))
     hours = result.totals.hours if result.totals else 0.0
-    lines = [f"{clock(found[0][0], hours)}: {found[0][1]}{_more(found)}" for found in alike.values()]
+    lines = [f"{time_of_day(found[0][0], 3600 * hours)}: {found[0][1]}{_more(found)}" for found in alike.values()]
     hidden = len(lines) - _MOST_WARNINGS
     return lines[:_MOST_WARNINGS] + [f"and {hidden} more kinds of warning; --json has them all"] * (hidden > 0)
-
-
-def clock(time_s: float, hours: float) -> str:
-    """Such as 13:15; with the day if there are several, and with seconds if all is over within the hour."""
-    minutes, seconds = divmod(round(time_s), 60)
-    days, minutes = divmod(minutes, 24 * 60)
-    text = f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * (hours <= 1)
-    return f"day {days + 1}, {text}" if hours > 24.001 else text
 
 
 def _more(found: Sequence[object]) -> str:

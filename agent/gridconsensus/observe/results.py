@@ -81,3 +81,11 @@ class Result(PhaseResult):
         from gridconsensus.observe.notebook.display import result_html
 
         return result_html(self, self._history)
+
+
+def time_of_day(time_s: float, end_s: float) -> str:
+    """From the start of a profile: "13:45", or with days or seconds if the profile is very long or short."""
+    minutes, seconds = divmod(round(time_s), 60)
+    days, minutes = divmod(minutes, 1440)
+    text = f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * (end_s <= 3600)
+    return f"day {days + 1}, {text}" if end_s > 86400 + 4 else text

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.observe.recording.reader import Curve, PhaseRow
+from gridconsensus.observe.results import time_of_day
 
 MOST_ROWS = 24
 _SUMMED = ("rounds", "seconds", "messages")
@@ -24,14 +25,6 @@ def means(curve: Curve, edges_s: Floats) -> Floats:
     found = np.full(len(area), np.nan)
     np.divide(area, weight, out=found, where=weight > np.diff(edges_s) / 2)
     return found
-
-
-def time_of_day(time_s: float, end_s: float) -> str:
-    """From the start of a profile: "13:45", or with days or seconds if the profile is very long or short."""
-    minutes, seconds = divmod(round(time_s), 60)
-    days, minutes = divmod(minutes, 1440)
-    text = f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * (end_s <= 3600)
-    return f"day {days + 1}, {text}" if end_s > 86400 + 1 else text
 
 
 def merged(phases: Sequence[PhaseRow], end_s: float) -> list[PhaseRow]:

@@ -9,9 +9,10 @@ from string import Template
 
 from gridconsensus.observe.recording.reader import Mark, Recording
 from gridconsensus.observe.report import tables
-from gridconsensus.observe.report.day import MOST_ROWS, time_of_day
+from gridconsensus.observe.report.day import MOST_ROWS
 from gridconsensus.observe.report.panels import PANELS
 from gridconsensus.observe.report.tables import number, table, words
+from gridconsensus.observe.results import time_of_day
 
 _MODES = {"run": "run over MQTT", "simulate": "simulated in virtual time", "record": "recorded from a live grid"}
 _CUT_SHORT = "This recording was cut short, or is still being written. It shows what had reached the disk."
