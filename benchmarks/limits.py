@@ -6,6 +6,7 @@ python benchmarks/limits.py --sweep [--buses FROM TO]      the public cases to 6
 
 import argparse
 import logging
+import statistics
 import time
 from collections import Counter
 from pathlib import Path
@@ -16,6 +17,8 @@ from gridconsensus import InputError, Result, load_scenario, simulate
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.outcome import Dispatch
 from gridconsensus.protocol.events import Event
+from gridconsensus.runtime.loop import run_loop
+from held_grid import held
 from public_cases import public_cases
 from rounds import diameter
 
@@ -23,7 +26,7 @@ SCALES = {"pglib_opf_case3_lmbd": 1, "case5": 1, "case6ww": 1, "pglib_opf_case30
 SCALES |= {"pglib_opf_case118_ieee": 1, "pglib_opf_case179_goc": 1, "pglib_opf_case300_ieee": 1}
 STEP = 0.97
 _MOST_PERIODS = 400
-UNCONGESTED = "case118"
+UNCONGESTED, CONGESTED = "case118", "pglib_opf_case118_ieee"
 
 
 def errors(result: Result) -> tuple[float, float, float]:
@@ -44,6 +47,15 @@ def cpu_seconds(limits: list[str]) -> float:
     started = time.process_time()
     simulate(UNCONGESTED, limits=limits)
     return time.process_time() - started
+
+
+async def memory(case: Path | str) -> None:
+    async with held(str(case), "--limits", "lines") as grid:
+        await grid.until(lambda: grid.phases, 600)
+        agents = [process for name, process in grid.processes().items() if name.startswith("agent")]
+        megabytes = max(process.memory_full_info().pss for process in agents) / 1e6
+        with_scipy = sum(any("/scipy/" in region.path for region in agent.memory_maps()) for agent in agents)
+    print(f"On {CONGESTED}, the largest of {len(agents)} agents has {megabytes:.1f} MB; {with_scipy} hold SciPy.")
 
 
 def with_penalties(dispatch: Dispatch, limits: Limits) -> float:
@@ -97,8 +109,9 @@ def table(names: list[str]) -> None:
         hops = diameter(scenario.grid)
         print(f"| {name} | {hops} | {6 * hops + 20} | {rounds} | {cost:.4%} | {flow:.3%} | {price:.2%} |", flush=True)
     if not names:
-        ratio = min(cpu_seconds(["lines"]) for _ in range(3)) / min(cpu_seconds([]) for _ in range(3))
+        ratio = statistics.median(cpu_seconds(["lines"]) / cpu_seconds([]) for _ in range(5))
         print(f"On {UNCONGESTED}, which is not congested, limits take {ratio:.2f} × the CPU time.")
+        run_loop(memory(paths[CONGESTED]))
 
 
 if __name__ == "__main__":

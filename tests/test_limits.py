@@ -145,6 +145,12 @@ def test_it_ends_at_a_dispatch_with_a_power_flow_where_cost_falls_all_the_way_to
     assert not any("cut short" in warning for warning in result.warnings)
 
 
+@LONG
+def test_it_finds_a_power_flow_where_its_first_dispatches_have_none():
+    result = simulate(source_of("pglib_opf_case179_goc__api.m"), limits=["lines"], timeout=1)
+    assert None not in [bus.v_pu for bus in result.buses] and abs(result.mismatch_mw) < 1e-3 * result.demand_mw
+
+
 @pytest.mark.parametrize("seed", [1, 3, 4, 7])
 def test_a_slice_of_the_chaos_benchmark(seed):
     assert with_limits(seed).problem is None

@@ -33,6 +33,7 @@ class LimitMeters:
         self._inherited = set(watched)
         self._watched = np.zeros(self._limits.gauges.shape, dtype=bool)
         self._sides: list[Side] = []
+        self._has_solved = False
         self._reported = np.full(self._watched.shape, np.inf)
         """Each side's excess, as its guards last read it."""
         self._told: dict[Side, Floats] = {}
@@ -53,7 +54,9 @@ class LimitMeters:
         for end, number in np.argwhere(loading > _FORGOTTEN).tolist() if self._inherited else ():
             self._watched[end, number] = (limits.name(number), end) in self._inherited
         self._inherited = set()
-        if flow.solved:
+        # Until some dispatch has a power flow, relieving the lines in the DC flow is the best guess at one.
+        self._has_solved |= flow.solved
+        if flow.solved or not self._has_solved:
             self._watched[loading.argmax(axis=0), np.arange(len(limits))] |= loading.max(axis=0) > _WATCHED
         ends, numbers = np.nonzero(self._watched)
         self._sides = list(zip(ends.tolist(), numbers.tolist(), strict=True))
