@@ -20,7 +20,7 @@ class Timing(Record):
     startup_s: Positive = 15.0
     """How long to wait for an agent that has never been heard."""
     report_s: NonNegative = 0.0
-    """The shortest time between two reports to observers."""
+    """The shortest time between two reports to observers, unless units have begun or finished moving."""
 
     @model_validator(mode="after")
     def _leaves_time_to_answer(self) -> Self:
