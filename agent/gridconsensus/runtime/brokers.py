@@ -30,11 +30,13 @@ persistence false
 
 # The embedded broker keeps a log of messages for each topic filter, and drops the oldest segment when all are full. A
 # subscriber loses messages only if it falls behind by the whole log, on top of what its socket holds.
-_SEGMENT_BYTES = 8192
-_OWN_SEGMENTS = 8
-"""For the filters of which every bus has one. The protocol makes good a loss on these."""
-_SHARED_BYTES_PER_BUS = 1024
-"""For any other filter, which may carry a burst from every bus."""
+# Each message that it keeps can pin 10 kB of the buffer that it came in, so the logs are as short as will do.
+_SEGMENT_BYTES = 1024
+"""The least that it takes. A longer message is a segment by itself."""
+_LEAST_SEGMENTS = 8
+"""Filters get one more for each bus, since they may carry a burst from all, unless they are named here:"""
+_SEGMENTS = {f"bus/+/{kind}": _LEAST_SEGMENTS for kind in ("state", "measurement", "lines")}  # a loss is made good
+_SEGMENTS |= {topics.PLANT_CONDITIONS: 32, topics.PLANT_PHASE: 32}  # long, and rare
 _MOST_OPEN_FILES = 65536
 
 
@@ -78,8 +80,7 @@ def _embedded_configuration(host: str, port: int, bus_count: int) -> str:
         return f"max_segment_size = {_SEGMENT_BYTES}\nmax_segment_count = {segments}"
 
     own_logs = "".join(
-        f"[router.custom_segment.'{topics.prefix('+')}bus/+/{kind}']\n{log_of(_OWN_SEGMENTS)}\n"
-        for kind in ("state", "measurement", "lines")
+        f"[router.custom_segment.'{topics.prefix('+')}{name}']\n{log_of(count)}\n" for name, count in _SEGMENTS.items()
     )
     return f"""\
 id = 0
@@ -87,7 +88,7 @@ id = 0
 max_connections = {2 * MOST_BUSES}
 # This also bounds the retained messages that one subscription brings.
 max_outgoing_packet_count = {4 * MOST_BUSES}
-{log_of(_OWN_SEGMENTS + bus_count * _SHARED_BYTES_PER_BUS // _SEGMENT_BYTES)}
+{log_of(_LEAST_SEGMENTS + bus_count)}
 {own_logs}
 [v4.1]
 name = "mqtt"
