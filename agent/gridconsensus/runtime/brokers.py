@@ -36,7 +36,7 @@ _SEGMENT_BYTES = 1024
 _LEAST_SEGMENTS = 8
 """Filters get one more for each bus, since they may carry a burst from all, unless they are named here:"""
 _SEGMENTS = {f"bus/+/{kind}": _LEAST_SEGMENTS for kind in ("state", "measurement", "lines")}  # a loss is made good
-_SEGMENTS |= {topics.PLANT_CONDITIONS: 32, topics.PLANT_PHASE: 32}  # long, and rare
+_SEGMENTS |= dict.fromkeys((topics.PLANT_CONDITIONS, topics.PLANT_PHASE, topics.PLANT_STATE), 32)  # they are long
 _MOST_OPEN_FILES = 65536
 
 
