@@ -5,6 +5,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.stats import weibull_min
 
 from gridconsensus import load_scenario
+from gridconsensus.grid.central.point import Point
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.offers import Supply
 from gridconsensus.grid.physics.islands import islands_of
@@ -141,6 +142,12 @@ def test_a_supply_meets_demand_as_its_offers_do_one_by_one(count):
         price, unmet_mw = supply.clear(demand_mw)
         assert unmet_mw == pytest.approx(demand_mw - np.clip(demand_mw, offered(-1), offered(99)), abs=1e-9)
         assert offered(price - 1e-9) - 1e-6 <= demand_mw - unmet_mw <= offered(price + 1e-9) + 1e-6
+
+
+def test_the_central_search_does_not_start_from_twice_the_load():
+    (island,) = islands_of(load_scenario(source_of("pglib_opf_case3022_goc.m")).grid)
+    assert start_of(island).sum() > 1.9 * island.load_mw.sum()
+    assert (flow := Point.first(island).flow).solved and abs(flow.mismatch_mw) < 0.05 * island.load_mw.sum()
 
 
 def test_frequency_follows_its_differential_equation():

@@ -14,6 +14,7 @@ NEAR_COLLAPSE = "no power-flow solution at a cheaper dispatch: this one is near 
 
 GAP_ACCEPTED = 1e-5
 """A search has converged if no more than this share of the worth of all output is left to gain."""
+_FAR_OFF = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,8 +36,15 @@ class Point:
     @classmethod
     def first(cls, island: Island) -> Self:
         """The case's own dispatch, or else an even loading of all units: whichever the power flow can solve."""
-        point = cls.at(island, np.array([unit.start_mw for unit in island.units]))
-        return point if point.flow.solved else cls.at(island, island.even_loading_mw())
+        starts_mw = [np.array([unit.start_mw for unit in island.units])]
+        if island.units:
+            # With far too much output, governors make up a dispatch that nobody chose, and its flow may be a collapsed one.
+            is_far_off = starts_mw[0].sum() - island.load_mw.sum() > _FAR_OFF * island.size_mw
+            starts_mw.insert(0 if is_far_off else 1, island.even_loading_mw())
+        for start_mw in starts_mw:
+            if (point := cls.at(island, start_mw)).flow.solved:
+                break
+        return point
 
 
 def curve_near(unit: Unit, p_mw: float, reach_mw: float) -> Curve:
