@@ -12,8 +12,9 @@ from functools import partial
 from multiprocessing import Pool
 from pathlib import Path
 
-from gridconsensus import InputError, load_scenario, simulate
+from gridconsensus import InputError, load_scenario
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, find_algorithm
+from gridconsensus.observe.playing import play_in_virtual_time
 from public_cases import expected_demand_mw, public_cases
 
 MOST_BUSES_WITH_GRAPH, MOST_BUSES_WITHOUT = 600, 10_000
@@ -32,7 +33,7 @@ def examine(path: Path, algorithm: str, most_buses: int) -> tuple[str, str, str]
         return path.stem, "FAILED: wrong demand", f"{grid.demand_mw} MW, not {expected}"
     if len(grid.buses) > most_buses:
         return path.stem, "loaded, too large for this sweep", f"{len(grid.buses)} buses"
-    result = simulate(scenario, algorithm=algorithm)
+    result = play_in_virtual_time(scenario.with_changes(algorithm=algorithm))
     best = result.optimum
     assert best is not None
     effort = f"{result.waves} waves" if result.waves else f"{result.rounds} rounds"

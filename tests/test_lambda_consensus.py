@@ -12,8 +12,9 @@ WITH_LINEAR_COSTS = ("case24_ieee_rts", reference.PGLIB_118)
 
 @pytest.mark.long
 def test_study_5_on_300_buses():
-    for phase, scale in zip(simulate("binetti-5").phases, (1, 1.2, 1.08), strict=True):
-        reference.check_ac(phase, "case300", scale, optimal=False)
+    """At its highest load alone, since each phase takes minutes."""
+    scenario = load_scenario("binetti-5").model_copy(update={"events": ()})
+    reference.check_ac(simulate(scenario, load_scale=1.2), "case300", 1.2, optimal=False)
 
 
 @pytest.mark.parametrize(

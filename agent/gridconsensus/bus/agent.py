@@ -40,6 +40,7 @@ class BusAgent:
         self._ticked_at = 0.0
         self._reports, self._reported_at, self._report_due = 0, -math.inf, False
         self._review_due, self._said_it_waits, self._said_steady = True, False, False
+        self._last_report: Mapping[str, object] = {}
         self._faults: list[str] = []
         self._refusals: dict[str, str] = {}
         """Why each neighbour's last bad message was dropped."""
@@ -60,7 +61,7 @@ class BusAgent:
         return self._presence.will()
 
     def connect(self, now: float) -> None:
-        self._presence.due_at = 0.0
+        self._presence.due_at, self._last_report = 0.0, {}
         self._setpoints.due = self._setpoints.poll = self._review_due = self._report_due = True
         if self._rounds:
             self._rounds.neighbours.forgive_silence(now)
@@ -117,7 +118,7 @@ class BusAgent:
             # A phase ends when all units are steady, so that news is not held back.
             is_awaited = self._meters.units and rounds.is_steady != self._said_steady
             if self._report_due and (is_awaited or now >= self._reported_at + self._timing.report_s):
-                outbox.append(self._report(now, rounds))
+                outbox += self._report(now, rounds)
         if now >= self._presence.due_at:
             outbox.insert(0, self._presence.publish(now))
         self._ticked_at = now
@@ -186,8 +187,9 @@ class BusAgent:
             wanted[topics.of_bus(bus, "status")] = Status
         return wanted
 
-    def _report(self, now: float, rounds: Rounds) -> Publish:
-        self._reports, self._reported_at, self._report_due = self._reports + 1, now, False
+    def _report(self, now: float, rounds: Rounds) -> list[Publish]:
+        """Empty if it would say the same as the last."""
+        self._report_due = False
         self._said_steady = rounds.is_steady
         step, faults, refused = rounds.last_step, self._faults, None
         if self._meters.units:
@@ -196,7 +198,7 @@ class BusAgent:
         if self._refusals:
             refused = {bus: self._refusals[bus] for bus in rounds.neighbours.lost if bus in self._refusals}
         report = {
-            "stamp": (self._identity.incarnation, self._reports),
+            "stamp": self._identity.incarnation,
             "steady": self._said_steady,
             "price": step.price,
             "nodal_price": rounds.nodal_price,
@@ -215,7 +217,11 @@ class BusAgent:
             "faults": tuple(fault[:1000] for fault in faults[:MOST_FAULTS]) if faults else (),
             "deliverable_mw": (rounds.deliverable_mw or None) if self._meters.units else None,
         }
-        return Publish(topics.of_bus(self.config.bus, "report"), trusted(Report, report), retain=True)
+        if report == self._last_report:
+            return []
+        self._reports, self._reported_at, self._last_report = self._reports + 1, now, report
+        message = trusted(Report, report | {"stamp": (self._identity.incarnation, self._reports)})
+        return [Publish(topics.of_bus(self.config.bus, "report"), message, retain=True)]
 
 
 def _wiring(measurement: Measurement) -> tuple[tuple[str, ...] | None, tuple[str, ...], bool]:
