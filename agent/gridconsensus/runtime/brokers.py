@@ -31,12 +31,12 @@ persistence false
 # The embedded broker keeps a log of messages for each topic filter, and drops the oldest segment when all are full. A
 # subscriber loses messages only if it falls behind by the whole log, on top of what its socket holds.
 # Each message that it keeps can pin 10 kB of the buffer that it came in, so the logs are as short as will do.
-_SEGMENT_BYTES = 1024
-"""The least that it takes. A longer message is a segment by itself."""
-_LEAST_SEGMENTS = 8
-"""Filters get one more for each bus, since they may carry a burst from all, unless they are named here:"""
-_SEGMENTS = {f"bus/+/{kind}": _LEAST_SEGMENTS for kind in ("state", "measurement", "lines")}  # a loss is made good
-_SEGMENTS |= dict.fromkeys((topics.PLANT_CONDITIONS, topics.PLANT_PHASE, topics.PLANT_STATE), 32)  # they are long
+_SEGMENTS = 8
+"""A long message is a segment by itself."""
+_OWN_BYTES = 8192
+"""For the filters of which every bus has one. The protocol makes good a loss on these."""
+_SHARED_BYTES_PER_BUS = 1024
+"""More for any other filter, which may carry a burst from every bus."""
 _MOST_OPEN_FILES = 65536
 
 
@@ -76,11 +76,12 @@ def serve_broker(kind: BrokerKind, host: str, port: int, bus_count: int = 2000) 
 
 
 def _embedded_configuration(host: str, port: int, bus_count: int) -> str:
-    def log_of(segments: int) -> str:
-        return f"max_segment_size = {_SEGMENT_BYTES}\nmax_segment_count = {segments}"
+    def log_of(size: int) -> str:
+        return f"max_segment_size = {size // _SEGMENTS}\nmax_segment_count = {_SEGMENTS}"
 
     own_logs = "".join(
-        f"[router.custom_segment.'{topics.prefix('+')}{name}']\n{log_of(count)}\n" for name, count in _SEGMENTS.items()
+        f"[router.custom_segment.'{topics.prefix('+')}bus/+/{kind}']\n{log_of(_OWN_BYTES)}\n"
+        for kind in ("state", "measurement", "lines")
     )
     return f"""\
 id = 0
@@ -88,7 +89,7 @@ id = 0
 max_connections = {2 * MOST_BUSES}
 # This also bounds the retained messages that one subscription brings.
 max_outgoing_packet_count = {4 * MOST_BUSES}
-{log_of(_LEAST_SEGMENTS + bus_count)}
+{log_of(_OWN_BYTES + bus_count * _SHARED_BYTES_PER_BUS)}
 {own_logs}
 [v4.1]
 name = "mqtt"

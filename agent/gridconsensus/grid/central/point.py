@@ -38,7 +38,7 @@ class Point:
         """The case's own dispatch, or else an even loading of all units: whichever the power flow can solve."""
         starts_mw = [np.array([unit.start_mw for unit in island.units])]
         if island.units:
-            # With far too much output, governors make up a dispatch that nobody chose, and its flow may be a collapsed one.
+            # With far too much output, governors make up a dispatch that nobody chose, near to collapse.
             is_far_off = starts_mw[0].sum() - island.load_mw.sum() > _FAR_OFF * island.size_mw
             starts_mw.insert(0 if is_far_off else 1, island.even_loading_mw())
         for start_mw in starts_mw:
