@@ -40,7 +40,7 @@ def errors(result: Result) -> tuple[float, float, float]:
             prices.append(
                 abs((bus.price or 0) - (best.price or 0)) / max(abs(best.price or 0), abs(phase.optimum.price))
             )
-    return max(costs), max(flows), max(prices)
+    return max(costs), max(*flows, 0.0), max(prices)
 
 
 def cpu_seconds(limits: list[str]) -> float:

@@ -189,8 +189,7 @@ class BusAgent:
 
     def _report(self, now: float, rounds: Rounds) -> list[Publish]:
         """Empty if it would say the same as the last."""
-        self._report_due = False
-        self._said_steady = rounds.is_steady
+        self._report_due, self._said_steady = False, rounds.is_steady
         step, faults, refused = rounds.last_step, self._faults, None
         if self._meters.units:
             self._review_faults(now, rounds)
@@ -198,7 +197,7 @@ class BusAgent:
         if self._refusals:
             refused = {bus: self._refusals[bus] for bus in rounds.neighbours.lost if bus in self._refusals}
         report = {
-            "stamp": self._identity.incarnation,
+            "stamp": self._identity.incarnation,  # the counter is added once it is known to be news
             "steady": self._said_steady,
             "price": step.price,
             "nodal_price": rounds.nodal_price,

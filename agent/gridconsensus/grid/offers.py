@@ -16,6 +16,7 @@ LEAST_PRICE = 1e-3
 _VERTICAL = 1e-12
 """Of the price. A narrower piece of an offer is a step, since its slope would swamp all others in a sum."""
 _FEW_POINTS = 64
+"""Up to about here, plain Python sums offers faster than NumPy."""
 
 _Sum = tuple[Sequence[float], Sequence[float]]
 """Rising prices, and what is offered at each above the least."""

@@ -17,7 +17,9 @@ from gridconsensus.grid.physics.powerflow import Floats
 
 _MARGIN = 1e-3
 """Of the island's size. Less is cheaper, and leaves less for the edge's own curve."""
-_MOST_EDGES, _MOST_GUARDS, _BISECTIONS = 10, 4, 20
+_BISECTIONS = 20
+"""Fewer stop so far from the edge that the delivery factors do not yet show its normal."""
+_MOST_EDGES, _MOST_GUARDS = 10, 4
 
 
 class Edge(NamedTuple):
@@ -50,9 +52,8 @@ class CollapseMeters:
     def read(self, bus: int) -> list[dict[str, Any]]:
         readings = []
         for number, edge in enumerate(self._edges, 1):
-            name = f"{self._island.buses[edge.guards[0]].id}.{number}"
             slope = float(edge.slopes[bus] * self._flow.bus_delivery[bus])
-            readings.append({"kind": "collapse", "id": name, "slope": slope})
+            readings.append({"kind": "collapse", "id": str(number), "slope": slope})
             if bus in edge.guards:
                 readings[-1] |= self._linearised(edge)
         return readings

@@ -63,11 +63,6 @@ class Guard:
             self.is_settled &= not is_turned
             factors = metered - (1 - tuning.FACTOR_SHARE) * error if is_near else metered
         factors = factors.round(decimals_for(largest, 6))
-        keys = {
-            "kind": meter.kind,
-            "id": meter.id,
-            "end": meter.end,
-            "buses": buses,
-            "factors": tuple(factors.tolist()),
-        }
-        return trusted(Limit, keys | {"room": sendable(room + float(factors @ outputs_mw)), "penalty": penalty})
+        keys = {"kind": meter.kind, "id": meter.id, "end": meter.end, "buses": buses, "penalty": penalty}
+        room = sendable(room + float(factors @ outputs_mw))
+        return trusted(Limit, keys | {"factors": tuple(factors.tolist()), "room": room})

@@ -15,6 +15,7 @@ NEAR_COLLAPSE = "no power-flow solution at a cheaper dispatch: this one is near 
 GAP_ACCEPTED = 1e-5
 """A search has converged if no more than this share of the worth of all output is left to gain."""
 _FAR_OFF = 0.5
+"""Of the island's size: a start with more surplus than this is tried last."""
 
 
 @dataclass(frozen=True, slots=True)
