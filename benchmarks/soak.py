@@ -50,10 +50,13 @@ async def main(minutes: float) -> None:
         while time.monotonic() < until and not troubling.done():
             await asyncio.sleep(5)
             for name, process in lasting.items():
-                samples[name].append(process.memory_info().rss / 1e6)
+                memory = process.memory_info()  # without the pages of files, whose eviction would hide a leak
+                samples[name].append((memory.rss - memory.shared) / 1e6)
         if not troubling.cancel():
             troubling.result()
-        print(f"{len(grid.phases)} phases in {minutes:g} minutes; peak RSS in the second fifth and in the last:")
+        print(
+            f"{len(grid.phases)} phases in {minutes:g} minutes; peak of private memory in the second fifth and in the last:"
+        )
     growths = []
     for name, series in samples.items():
         fifth = len(series) // 5
