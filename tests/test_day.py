@@ -413,7 +413,7 @@ def test_compose_hands_speed_and_loop_to_the_plant(tmp_path):
 
 @pytest.mark.long
 def test_a_day_plays_over_mqtt(tmp_path):
-    result = run(DAY.scenario(tmp_path), speed=900)
+    result = run(DAY.scenario(tmp_path), speed=450)  # the agents' delays count that many times
     assert (result.totals.hours, result.totals.cost) == approx((6, DAY.least_cost()), rel=0.03)
 
 
