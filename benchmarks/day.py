@@ -70,7 +70,8 @@ class Gauge:
 
     def see(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, PhaseEnd) and message.number % 24 == 23:
-            self.megabytes.append(psutil.Process().memory_info().rss / 1e6)
+            memory = psutil.Process().memory_info()  # without the pages of files, whose eviction would hide a leak
+            self.megabytes.append((memory.rss - memory.shared) / 1e6)
 
 
 def memory(folder: Path, days: int) -> bool:
