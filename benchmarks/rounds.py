@@ -24,7 +24,7 @@ def diameter(grid: Grid) -> int:
     (island,) = islands_of(grid)
     size = len(island.buses)
     graph = coo_array(([1.0] * len(island.lines), (island.first, island.second)), shape=(size, size))
-    return int(shortest_path(graph.tocsr(), directed=False, unweighted=True).max())
+    return int(shortest_path(graph.toarray(), directed=False, unweighted=True).max())
 
 
 def main(seeds: int) -> None:
