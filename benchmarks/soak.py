@@ -55,7 +55,7 @@ async def main(minutes: float) -> None:
         if not troubling.cancel():
             troubling.result()
         print(
-            f"{len(grid.phases)} phases in {minutes:g} minutes; peak of private memory in the second fifth and in the last:"
+            f"{len(grid.phases)} phases in {minutes:g} minutes; most private memory in the second fifth and the last:"
         )
     growths = []
     for name, series in samples.items():
