@@ -138,6 +138,18 @@ def test_it_is_stable_with_slow_meters_or_a_slow_network(changes):
     reference.check_ac(simulate(scenario_with("case14", **changes), algorithm=NAME), "case14", 1, optimal=True)
 
 
+@pytest.mark.long
+def test_slow_links_cost_no_more_waves():
+    """Without the wait for the deepest bus, shallow ones answer with the losses of half a move, and it takes twice."""
+    step = {"do": "scale-load", "factor": 1.2}
+    fast, slow = (
+        simulate(scenario_with("case118", step, network=Network(delay_s=delay_s)), algorithm=NAME).phases[-1]
+        for delay_s in (0, 0.02)
+    )
+    assert slow.status == "converged"
+    assert slow.waves <= fast.waves + 2
+
+
 def test_it_follows_a_ramp(write):
     scenario = write("""
         case = "case6ww"

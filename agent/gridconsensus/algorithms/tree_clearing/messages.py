@@ -24,6 +24,8 @@ class Verdict(Part):
     """Of the way to the next rung."""
     to: Names = ()
     """The sender's links when it answered that wave. No other neighbour is sure to have been counted in it."""
+    spread_s: Annotated[NonNegative, SPARSE] = 0.0
+    """How long the root expects it to take to reach the deepest bus."""
 
 
 class Call(Part):

@@ -37,6 +37,8 @@ class TreeClearing(Algorithm[TreeState]):
         """At the root: what the last wave calls for."""
         self._due_at = math.inf
         """The earliest time for what it does next: stand, answer, or as root call again."""
+        self._travel_from = 0.0
+        """When it joined its wave, plus the time for which the deepest bus lets meters settle."""
         self._seal = 0
         self._answered_links: tuple[str, ...] = ()
         self._answered_mismatch_mw = 0.0
@@ -92,19 +94,26 @@ class TreeClearing(Algorithm[TreeState]):
         tree, verdict = self._tree, call.verdict
         follows = tree.stage is Stage.ANSWERED and wave == (*tree.wave[:2], tree.wave[2] + 1)
         self._call, self._next, self._due_at = call, None, view.time_s
+        self._travel_from = view.time_s
         if verdict or (call.buses and self._price is None):
             self._price = call.price
         if verdict and follows and (parent is None or self.bus in verdict.to):
-            self._offers.obey(verdict, call.price, view.time_s)
-            passed_on = trusted(Verdict, verdict.__dict__ | {"to": self._answered_links})
-            self._call = trusted(Call, call.__dict__ | {"verdict": passed_on})
-            self._due_at += tuning.SETTLING_PERIODS * view.timing.period_s
-            self._asked_meter_at = -math.inf
+            self._obey(view, verdict, tree.depth_under(parent))
         elif verdict:
             self._call = self._bare_call()
         tree.join(wave, self._call, parent)
         step.speak = tree.links != (parent,)  # a leaf has nobody to call
         step.waves, step.rounds = 1, max(2 * call.height or tree.depth, 1)
+
+    def _obey(self, view: View, verdict: Verdict, depth: int) -> None:
+        call, timing = self._call, view.timing
+        self._offers.obey(verdict, call.price, view.time_s)
+        passed_on = trusted(Verdict, verdict.__dict__ | {"to": self._answered_links})
+        self._call, self._asked_meter_at = trusted(Call, call.__dict__ | {"verdict": passed_on}), -math.inf
+        # Losses that are read before the deepest unit has moved belong to no dispatch, and cost further waves.
+        way_left = max(1 - depth / max(call.height, 1), 0)
+        self._travel_from += tuning.SETTLING_PERIODS * timing.period_s
+        self._due_at = self._travel_from + way_left * min(verdict.spread_s, timing.heartbeat_s)
 
     def _answer_at(self, view: View) -> float:
         """A slow meter does not hold a wave up for long; its reading will call for another."""
@@ -124,7 +133,7 @@ class TreeClearing(Algorithm[TreeState]):
         if answer.seal:  # links have changed under the wave, so its sum is that of no grid
             tree.again, self._due_at = True, view.time_s + view.timing.patience_s
         else:
-            self._next = next_call(call, answer, tree.again)
+            self._next = next_call(call, answer, tree.again, max(view.time_s - self._travel_from, 0.0))
             tree.again, self._due_at = self._next is not None, self._due_at + view.timing.period_s
 
     def _has_news(self, view: View) -> bool:

@@ -10,8 +10,8 @@ from gridconsensus.protocol.precision import demand_band, price_precision
 from gridconsensus.protocol.wire import sendable, trusted
 
 
-def next_call(call: Call, whole: Sum, again: bool) -> Call | None:
-    """None if the grid may rest. `again` says that some bus has asked for another wave."""
+def next_call(call: Call, whole: Sum, again: bool, travel_s: float = 0.0) -> Call | None:
+    """None if the grid may rest. `again`: some bus has asked for another wave. `travel_s`: this one's round trip."""
     # Where every load is responsive the demand is zero, and no measure of the grid's size.
     size_mw = max(abs(whole.demand_mw), whole.gross_mw / 2)
     found = bracket(call.price, supply_of(whole), whole.demand_mw)
@@ -26,6 +26,7 @@ def next_call(call: Call, whole: Sum, again: bool) -> Call | None:
     turnover = abs(call.price) * size_mw
     if whole.saving and (keep := _share_to_keep(*whole.saving, turnover)):
         return trusted(Call, call.__dict__ | {"verdict": None, "keep": keep})
+    verdict = {"rung": found.rung, "share": found.share, "spread_s": round(travel_s / 2, 3)}
     keys = {
         "price": float(f"{found.price:.10g}"),
         "buses": whole.buses,
@@ -33,7 +34,7 @@ def next_call(call: Call, whole: Sum, again: bool) -> Call | None:
         "size_mw": float(f"{size_mw:.3g}"),
         "leeway": _leeway(call, whole, turnover),
         "idle": not whole.supply_mw,
-        "verdict": trusted(Verdict, {"rung": found.rung, "share": found.share}) if found.is_narrow else None,
+        "verdict": trusted(Verdict, verdict) if found.is_narrow else None,
     }
     return trusted(Call, keys | {"unmet_mw": sendable(found.unmet_mw)} if found.unmet_mw else keys)
 

@@ -109,9 +109,12 @@ class Tree:
         highest = max([self.wave, *(self._heard[link].wave or _NO_WAVE for link in self.links)])
         return highest[0] + 1, self._bus, 0
 
+    def depth_under(self, parent: str | None) -> int:
+        return 0 if parent is None else min(self._heard[parent].depth + 1, MOST_COUNTED)
+
     def join(self, wave: Wave, call: Call, parent: str | None) -> None:
         self.stage, self.wave, self.parent, self.again = Stage.CALLED, wave, parent, False
-        self.depth = 0 if parent is None else min(self._heard[parent].depth + 1, MOST_COUNTED)
+        self.depth = self.depth_under(parent)
         self._call, self._sum = call, None
 
     def answers(self) -> list[Sum]:
