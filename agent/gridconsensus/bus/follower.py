@@ -88,8 +88,8 @@ class Follower:
         return min(max(self._gain.value * command_mw, least), most)
 
     def command_for(self, now: float, target_mw: float) -> float:
-        if self._hold and self._hold.is_pressed(now, target_mw):
-            target_mw = self._hold.asked_mw
+        if self._hold:
+            target_mw = self._hold.take_target(now, target_mw)
         return target_mw / self._gain.value
 
     def note_command(self, now: float, command_mw: float) -> None:

@@ -54,12 +54,12 @@ class Hold:
         """Of output to what was asked, when this stage began."""
         return self._marked_mw / self._marked_asked_mw if self._marked_asked_mw else 0.0
 
-    def is_pressed(self, now: float, target_mw: float) -> bool:
-        """Take the dispatch's target, and return whether it stands at the limit."""
+    def take_target(self, now: float, target_mw: float) -> float:
+        """Return what to ask of the unit: the dispatch's target, unless that stands at the limit."""
         if self._is_pressed:
             self._pressed_at = now
         self._is_pressed = self.side * (self.level_mw - target_mw) <= self._least_probe_mw / 2
-        return self._is_pressed
+        return self.asked_mw if self._is_pressed else target_mw
 
     def read(self, now: float, output_mw: float, deviation: float, size_mw: float, reach_mw: float) -> Outcome:
         """`reach_mw` is the most that it may be asked for."""
