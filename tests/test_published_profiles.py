@@ -234,6 +234,20 @@ def test_the_empty_row_of_a_skipped_hour_is_no_gap(demands, caplog):
     assert "Europe/Berlin" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("heading", "times_s", "warns"),
+    [
+        ("time", [45730, 45730.25, 45730.5], True),
+        ("time (s)", [45730, 45730.25, 45730.5], False),
+        ("date", [0, 21600, 43200], False),
+    ],
+)
+def test_a_count_that_may_be_seconds_or_days_follows_its_heading_or_warns(demands, caplog, heading, times_s, warns):
+    text = table(f"{heading},Load", "45730,{}", "45730.25,{}", "45730.5,{}")
+    assert [at_s for at_s, _ in demands(text)] == times_s
+    assert ("head their column 'date'" in caplog.text) == warns
+
+
 GAPPY = "time,load\n" + "\n".join(
     f"2025-01-01 0{hour}:00,{mw}" for hour, mw in {0: 100, 1: 110, 3: 130, 4: "n/e", 5: 170}.items()
 )

@@ -78,6 +78,11 @@ def is_time_heading(heading: str) -> bool:
     return bool(plain) and any(pattern.fullmatch(plain) for pattern in (ELAPSED, _DATE_HEADING, *_PARTS.values()))
 
 
+def may_count_days(number: float) -> bool:
+    """Whether a spreadsheet might show it as a date, from the 1950s to the 2110s."""
+    return 20_000 < number < 80_000
+
+
 def is_label(column: Column) -> bool:
     """Whether it only labels the rows, even if with numbers."""
     return not column.heading or is_time_heading(column.heading) or bool(_LABEL.fullmatch(words(column.heading)))
@@ -177,7 +182,7 @@ def _holds_dates(column: Column, is_named: bool) -> bool:
         return False
     number = min(readings.values())
     counts_days = re.search("dat[eu]", heading) or _steps_by_minutes_of_a_day(column)
-    return looks_dated(first) or number >= 1e9 or (20_000 < number < 80_000 and bool(counts_days))
+    return looks_dated(first) or number >= 1e9 or (may_count_days(number) and bool(counts_days))
 
 
 def _steps_by_minutes_of_a_day(column: Column) -> bool:

@@ -15,7 +15,13 @@ from gridconsensus.grid.readers.numbers import Numbers, number_readings
 from gridconsensus.grid.readers.profile import stamps
 from gridconsensus.grid.readers.profile.options import ProfileKeys
 from gridconsensus.grid.readers.profile.stamps import DAY_S, HOUR_S, Stamp
-from gridconsensus.grid.readers.profile.time_columns import ELAPSED, SECONDS_IN, TimeColumns, marks_the_end
+from gridconsensus.grid.readers.profile.time_columns import (
+    ELAPSED,
+    SECONDS_IN,
+    TimeColumns,
+    marks_the_end,
+    may_count_days,
+)
 from gridconsensus.grid.readers.table import Column, words
 
 Floats = NDArray[np.float64]
@@ -86,6 +92,8 @@ class TimeReader:
             return seconds
 
         seconds = np.array(_each(column, read))
+        if not (unit_s or has_clock_times) and may_count_days(seconds[0]) and 0 < usual_step_s(seconds) <= 1:
+            warn(column.path, "took its times for seconds; if they are a spreadsheet's dates, head their column 'date'")
         if has_clock_times:  # past midnight, a clock starts again
             steps = np.diff(seconds)
             seconds[1:] += DAY_S * np.cumsum((steps < 0) & (steps + DAY_S <= usual_step_s(seconds)))
