@@ -47,6 +47,7 @@ class Setpoints:
                 self.p_mw[unit.id] = unit.clip(meter.p_mw if meter.setpoint_mw is None else meter.setpoint_mw)
             else:
                 self.p_mw[unit.id] = unit.start_mw
+        self.ramping.intersection_update(self.p_mw)
         self.due |= self.p_mw != known
 
     def ask_for_flows(self, needed: bool) -> None:
