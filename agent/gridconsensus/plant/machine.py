@@ -280,6 +280,8 @@ class Plant:
         gate.admit(now, stamp, latest_incarnation(self._started_ms, now))
 
     def _call_the_roll(self, now: float) -> None:
+        if busy := self._phases.held_up_by(now - self._origin, self._roll_call.dead):
+            self._roll_call.watch(now, busy)  # it may have hung where no neighbour can miss it
         for bus in self._roll_call.review(now):
             self._field.poll(bus)
         self._follow_roll_call(now)

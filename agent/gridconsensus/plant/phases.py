@@ -113,6 +113,12 @@ class Phases:
             bus in offline for bus in self._unsteady
         )
 
+    def held_up_by(self, time_s: float, offline: Container[str]) -> str | None:
+        """One agent that last said it had work, though nothing has moved for long."""
+        if time_s < self._stirred_s + self._config.timing.startup_s:
+            return None
+        return min((bus for bus in self._unsteady if bus not in offline), default=None)
+
     def is_quiet(self, time_s: float, offline: Container[str]) -> bool:
         """The equipment is ideal, and nothing would happen however long it were left alone."""
         config = self._config

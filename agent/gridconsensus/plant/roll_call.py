@@ -48,6 +48,9 @@ class RollCall:
         vigil.hear(now)
         self.deadline = min(self.deadline, vigil.overdue_at)
 
+    def watch(self, now: float, bus: str) -> None:
+        self.deadline = min(self.deadline, self._vigil_on(now, bus).overdue_at)
+
     def suspect(self, now: float, bus: str) -> None:
         if bus not in self.dead:
             self._vigil_on(now, bus).suspect(now)
