@@ -3,14 +3,23 @@
 import pytest
 
 import reference
+from gridconsensus import load_scenario
 from gridconsensus.bus.config import AgentConfig, NewBus
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.units import Unit
-from gridconsensus.runtime.virtual import PLANT
+from gridconsensus.protocol.events import Event
+from gridconsensus.runtime.virtual import PLANT, VirtualGrid
 from stories import METHODS, assert_balanced, assert_optimal, happen, rest, setpoints, settled_grid
 
 pytestmark = pytest.mark.parametrize("algorithm", METHODS)
 UNDO = {"kill": "start", "pause": "resume", "disconnect": "reconnect"}
+
+
+def case9_with(algorithm, **changes):
+    scenario = load_scenario("case9").with_changes(algorithm=algorithm)
+    world = VirtualGrid(scenario.model_copy(update={"grid": scenario.grid.model_copy(update=changes)}), wire=True)
+    world.settle()
+    return world
 
 
 # In case9, bus 3 has a generator and bus 7 a load, and bus 8 alone joins generator bus 2 to the rest.
@@ -101,6 +110,26 @@ def test_each_island_dispatches_itself(algorithm):
     for between in ((5, 6), (8, 9)):
         happen(world, "close-line", between=between)
     assert setpoints(world) == reference.mw(before)
+
+
+def test_islands_that_join_again_in_balance_still_find_one_price(algorithm):
+    world = case9_with(algorithm, losses="none")  # or joining would change the losses, and so call for a dispatch
+    world.inject(Event(do="open-line", between=(4, 5)))
+    happen(world, "open-line", between=(7, 8))
+    assert world.plant.reports["3"].price > 2 * world.plant.reports["1"].price
+    world.inject(Event(do="close-line", between=(4, 5)))
+    happen(world, "close-line", between=(7, 8))
+    assert_optimal(world)
+
+
+def test_a_unit_that_trips_on_its_ramp_leaves_its_agent_at_rest(algorithm):
+    units = tuple(unit.model_copy(update={"ramp_mw_per_s": 20}) for unit in load_scenario("case9").grid.units)
+    world = case9_with(algorithm, units=units)
+    world.inject(Event(do="scale-load", factor=1.5))
+    world.advance(0.5)
+    assert happen(world, "trip-unit", unit=3).status == "converged"
+    rest(world)
+    assert world.plant.reports["3"].steady
 
 
 def test_an_island_without_a_unit_is_reported(algorithm):

@@ -201,6 +201,17 @@ def test_units_hold_while_the_tree_changes_under_its_waves(seed):
         assert state.setpoints_mw == pytest.approx(before, abs=0.05)
 
 
+def test_an_agent_that_hangs_at_work_with_no_neighbour_to_miss_it_is_given_up():
+    world = settled_grid("case6ww", NAME)
+    for other in (2, 3, 5):
+        world.inject(Event(do="cut-link", between=(6, other)))
+    world.advance(0.005)
+    world.pause("6")
+    assert not world.plant.reports["6"].steady
+    world.advance(30)
+    assert world.plant.conditions.offline == ("6",)
+
+
 def test_at_rest_there_are_only_short_heartbeats():
     world, tap = tapped("case14")
     world.advance(65)  # the first full reading of every meter is news
@@ -266,7 +277,9 @@ def test_a_bad_message_is_counted_or_outlived(cause, keys):
     assert all(report.steady and report.bus_count == 6 for report in world.plant.reports.values())
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(3, 20))])
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 642, 669, 869, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(3, 20))]
+)
 def test_a_slice_of_the_chaos_benchmark(seed):
     assert run_schedule(seed, NAME).problem is None
 

@@ -33,6 +33,8 @@ class TreeClearing(Algorithm[TreeState]):
         """Of the wave that it is in, as it passes it on."""
         self._price: float | None = None
         """For observers, who are spared the guesses with which a root looks for a distant price."""
+        self._obeyed_price: float | None = None
+        """Of its last verdict. Parts of a grid that meet again can each be balanced, at prices of their own."""
         self._next: Call | None = None
         """At the root: what the last wave calls for."""
         self._due_at = math.inf
@@ -108,6 +110,7 @@ class TreeClearing(Algorithm[TreeState]):
     def _obey(self, view: View, verdict: Verdict, depth: int) -> None:
         call, timing = self._call, view.timing
         self._offers.obey(verdict, call.price, view.time_s)
+        self._obeyed_price = call.price
         passed_on = trusted(Verdict, verdict.__dict__ | {"to": self._answered_links})
         self._call, self._asked_meter_at = trusted(Call, call.__dict__ | {"verdict": passed_on}), -math.inf
         # Losses that are read before the deepest unit has moved belong to no dispatch, and cost further waves.
@@ -126,7 +129,7 @@ class TreeClearing(Algorithm[TreeState]):
         own["noise"] = view.noise
         answer = total([trusted(Sum, own | offers.answer(call)), *tree.answers()], call.size_mw)
         tree.answer(answer)
-        tree.again, step.speak = offers.changed or tree.is_asked_again, True
+        tree.again, step.speak = offers.changed or call.price != self._obeyed_price or tree.is_asked_again, True
         self._answered_links, self._answered_mismatch_mw = tree.links, view.demand_mw - offers.output_mw
         if not tree.is_root:
             return
