@@ -8,7 +8,9 @@ import reference
 from chaos import random_grid
 from gridconsensus import load_scenario, solve
 from gridconsensus.grid.central.optimum import optimum
+from gridconsensus.grid.model import Bus, Grid, Line
 from gridconsensus.grid.physics.islands import islands_of
+from gridconsensus.grid.units import Unit
 from public_cases import public_cases
 from support import cli, cli_json, outputs
 
@@ -78,3 +80,19 @@ def test_a_power_flow_without_a_solution_is_put_in_words():
     assert done.returncode == 1
     assert "no power-flow solution" in done.stdout
     assert "nan" not in done.stdout.lower()
+
+
+def test_a_load_that_neither_of_two_weak_lines_can_carry_alone_is_shared():
+    """The even loading leans on one line and the lossless optimum on the other, so neither has a power flow."""
+    buses = (Bus(id="1"), Bus(id="2", load_mw=160), Bus(id="3"))
+    lines = tuple(Line(between=(end, "2"), r_pu=0.2, x_pu=0.8) for end in "13")
+    offers = {"1": (10, 300), "2": (0, 0), "3": (12, 6000)}
+    units = tuple(Unit(id=bus, bus=bus, c1=price, p_max_mw=most, v_pu=1) for bus, (price, most) in offers.items())
+
+    def sent_mw(angles):
+        return 100 * ((1 - np.exp(1j * angles)) / (0.2 - 0.8j)).real
+
+    delivers = {"type": "eq", "fun": lambda angles: sent_mw(-angles).sum() + 160}
+    expected = minimize(lambda angles: sent_mw(angles) @ [10, 12], [0.5, 0.5], constraints=delivers)
+    found = optimum(Grid(buses=buses, lines=lines, units=units, losses="ac"))
+    assert (found.status, found.cost) == ("converged", reference.cost(expected.fun))

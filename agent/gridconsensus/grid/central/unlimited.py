@@ -44,6 +44,9 @@ def cheapest(island: Island, limits: IslandLimits | None = None) -> tuple[Point,
         price = trial.price or 0.0
         if not trial.flow.solved:
             doubt = NEAR_COLLAPSE
+        if not (trial.flow.solved or point.flow.solved):  # each may be too much for other lines
+            midway = Point.at(island, (point.setpoint_mw + trial.setpoint_mw) / 2, price)
+            trial = midway if midway.flow.solved else trial
         worst_recent = max(_value(earlier, price) for earlier in recent)
         pays = at_limits or _value(trial, price) <= worst_recent + 1e-11 * abs(worst_recent)
         if point.flow.solved and not (trial.flow.solved and pays):
