@@ -13,11 +13,11 @@ def scenario_with(source, *events, **changes):
     return load_scenario(source).model_copy(update={"events": tuple(Event(**event) for event in events), **changes})
 
 
-def settled_grid(source, algorithm="offer-consensus", **options):
-    """A grid at rest. It is lossless for lambda-consensus, whose end state is the optimum only then."""
+def settled_grid(source, algorithm="offer-consensus", changes=(), **options):
+    """A grid at rest, with `changes`. Lossless for lambda-consensus, whose end state is the optimum only then."""
     scenario = load_scenario(source).with_changes(algorithm=algorithm)
-    if algorithm == "lambda-consensus":
-        scenario = scenario.model_copy(update={"grid": scenario.grid.model_copy(update={"losses": "none"})})
+    changes = dict(changes) | ({"losses": "none"} if algorithm == "lambda-consensus" else {})
+    scenario = scenario.model_copy(update={"grid": scenario.grid.model_copy(update=changes)})
     world = VirtualGrid(scenario, wire=True, **options)
     assert world.settle().phase.status == "converged"
     return world

@@ -8,18 +8,11 @@ from gridconsensus.bus.config import AgentConfig, NewBus
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.events import Event
-from gridconsensus.runtime.virtual import PLANT, VirtualGrid
+from gridconsensus.runtime.virtual import PLANT
 from stories import METHODS, assert_balanced, assert_optimal, happen, rest, setpoints, settled_grid
 
 pytestmark = pytest.mark.parametrize("algorithm", METHODS)
 UNDO = {"kill": "start", "pause": "resume", "disconnect": "reconnect"}
-
-
-def case9_with(algorithm, **changes):
-    scenario = load_scenario("case9").with_changes(algorithm=algorithm)
-    world = VirtualGrid(scenario.model_copy(update={"grid": scenario.grid.model_copy(update=changes)}), wire=True)
-    world.settle()
-    return world
 
 
 # In case9, bus 3 has a generator and bus 7 a load, and bus 8 alone joins generator bus 2 to the rest.
@@ -113,7 +106,7 @@ def test_each_island_dispatches_itself(algorithm):
 
 
 def test_islands_that_join_again_in_balance_still_find_one_price(algorithm):
-    world = case9_with(algorithm, losses="none")  # or joining would change the losses, and so call for a dispatch
+    world = settled_grid("case9", algorithm, {"losses": "none"})  # a change of losses would call for a dispatch
     world.inject(Event(do="open-line", between=(4, 5)))
     happen(world, "open-line", between=(7, 8))
     assert world.plant.reports["3"].price > 2 * world.plant.reports["1"].price
@@ -124,7 +117,7 @@ def test_islands_that_join_again_in_balance_still_find_one_price(algorithm):
 
 def test_a_unit_that_trips_on_its_ramp_leaves_its_agent_at_rest(algorithm):
     units = tuple(unit.model_copy(update={"ramp_mw_per_s": 20}) for unit in load_scenario("case9").grid.units)
-    world = case9_with(algorithm, units=units)
+    world = settled_grid("case9", algorithm, {"units": units})
     world.inject(Event(do="scale-load", factor=1.5))
     world.advance(0.5)
     assert happen(world, "trip-unit", unit=3).status == "converged"
