@@ -15,10 +15,10 @@ from gridconsensus.protocol.wire import Message, PeerError
 from gridconsensus.runtime.access import Access
 from gridconsensus.runtime.brokers import available_kind
 from gridconsensus.runtime.host import Host
-from gridconsensus.runtime.jobs import give_way
 from gridconsensus.runtime.loop import serve
 from gridconsensus.runtime.nursery import open_nursery
 from gridconsensus.runtime.observer import observe
+from gridconsensus.runtime.priority import Niceness, give_way
 
 _PATIENCE_S = 1.0
 _WARM_UP_S = 1.0
@@ -80,7 +80,7 @@ class Relay:
 
 
 def relay(bus: str, neighbours: list[str], size: int, url: str, heartbeat_s: float) -> None:
-    give_way()
+    give_way(Niceness.among(size).agent)
     serve(Host(f"relay {bus}", [Relay(bus, neighbours, size)], Access.from_environment([url]), heartbeat_s).run())
 
 

@@ -1,4 +1,4 @@
-"""Busy programs take most of the machine during a load step, then stop. How soon is the grid at rest again?
+"""Busy programs take most of the machine. How soon does a grid recover from that, and does a run end in spite of it?
 
 python benchmarks/overload.py [CASE]
 """
@@ -8,24 +8,48 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from gridconsensus import solve
+from gridconsensus import run, solve
 from gridconsensus.protocol.events import Event
 from gridconsensus.runtime.loop import run_loop
 from held_grid import held
 
-_HOGS_PER_CORE, _STARVED_S = 6, 60.0
+_STARVED_S = 60.0
+_SHARE_WHILE_STARVED, _SHARE_WHILE_SLOWED = 1 / 13, 1 / 4
 
 
-async def starve(seconds: float) -> None:
+@contextmanager
+def leaving(share: float) -> Iterator[None]:
+    """Keep enough programs busy that a grid gets about this share of a two-core machine."""
     # A session each, because Linux may share the processor among sessions before it does among processes.
-    command = (sys.executable, "-c", f"import time\nend = time.time() + {seconds}\nwhile time.time() < end: pass")
-    hogs = [subprocess.Popen(command, start_new_session=True) for _ in range(_HOGS_PER_CORE * (os.cpu_count() or 1))]
-    for hog in hogs:
-        await asyncio.to_thread(hog.wait)
+    command = (sys.executable, "-c", f"import os\nwhile os.getppid() == {os.getpid()}: pass")
+    count = round((1 / share - 1) * (os.cpu_count() or 2) / 2)
+    hogs = [subprocess.Popen(command, start_new_session=True) for _ in range(count)]
+    try:
+        yield
+    finally:
+        for hog in hogs:
+            hog.kill()
+            hog.wait()
 
 
-async def main(case: str) -> None:
+def whole_run_s(case: str) -> float:
+    began_at = time.monotonic()
+    if (result := run(case, timeout=300)).status != "converged":
+        raise RuntimeError(f"{case} ended {result.status}: {result.warnings}")
+    return time.monotonic() - began_at
+
+
+def run_slowed(case: str) -> None:
+    ordinary_s = whole_run_s(case)
+    with leaving(_SHARE_WHILE_SLOWED):
+        slowed_s = whole_run_s(case)
+    print(f"a whole run on {_SHARE_WHILE_SLOWED:.0%} of the machine: {slowed_s:.0f} s, {slowed_s / ordinary_s:.1f} ×")
+
+
+async def recover(case: str) -> None:
     async with held(case) as grid:
         await grid.next_phase()
         began_at = time.monotonic()
@@ -34,7 +58,8 @@ async def main(case: str) -> None:
 
         known = len(grid.phases)
         await grid.observer.inject(Event(do="scale-load", factor=1, of="base"))
-        await starve(_STARVED_S)
+        with leaving(_SHARE_WHILE_STARVED):
+            await asyncio.sleep(_STARVED_S)
         freed_at = time.monotonic()
 
         def is_at_rest() -> bool:
@@ -48,4 +73,6 @@ async def main(case: str) -> None:
 
 
 if __name__ == "__main__":
-    run_loop(main(sys.argv[1] if len(sys.argv) > 1 else "case300"))
+    chosen = sys.argv[1] if len(sys.argv) > 1 else "case300"
+    run_loop(recover(chosen))
+    run_slowed(chosen)

@@ -50,6 +50,17 @@ def wait_until(condition, timeout=60, describe=lambda: ""):
     return value
 
 
+def family_of(process):
+    """A run's descendants, by the names that `ps` shows."""
+    found = {}
+    for child in psutil.Process(process.pid).children(recursive=True):
+        try:
+            found[" ".join(child.cmdline()).strip() or str(child.pid)] = child
+        except psutil.NoSuchProcess:
+            continue
+    return found
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]

@@ -10,22 +10,10 @@ from pathlib import Path
 import psutil
 import pytest
 
-import gridconsensus
 import reference
 from gridconsensus import load_scenario, run
 from live import optimum_of, out_of_service, state_of, wait_for_dispatch
-from support import cli, cli_json, free_port, outputs, require, wait_until
-
-
-def family_of(process):
-    """A run's descendants, by the names that `ps` shows."""
-    found = {}
-    for child in psutil.Process(process.pid).children(recursive=True):
-        try:
-            found[" ".join(child.cmdline()).strip() or str(child.pid)] = child
-        except psutil.NoSuchProcess:
-            continue
-    return found
+from support import cli, cli_json, family_of, free_port, outputs, require, wait_until
 
 
 def is_gone(process):
@@ -40,16 +28,6 @@ def held(processes, *arguments, env=None):
     wait_until(lambda: "start: converged" in process.log.read_text(), describe=process.log.read_text)
     process.port = int(re.search(r"mqtt://127.0.0.1:(\d+)", process.log.read_text())[1])
     return process
-
-
-@pytest.mark.long
-def test_300_buses_run_as_300_processes(processes):
-    process, most = processes.gridconsensus("run", "case300", "--json"), 0
-    while process.poll() is None and most < 300:
-        most = wait_until(lambda: process.poll() is not None or sum("agent" in name for name in family_of(process)))
-    assert process.wait(400) == 0, process.log.read_text()
-    assert most == 300
-    reference.check_ac(gridconsensus.Result.model_validate_json(process.output.read_text()), "case300", 1, True)
 
 
 @pytest.mark.parametrize(

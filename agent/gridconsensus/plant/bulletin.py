@@ -7,6 +7,7 @@ from gridconsensus.plant.frequency import Frequency
 from gridconsensus.plant.phases import Phases
 from gridconsensus.plant.physics import Physics, Totals
 from gridconsensus.protocol import topics
+from gridconsensus.protocol.guards import log
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.plant_messages import Conditions, PlantState, PlantStatus
 from gridconsensus.protocol.timing import Timing
@@ -29,7 +30,9 @@ class Bulletin:
         self._calendar = calendar
         self._published: Conditions | None = None
         self._state_at = self._heartbeat_at = -math.inf
-        self._heartbeats = 0
+        self._heartbeats = self._echoed = 0
+        """The numbers of the last heartbeat sent, and of the last that the broker has sent back."""
+        self._said_it_is_behind = False
 
     def deadline(self, conditions: Conditions) -> float:
         heartbeat_at = self._heartbeat_at + self._timing.heartbeat_s
@@ -41,7 +44,11 @@ class Bulletin:
         return self._state_at + (self._timing.probe_s if self._is_eventful(conditions) else self._timing.heartbeat_s)
 
     def repeat_retained(self) -> None:
-        self._published, self._heartbeat_at = None, -math.inf
+        self._published, self._heartbeat_at, self._echoed = None, -math.inf, self._heartbeats
+
+    def hear_own(self, status: PlantStatus) -> None:
+        if status.stamp[0] == self._incarnation:
+            self._echoed = status.stamp[1]
 
     def tell(self, topic: str, message: Message, retain: bool = False) -> None:
         self.outbox.append(Publish(topic, message, retain))
@@ -78,11 +85,24 @@ class Bulletin:
     def take(self, now: float) -> list[Publish]:
         """All that is to be sent, with a heartbeat if one is due."""
         if now >= self._heartbeat_at + self._timing.heartbeat_s:
+            self._watch_backlog()
             self._heartbeat_at, self._heartbeats = now, self._heartbeats + 1
             status = PlantStatus(online=True, stamp=(self._incarnation, self._heartbeats))
             self.tell(topics.PLANT_STATUS, status, retain=True)
         outbox, self.outbox = self.outbox, []
         return outbox
+
+    def _watch_backlog(self) -> None:
+        """In the log, since a message would only join the queue."""
+        behind_s = (self._heartbeats - self._echoed) * self._timing.heartbeat_s
+        if behind_s >= 2 * self._timing.timeout_s and not self._said_it_is_behind:
+            self._said_it_is_behind = True
+            log.warning(
+                "the broker has not passed on the plant's messages of the last %.0f s, so agents act on old readings; "
+                "if its host is overloaded, use fewer processes (run --workers 2) or a longer heartbeat_s",
+                behind_s,
+            )
+        self._said_it_is_behind &= behind_s > 0
 
     def _is_eventful(self, conditions: Conditions) -> bool:
         return not self._phases.ended or self._published is not conditions or self._frequency.is_moving

@@ -127,6 +127,8 @@ class Plant:
         elif isinstance(message, Conditions):
             if not (self._running or self._resumed) and message.scenario == self.conditions.scenario:
                 self._resume(now, message)
+        elif isinstance(message, PlantStatus):
+            self._bulletin.hear_own(message)
         elif isinstance(message, Status):
             self._take_status(now, topics.bus_of(topic), message)
         elif isinstance(message, Setpoint | Report | Measurement):

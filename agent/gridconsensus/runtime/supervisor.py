@@ -16,6 +16,7 @@ from gridconsensus.runtime.access import Access, checked_grid_name
 from gridconsensus.runtime.brokers import available_kind
 from gridconsensus.runtime.nursery import Nursery, open_nursery
 from gridconsensus.runtime.observer import Observer, observe
+from gridconsensus.runtime.priority import Niceness
 from gridconsensus.runtime.watching import Watcher
 from gridconsensus.scenario.model import Scenario
 
@@ -50,6 +51,7 @@ class LiveGrid:
         self._scenario, self._launch = scenario, launch
         self._configs = {b: c for b, c in scenario.agent_configs().items() if b not in scenario.external.agents}
         self._killable = frozenset(self._configs if launch.workers is None else ())
+        self._niceness = Niceness.among(min(len(self._configs), launch.workers or len(self._configs)))
         self._place = {"brokers": list(map(str, access.brokers)), "grid": access.grid}
         self._finished, self._plant_seen = asyncio.Event(), asyncio.Event()
 
@@ -98,8 +100,8 @@ class LiveGrid:
 
     def start(self) -> None:
         supervision = {"supervised": True, "timeout_s": self._launch.timeout_s, "killable": self._killable}
-        plant = self._scenario.plant_config().model_copy(update=supervision)
-        self.nursery.start("plant", jobs.plant, config=plant.model_dump_json(), **self._place)
+        plant = self._scenario.plant_config().model_copy(update=supervision).model_dump_json()
+        self.nursery.start("plant", jobs.plant, config=plant, niceness=self._niceness.plant, **self._place)
         self.nursery.preload(find_algorithm(self._scenario.algorithm).__module__)
         buses = list(self._configs)
         if (workers := self._launch.workers) is None:
@@ -111,7 +113,8 @@ class LiveGrid:
 
     def _start_agents(self, name: str, buses: list[str]) -> None:
         configs = [self._configs[bus].model_dump(mode="json") for bus in buses]
-        self.nursery.start(name, jobs.agents, configs=configs, seed=self._launch.seed, **self._place)
+        seed, niceness = self._launch.seed, self._niceness.agent
+        self.nursery.start(name, jobs.agents, configs=configs, seed=seed, niceness=niceness, **self._place)
 
     async def _guard(self) -> None:
         while True:

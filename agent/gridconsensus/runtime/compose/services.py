@@ -16,8 +16,10 @@ from gridconsensus.runtime.compose.deployment import (
     password_file,
 )
 from gridconsensus.runtime.compose.image import image_name
+from gridconsensus.runtime.priority import Niceness
 
 DASHBOARD_TOKEN = {"GRIDCONSENSUS_DASHBOARD_TOKEN": "${GRIDCONSENSUS_DASHBOARD_TOKEN:-}"}
+_DEFAULT_CPU_SHARES = 1024
 _HEADER = """\
 # Written by `gridconsensus compose`. Nothing restarts by itself: a killed agent stays dead until started.
 # `anchor` only sleeps. It builds the image for all, and what `run tool` starts ends with it, so `down` stops that too.
@@ -37,6 +39,10 @@ def compose_file(deployment: Deployment) -> str:
         "network_mode": "none",
     }
     services |= {client.name: _client(deployment, client) for client in deployment.clients()}
+    # Only in a crowd, since an engine that may not weigh containers can refuse them.
+    if (niceness := Niceness.among(len(deployment.groups))).plant:
+        for name, own in (dict.fromkeys(deployment.broker_names, 0) | {"plant": niceness.plant}).items():
+            services[name]["cpu_shares"] = round(_DEFAULT_CPU_SHARES * niceness.weight_in_agents(own))
     services["dashboard"]["ports"] = ["127.0.0.1:" + dashboard_ports()]
     services["dashboard"]["environment"] |= DASHBOARD_TOKEN
     settings = as_json(AgentConfig(bus="new", **deployment.scenario.agent_settings()))
