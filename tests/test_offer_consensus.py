@@ -168,6 +168,7 @@ def test_random_graphs_costs_and_faults_end_at_the_optimality_conditions(seed):
     assert dearest_cut <= cheapest_rise * (1 + 1e-4)
 
 
-@pytest.mark.parametrize("seed", [*range(30), 97, 104])  # the last two lose the message that a new link begins with
+# 97 and 104 lose the message that a new link begins with. In 371, the sides of a partition swing against each other.
+@pytest.mark.parametrize("seed", [*range(30), 97, 104, 371])
 def test_a_slice_of_the_chaos_benchmark(seed):
     assert run_schedule(seed)[1] is None

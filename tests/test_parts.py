@@ -9,6 +9,7 @@ import pytest
 from gridconsensus.algorithms.base import Algorithm, Step
 from gridconsensus.algorithms.offer_consensus.bidder import Bidder, Stance
 from gridconsensus.bus.config import AgentConfig
+from gridconsensus.bus.echo import EchoDamper
 from gridconsensus.bus.gossip import GRAPH, VECTOR, Gossip
 from gridconsensus.bus.membership import Membership
 from gridconsensus.bus.meters import Meters
@@ -472,3 +473,14 @@ def test_a_private_method_announces_only_the_listed_keys_of_a_unit(private):
         told = {key for key, value in costs.items() if dict(announced).get(key) == value}
         assert told == (set() if private else set(costs))
         assert (b"4173" in encode(sent.message)) != private
+
+
+def test_a_flow_that_keeps_going_back_and_forth_counts_with_its_mean_until_it_stops():
+    damper = EchoDamper()
+    assert [damper.take(flow_mw) for flow_mw in [5.0, 7.0] * 10][-1] == 6.0 and damper.is_damping
+    assert [damper.take(7.0) for _ in range(12)][-1] == 7.0 and not damper.is_damping
+
+
+@pytest.mark.parametrize("flows_mw", [[5, 5, 9, 9, 5], [0, 10, 5, 7.5, 6.25, 6.9, 6.6], [5, 7] * 2 + [50, 50]])
+def test_a_step_or_a_dying_overshoot_in_a_flow_counts_at_once(flows_mw):
+    assert list(map(EchoDamper().take, flows_mw)) == flows_mw

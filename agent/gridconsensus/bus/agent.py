@@ -129,6 +129,8 @@ class BusAgent:
         news = self._meters.take(now, kind, measurement, latest)
         if measurement.poll:
             self._setpoints.due = self._review_due = True
+        if self._meters.needs_reading:
+            self._setpoints.poll = self._setpoints.due = self._review_due = True
         if self._rounds is None or before is None or _wiring(before) != _wiring(measurement):
             self._review_due = True
         if rounds := self._rounds:

@@ -5,6 +5,7 @@ from collections.abc import Container
 
 from pydantic import ValidationError
 
+from gridconsensus.bus.echo import EchoDamper
 from gridconsensus.errors import explain
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import LimitMeter, LineMeter, Measurement, Settings
@@ -35,12 +36,15 @@ class Meters:
         self.limits: tuple[LimitMeter, ...] | None = None
         self.counts_flows = False
         """Some line's whole flow is in the demand."""
+        self.needs_reading = False
+        """The last measurement left a mean in the demand, which only another can replace."""
         self._configured, self._timing = units, timing
         self._set: dict[str, tuple[Settings, Unit]] = {}
         self._from_plant: Measurement | None = None
         self._gates = {kind: StampGate(timing.timeout_s) for kind in ("measurement", "lines")}
         self._load, self._network_share, self._flows = Signal(), Signal(), Noise()
         self._linked: Container[str] = ()
+        self._echo = EchoDamper()
         self._read_at = math.inf
         self._forecasts: dict[str, Forecast] = {}
         self._clock = 0.0, 0.0, 1.0
@@ -88,6 +92,7 @@ class Meters:
         """Return whether the dispatch has anything to answer."""
         self._gates[kind].admit(now, measurement.stamp, latest_incarnation)
         self._check_settings(measurement)
+        self.needs_reading = False
         before = self.demand_mw, dict(self.delivery_factors)
         if measurement.time_s is not None:
             self._clock = now, measurement.time_s, measurement.speed or 1.0
@@ -110,7 +115,7 @@ class Meters:
     def link(self, linked: Container[str]) -> None:
         """A line to one of these counts with half its loss (Binetti et al. 2014, eq. 21), any other with its flow."""
         if linked != self._linked:
-            self._linked, self._network_share = linked, Signal()
+            self._linked, self._network_share, self._echo = linked, Signal(), EchoDamper()
             self._network_share.take(self._share_of_network())
 
     def _take_network(self, network: Measurement, is_new: bool) -> None:
@@ -119,7 +124,11 @@ class Meters:
             self._flows.take(sum(abs(line.flow_mw) for line in self.lines))
         self.noise = min(max(self._load.noise.share, self._flows.share), _MOST_NOISE)
         if is_new or not self._network_share.value:
-            self._network_share.take(self._share_of_network(), network.exact, _NETWORK_BAND * self._flows.deviation)
+            share_mw = self._share_of_network()
+            if self.counts_flows and network.exact:  # other readings are averaged anyway
+                share_mw = self._echo.take(share_mw)
+                self.needs_reading = self._echo.is_damping
+            self._network_share.take(share_mw, network.exact, _NETWORK_BAND * self._flows.deviation)
         for unit in self.units:
             own = network.units[unit.id].delivery_factor if unit.id in network.units else None
             factor = own or network.delivery_factor or 1.0

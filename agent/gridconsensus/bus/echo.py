@@ -1,0 +1,28 @@
+"""Across a partition, the flow that a bus counts as demand is its own side's output of a few readings ago.
+
+A swing that two sides make against each other so comes back for ever, and no imbalance is there to end it.
+"""
+
+from collections import deque
+from itertools import pairwise
+from statistics import fmean
+
+_READINGS = 12
+"""More finds a slower swing, and takes longer to let go of it."""
+_CROSSINGS = 3.5
+"""Of their range, by those readings. With fewer, an overshoot that dies by itself would count too."""
+
+
+class EchoDamper:
+    """Passes readings on as they are, unless they keep going back and forth; then it gives their mean."""
+
+    def __init__(self) -> None:
+        self.is_damping = False
+        """The last value was a mean, so another reading is needed even if nothing changes."""
+        self._recent: deque[float] = deque(maxlen=_READINGS)
+
+    def take(self, reading: float) -> float:
+        (recent := self._recent).append(reading)
+        path = sum(abs(later - earlier) for earlier, later in pairwise(recent))
+        self.is_damping = path > _CROSSINGS * (max(recent) - min(recent))
+        return fmean(recent) if self.is_damping else reading
