@@ -17,18 +17,17 @@ from gridconsensus.runtime.loop import run_loop
 from held_grid import held
 
 _STARVED_S = 60.0
-_SHARE_WHILE_STARVED, _SHARE_WHILE_SLOWED = 1 / 13, 1 / 4
+_HOGS_PER_CORE_TO_STARVE, _HOGS_PER_CORE_TO_SLOW = 6, 1.5
 
 
 @contextmanager
-def leaving(share: float) -> Iterator[None]:
-    """Keep enough programs busy that a grid gets about this share of a two-core machine."""
+def busy_programs(per_core: float) -> Iterator[int]:
     # A session each, because Linux may share the processor among sessions before it does among processes.
     command = (sys.executable, "-c", f"import os\nwhile os.getppid() == {os.getpid()}: pass")
-    count = round((1 / share - 1) * (os.cpu_count() or 2) / 2)
+    count = round(per_core * (os.cpu_count() or 2))
     hogs = [subprocess.Popen(command, start_new_session=True) for _ in range(count)]
     try:
-        yield
+        yield count
     finally:
         for hog in hogs:
             hog.kill()
@@ -44,9 +43,9 @@ def whole_run_s(case: str) -> float:
 
 def run_slowed(case: str) -> None:
     ordinary_s = whole_run_s(case)
-    with leaving(_SHARE_WHILE_SLOWED):
+    with busy_programs(_HOGS_PER_CORE_TO_SLOW) as count:
         slowed_s = whole_run_s(case)
-    print(f"a whole run on {_SHARE_WHILE_SLOWED:.0%} of the machine: {slowed_s:.0f} s, {slowed_s / ordinary_s:.1f} ×")
+    print(f"a whole run beside {count} busy programs: {slowed_s:.0f} s, {slowed_s / ordinary_s:.1f} ×")
 
 
 async def recover(case: str) -> None:
@@ -58,7 +57,7 @@ async def recover(case: str) -> None:
 
         known = len(grid.phases)
         await grid.observer.inject(Event(do="scale-load", factor=1, of="base"))
-        with leaving(_SHARE_WHILE_STARVED):
+        with busy_programs(_HOGS_PER_CORE_TO_STARVE):
             await asyncio.sleep(_STARVED_S)
         freed_at = time.monotonic()
 

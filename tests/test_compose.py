@@ -53,6 +53,19 @@ def test_nothing_is_overwritten_silently_and_passwords_are_kept(tmp_path):
     assert (tmp_path / "secrets/1.password").read_text() == password
 
 
+@pytest.mark.parametrize(
+    ("arguments", "weights"),
+    [
+        (["case300", "--brokers", 2], {"broker": 1024 / 15, "broker-2": 1024 / 15, "plant": 137 / 15}),
+        (["case300", "--per-container", 100], {}),
+    ],
+)
+def test_a_crowd_of_containers_is_weighed_as_run_weighs_processes(tmp_path, arguments, weights):
+    services = compose(tmp_path, *arguments)
+    shares = {name: service["cpu_shares"] / 1024 for name, service in services.items() if "cpu_shares" in service}
+    assert shares == pytest.approx(weights, rel=0.03)
+
+
 def stack_of(folder, *arguments):
     done = cli("compose", *arguments, "--swarm", "--out", folder)
     assert done.returncode == 0, done.stderr

@@ -2,14 +2,13 @@
 
 import psutil
 import pytest
-import yaml
 
 import reference
 from gridconsensus import Result, load_scenario
 from gridconsensus.plant.machine import Plant
 from gridconsensus.protocol import topics
 from gridconsensus.runtime.priority import Niceness
-from support import cli, family_of, wait_until
+from support import family_of, wait_until
 
 LINUX_WEIGHTS = {0: 1024, 9: 137, 10: 110, 15: 36, 19: 15}
 """By niceness, from the kernel's sched_prio_to_weight."""
@@ -38,20 +37,6 @@ def test_300_buses_run_as_300_processes_below_the_plant_and_the_broker(processes
     wait_until(lambda: process.poll() is not None, 400, process.log.read_text)
     assert process.returncode == 0, process.log.read_text()
     reference.check_ac(Result.model_validate_json(process.output.read_text()), "case300", 1, True)
-
-
-@pytest.mark.parametrize(
-    ("arguments", "weights"),
-    [
-        (["case300", "--brokers", 2], {"broker": 1024 / 15, "broker-2": 1024 / 15, "plant": 137 / 15}),
-        (["case300", "--per-container", 100], {}),
-    ],
-)
-def test_compose_weighs_a_crowd_of_containers_alike(tmp_path, arguments, weights):
-    assert cli("compose", *arguments, "--out", tmp_path).returncode == 0
-    services = yaml.safe_load((tmp_path / "docker-compose.yml").read_text())["services"]
-    shares = {name: service["cpu_shares"] / 1024 for name, service in services.items() if "cpu_shares" in service}
-    assert shares == pytest.approx(weights, rel=0.03)
 
 
 def test_the_plant_says_once_for_each_spell_that_the_broker_is_behind(caplog):
