@@ -12,13 +12,13 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.wire import Message, PeerError
-from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.brokers import available_kind
-from gridconsensus.runtime.host import Host
-from gridconsensus.runtime.loop import serve
-from gridconsensus.runtime.nursery import open_nursery
-from gridconsensus.runtime.observer import observe
-from gridconsensus.runtime.priority import Niceness, give_way
+from gridconsensus.runtime.mqtt.access import Access
+from gridconsensus.runtime.mqtt.brokers import available_kind
+from gridconsensus.runtime.mqtt.host import Host
+from gridconsensus.runtime.mqtt.observer import observe
+from gridconsensus.runtime.processes.loop import serve
+from gridconsensus.runtime.processes.nursery import open_nursery
+from gridconsensus.runtime.processes.priority import Niceness, give_way
 
 _PATIENCE_S = 1.0
 _WARM_UP_S = 1.0

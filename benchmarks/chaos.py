@@ -202,9 +202,9 @@ def judge(world: VirtualGrid) -> tuple[str, list[str]]:
         # Across a partition, an imbalance shows only in the flows that governors cause.
         able = [unit for unit, share in zip(island.units, island.shares, strict=True) if share or not apart]
         limits_mw = [unit.p_max_mw if flow.mismatch_mw > 0 else unit.p_min_mw for unit in able]
-        room_mw = abs(sum(limits_mw) - sum(physics.setpoints_mw[unit.id] for unit in able))
-        if min(abs(flow.mismatch_mw), room_mw) > BALANCE_TOLERANCE * world.plant.totals.demand_mw:
-            problems.append(f"{flow.mismatch_mw:.3f} MW out of balance, with {room_mw:.3f} MW of room")
+        headroom_mw = abs(sum(limits_mw) - sum(physics.setpoints_mw[unit.id] for unit in able))
+        if min(abs(flow.mismatch_mw), headroom_mw) > BALANCE_TOLERANCE * world.plant.totals.demand_mw:
+            problems.append(f"{flow.mismatch_mw:.3f} MW out of balance, with {headroom_mw:.3f} MW of headroom")
     if split:
         return "balance (partitioned)", problems
     if (best := optimum(world.plant.conditions.running_grid())).status != "converged":

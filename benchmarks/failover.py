@@ -11,7 +11,7 @@ import time
 from gridconsensus import load_scenario
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE
 from gridconsensus.protocol.events import Event
-from gridconsensus.runtime.loop import run_loop
+from gridconsensus.runtime.processes.loop import run_loop
 from held_grid import HeldGrid, held
 
 

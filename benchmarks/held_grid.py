@@ -15,8 +15,8 @@ from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.plant_messages import Conditions, Phase, PhaseEnd, PlantState
 from gridconsensus.protocol.wire import Message
-from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.observer import Observer, observe
+from gridconsensus.runtime.mqtt.access import Access
+from gridconsensus.runtime.mqtt.observer import Observer, observe
 
 
 class Usage(NamedTuple):

@@ -17,7 +17,7 @@ from gridconsensus import InputError, Result, load_scenario, simulate
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.outcome import Dispatch
 from gridconsensus.protocol.events import Event
-from gridconsensus.runtime.loop import run_loop
+from gridconsensus.runtime.processes.loop import run_loop
 from held_grid import held
 from public_cases import public_cases
 from rounds import diameter

@@ -10,7 +10,7 @@ import argparse
 import statistics
 
 from gridconsensus.protocol.events import Event
-from gridconsensus.runtime.loop import run_loop
+from gridconsensus.runtime.processes.loop import run_loop
 from held_grid import held
 
 FIGURES = ("s to settle", "MB to settle", "MB of state to rest", "MB in all to rest")

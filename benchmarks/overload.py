@@ -13,7 +13,7 @@ from contextlib import contextmanager
 
 from gridconsensus import run, solve
 from gridconsensus.protocol.events import Event
-from gridconsensus.runtime.loop import run_loop
+from gridconsensus.runtime.processes.loop import run_loop
 from held_grid import held
 
 _STARVED_S = 60.0

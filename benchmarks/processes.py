@@ -13,7 +13,7 @@ from collections import defaultdict
 import bare_relay
 from gridconsensus import load_scenario
 from gridconsensus.protocol.events import Event
-from gridconsensus.runtime.loop import run_loop
+from gridconsensus.runtime.processes.loop import run_loop
 from held_grid import HeldGrid, Usage, held
 
 _WINDOW_S = 6.0

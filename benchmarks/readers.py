@@ -16,9 +16,9 @@ import numpy as np
 import openpyxl
 from scipy.io import savemat
 
-from gridconsensus.grid.cases import read_case
-from gridconsensus.grid.readers.profile import read_profile
-from gridconsensus.grid.readers.unit_table import read_unit_table
+from gridconsensus.readers.cases import read_case
+from gridconsensus.readers.profile import read_profile
+from gridconsensus.readers.unit_table import read_unit_table
 from gridconsensus.scenario.sources import load_scenario
 
 HOURS, BUSES = 8760, 2000

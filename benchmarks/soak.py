@@ -16,7 +16,7 @@ from gridconsensus.protocol import topics
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.wire import Message
-from gridconsensus.runtime.loop import run_loop
+from gridconsensus.runtime.processes.loop import run_loop
 from held_grid import HeldGrid, held
 
 MOST_GROWTH = 0.05

@@ -4,7 +4,7 @@ import asyncio
 import json
 
 from gridconsensus import solve
-from gridconsensus.runtime.mqtt import Connection
+from gridconsensus.runtime.mqtt.connection import Connection
 from support import wait_until
 
 ROOT = "grid/main/"

@@ -14,8 +14,9 @@ import reference
 from support import ROOT, cli, require
 
 PACKAGE = ROOT / "agent/gridconsensus"
-LAYERS = ["errors", "grid", "protocol", "algorithms", "bus", "plant", "scenario", "runtime"]
+LAYERS = ["errors", "grid", "readers", "protocol", "algorithms", "bus", "judge", "plant", "scenario", "runtime"]
 LAYERS += ["bridge", "observe", "api", "cli"]
+RELEASED_ALIASES = {PACKAGE / "grid/cases.py", PACKAGE / "grid/profile.py"}
 INPUT_AND_OUTPUT = {"asyncio", "socket", "time", "aiomqtt", "paho", "subprocess", "os"}
 
 
@@ -79,10 +80,10 @@ def imports_of(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way_and_the_machines_do_no_input_or_output(layer):
     paths = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
-    imported = {module for path in paths for module in imports_of(path)}
+    imported = {module for path in set(paths) - RELEASED_ALIASES for module in imports_of(path)}
     ours = {module.split(".")[1] for module in imported if module.startswith("gridconsensus.")}
     assert paths and ours <= set(LAYERS[: LAYERS.index(layer) + 1])
-    if layer in ("protocol", "algorithms", "bus", "plant"):
+    if layer in ("protocol", "algorithms", "bus", "judge", "plant"):
         assert not {module.split(".")[0] for module in imported} & INPUT_AND_OUTPUT
 
 
@@ -91,7 +92,7 @@ def test_an_agent_loads_no_solver():
 import sys
 from gridconsensus.cli.main import build_app
 from gridconsensus.algorithms.registry import algorithm_names, find_algorithm
-import gridconsensus.runtime.jobs
+import gridconsensus.runtime.processes.jobs
 build_app(), [find_algorithm(name) for name in algorithm_names()]
 print(*sys.modules)
 """

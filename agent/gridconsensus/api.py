@@ -15,8 +15,8 @@ from gridconsensus.observe.playing import play_in_virtual_time, play_live, solve
 from gridconsensus.observe.recording.playing import remembered
 from gridconsensus.observe.results import Result
 from gridconsensus.protocol.topics import DEFAULT_GRID
-from gridconsensus.runtime.loop import run_loop
-from gridconsensus.runtime.supervisor import Launch
+from gridconsensus.runtime.processes.loop import run_loop
+from gridconsensus.runtime.processes.supervisor import Launch
 from gridconsensus.scenario.sources import DEFAULT_SOURCE, Source, load_scenario
 
 Limits = str | Sequence[str] | None

@@ -10,7 +10,7 @@ from pydantic import Field, ValidationError, model_validator
 from gridconsensus.bridge.registers import RegisterMap
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.fields import Id, Number, Record
-from gridconsensus.grid.readers.text import read_text
+from gridconsensus.readers.text import read_text
 
 Seconds = Annotated[Number, Field(ge=0.01, le=3600)]
 

@@ -14,8 +14,8 @@ from gridconsensus.bridge.sunspec import discover
 from gridconsensus.errors import RunError
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.protocol.guards import log
-from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.host import Host
+from gridconsensus.runtime.mqtt.access import Access
+from gridconsensus.runtime.mqtt.host import Host
 
 _RETRY_S = 1.0
 

@@ -6,10 +6,10 @@ from typing import cast
 
 from gridconsensus.algorithms.registry import find_algorithm, parse_options
 from gridconsensus.bus.config import AgentConfig
+from gridconsensus.bus.links.presence import Presence
 from gridconsensus.bus.meters import Meters
-from gridconsensus.bus.presence import Presence
 from gridconsensus.bus.rounds import Rounds
-from gridconsensus.bus.setpoints import Setpoints
+from gridconsensus.bus.units.setpoints import Setpoints
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import MOST_FAULTS, Measurement, Report, State, Status
 from gridconsensus.protocol.guards import Rejections, latest_incarnation, log

@@ -6,14 +6,14 @@ from typing import Any
 
 from gridconsensus.algorithms.base import Algorithm, Step, View
 from gridconsensus.bus.config import AgentConfig
-from gridconsensus.bus.equipment import Equipment
-from gridconsensus.bus.gossip import GRAPH, VECTOR, Gossip
-from gridconsensus.bus.membership import Membership
+from gridconsensus.bus.links.gossip import GRAPH, VECTOR, Gossip
+from gridconsensus.bus.links.membership import Membership
+from gridconsensus.bus.links.neighbours import Link, Neighbours
+from gridconsensus.bus.links.pacer import Activity, Pacer
 from gridconsensus.bus.meters import Meters
-from gridconsensus.bus.neighbours import Link, Neighbours
-from gridconsensus.bus.pacer import Activity, Pacer
-from gridconsensus.bus.planner import Planner
-from gridconsensus.bus.setpoints import Setpoints
+from gridconsensus.bus.planning.planner import Planner
+from gridconsensus.bus.units.equipment import Equipment
+from gridconsensus.bus.units.setpoints import Setpoints
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import State
 from gridconsensus.protocol.ledger import Identity, Ledger

@@ -16,7 +16,7 @@ from gridconsensus.cli.processes import Loop, Speed, paced
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import checked_id
 from gridconsensus.protocol.topics import DEFAULT_GRID
-from gridconsensus.runtime.access import checked_grid_name
+from gridconsensus.runtime.mqtt.access import checked_grid_name
 
 if TYPE_CHECKING:
     from gridconsensus.scenario.model import Scenario

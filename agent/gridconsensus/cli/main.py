@@ -45,7 +45,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")  # for consoles that have no λ
     logging.basicConfig(format="%(message)s")
     try:
-        from gridconsensus.runtime.loop import end_on_signals
+        from gridconsensus.runtime.processes.loop import end_on_signals
 
         end_on_signals()
         build_app()(prog_name="gridconsensus")

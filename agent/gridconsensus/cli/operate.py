@@ -11,9 +11,9 @@ from gridconsensus.cli import options as shared
 from gridconsensus.errors import InputError, explain
 from gridconsensus.protocol.events import Event, Kind
 from gridconsensus.protocol.topics import DEFAULT_GRID
-from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.loop import run_loop
-from gridconsensus.runtime.observer import observe
+from gridconsensus.runtime.mqtt.access import Access
+from gridconsensus.runtime.mqtt.observer import observe
+from gridconsensus.runtime.processes.loop import run_loop
 
 
 def inject(
@@ -55,7 +55,7 @@ def list_bundled() -> None:
     """List the bundled scenarios, cases and algorithms."""
     from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, algorithm_names
     from gridconsensus.cli.terminal import console, table
-    from gridconsensus.grid.readers.cases import pypower_case_names
+    from gridconsensus.readers.cases import pypower_case_names
     from gridconsensus.scenario.sources import bundled
 
     scenarios = table(["Scenario", "Algorithm", "What it shows"])

@@ -10,7 +10,7 @@ import typer
 from gridconsensus.cli import options as shared
 from gridconsensus.cli.watch import DASHBOARD_PORT
 from gridconsensus.protocol.topics import DEFAULT_GRID
-from gridconsensus.runtime.brokers import LOOPBACK
+from gridconsensus.runtime.mqtt.brokers import LOOPBACK
 from gridconsensus.runtime.watching import Watcher
 
 if TYPE_CHECKING:
@@ -50,8 +50,8 @@ def run(
     from gridconsensus.cli.terminal import progress
     from gridconsensus.observe.playing import play_live
     from gridconsensus.observe.recording.playing import recorded
-    from gridconsensus.runtime.loop import run_loop
-    from gridconsensus.runtime.supervisor import Launch, LiveGrid
+    from gridconsensus.runtime.processes.loop import run_loop
+    from gridconsensus.runtime.processes.supervisor import Launch, LiveGrid
 
     scenario = shared.with_equipment(scenario_from(source, algorithm, option, load_scale, drop, limits), equipment)
     scenario = scenario.with_changes(speed=speed)

@@ -12,12 +12,12 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.cli import options as shared
 from gridconsensus.cli.play import Limits, scenario_from
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.readers.text import read_text
 from gridconsensus.protocol.topics import DEFAULT_GRID
-from gridconsensus.runtime.access import Access, Broker
-from gridconsensus.runtime.brokers import LOOPBACK, available_kind, serve_broker
-from gridconsensus.runtime.loop import run_loop, serve
-from gridconsensus.runtime.roles import serve_agents, serve_plant
+from gridconsensus.readers.text import read_text
+from gridconsensus.runtime.mqtt.access import Access, Broker
+from gridconsensus.runtime.mqtt.brokers import LOOPBACK, available_kind, serve_broker
+from gridconsensus.runtime.processes.loop import run_loop, serve
+from gridconsensus.runtime.processes.roles import serve_agents, serve_plant
 
 if TYPE_CHECKING:
     from gridconsensus.scenario.model import Scenario

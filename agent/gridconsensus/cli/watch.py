@@ -11,10 +11,10 @@ import typer
 from gridconsensus.cli import options as shared
 from gridconsensus.errors import InputError, RunError
 from gridconsensus.protocol.topics import DEFAULT_GRID
-from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.brokers import LOOPBACK
-from gridconsensus.runtime.loop import serve
-from gridconsensus.runtime.observer import observe
+from gridconsensus.runtime.mqtt.access import Access
+from gridconsensus.runtime.mqtt.brokers import LOOPBACK
+from gridconsensus.runtime.mqtt.observer import observe
+from gridconsensus.runtime.processes.loop import serve
 from gridconsensus.runtime.watching import Watcher
 
 DASHBOARD_PORT = 8080

@@ -1,1 +1,1 @@
-"""The model of a grid. Below it: its `physics`, the `central` optimum, and the `readers` of files."""
+"""The model of a grid. Below it: its `physics`, and the `central` optimum."""

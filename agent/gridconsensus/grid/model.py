@@ -48,7 +48,7 @@ class Line(Record):
     between: tuple[Id, Id]
     r_pu: Number = 0.0
     x_pu: Number = 0.1
-    """With `r_pu` also 0, the line is a tie, such as a closed switch."""
+    """With `r_pu` also 0, the line is a bus coupler, such as a closed switch."""
     r_ohm: Number | None = None
     """For each phase, in place of `r_pu` and `x_pu`. The grid converts ohms with the `kv` of the line's buses."""
     x_ohm: Number | None = None

@@ -1,5 +1,5 @@
-"""The public names for reading profiles."""
+"""Where released programs import the reader of profiles from."""
 
-from gridconsensus.grid.readers.profile import ProfileRow, read_profile
+from gridconsensus.readers.profile import ProfileRow, read_profile
 
 __all__ = ["ProfileRow", "read_profile"]

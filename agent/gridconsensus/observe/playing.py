@@ -14,7 +14,7 @@ from gridconsensus.grid.outcome import Accrued, Dispatch
 from gridconsensus.observe.collector import ResultCollector
 from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_of, hours_of
 from gridconsensus.protocol.plant_messages import Phase
-from gridconsensus.runtime.supervisor import Launch, LiveGrid, launched
+from gridconsensus.runtime.processes.supervisor import Launch, LiveGrid, launched
 from gridconsensus.runtime.virtual import VirtualGrid
 from gridconsensus.runtime.watching import Watcher
 from gridconsensus.scenario.model import Scenario

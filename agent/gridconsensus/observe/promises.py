@@ -4,7 +4,7 @@ from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import Dispatch
 from gridconsensus.grid.physics.islands import islands_of
-from gridconsensus.plant.balance import cost_tolerance
+from gridconsensus.judge.balance import cost_tolerance
 from gridconsensus.protocol.plant_messages import Phase
 
 

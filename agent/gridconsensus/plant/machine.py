@@ -5,19 +5,18 @@ from collections.abc import Mapping
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
-from gridconsensus.plant import changes
-from gridconsensus.plant.agenda import Agenda
-from gridconsensus.plant.bulletin import Bulletin
-from gridconsensus.plant.calendar import Calendar
+from gridconsensus.judge.liveness import Liveness
+from gridconsensus.judge.phases import Phases
 from gridconsensus.plant.config import PlantConfig
-from gridconsensus.plant.field import Field
 from gridconsensus.plant.frequency import Frequency
-from gridconsensus.plant.outside import Outside
-from gridconsensus.plant.phases import Phases
+from gridconsensus.plant.metering.external import ExternalMeters
+from gridconsensus.plant.metering.field import Field
 from gridconsensus.plant.physics import Physics
-from gridconsensus.plant.referee import Referee
-from gridconsensus.plant.roll_call import RollCall
-from gridconsensus.protocol import topics
+from gridconsensus.plant.playback import Playback
+from gridconsensus.plant.publisher import Publisher
+from gridconsensus.plant.timeline.agenda import Agenda
+from gridconsensus.plant.timeline.calendar import Calendar
+from gridconsensus.protocol import changes, topics
 from gridconsensus.protocol.bus_messages import Addition, Measurement, Report, Setpoint, Status
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.guards import Rejections, StampGate, latest_incarnation
@@ -57,25 +56,25 @@ class Plant:
         self._config, self._timing, self._started_ms = config, config.timing, started_ms
         self._calendar = Calendar(config, self.physics, self.conditions)
         self._field = Field(config, started_ms, self.physics, self.conditions, self._calendar)
-        self._roll_call = RollCall(config.timing)
+        self._liveness = Liveness(config.timing)
         self._phases = Phases(config)
         self._frequency = Frequency(config.nominal_hz)
         self._agenda = Agenda(config.events, config.profile.end_s if config.profile and config.loops else None)
-        self._bulletin = Bulletin(
+        self._publisher = Publisher(
             config.timing, started_ms, self.physics, self._phases, self._frequency, self._calendar
         )
-        self._referee = Referee(
+        self._playback = Playback(
             config,
             self.physics,
             self._phases,
             self._agenda,
             self._calendar,
             self._field,
-            self._roll_call,
-            self._bulletin,
+            self._liveness,
+            self._publisher,
         )
         self._row_starts_s = set(config.profile.starts_s if config.profile else ())
-        self._outside = Outside()
+        self._external = ExternalMeters()
         self._gates: dict[str, StampGate] = {}
         self._additions: dict[str, Addition] = {}
         self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
@@ -99,15 +98,15 @@ class Plant:
     def deadline(self) -> float:
         if not self._running:
             return self._start_at
-        if self._bulletin.outbox:
+        if self._publisher.outbox:
             return 0.0
-        dead, offline = self._roll_call.dead, self.conditions.offline
+        dead, offline = self._liveness.dead, self.conditions.offline
         if self.physics.stale or ((dead or offline) and dead != set(offline)):
             return self._solved_at + self._timing.period_s
-        event_at = max(self._calendar.when(self._referee.next_s), 0.0)
+        event_at = max(self._calendar.when(self._playback.next_s), 0.0)
         move_at = max(self.physics.next_move_at, self._solved_at + self._timing.period_s)
         return min(
-            event_at, move_at, self._field.deadline, self._roll_call.deadline, self._bulletin.deadline(self.conditions)
+            event_at, move_at, self._field.deadline, self._liveness.deadline, self._publisher.deadline(self.conditions)
         )
 
     def will(self) -> Publish:
@@ -116,19 +115,19 @@ class Plant:
     def connect(self, now: float) -> None:
         if self._start_at == math.inf:
             self._start_at = now + (self._timing.startup_s if self._config.supervised else self._timing.grace_s)
-        self._roll_call.forgive(now)
+        self._liveness.forgive(now)
         self._field.refresh()
-        self._bulletin.repeat_retained()
+        self._publisher.repeat_retained()
 
     def receive(self, now: float, topic: str, message: Message) -> None:
-        self._roll_call.hear_anyone(now)
+        self._liveness.hear_anyone(now)
         if isinstance(message, Event):
             self._agenda.command(message)
         elif isinstance(message, Conditions):
             if not (self._running or self._resumed) and message.scenario == self.conditions.scenario:
                 self._resume(now, message)
         elif isinstance(message, PlantStatus):
-            self._bulletin.hear_own(message)
+            self._publisher.hear_own(message)
         elif isinstance(message, Status):
             self._take_status(now, topics.bus_of(topic), message)
         elif isinstance(message, Setpoint | Report | Measurement):
@@ -137,8 +136,8 @@ class Plant:
     def reject(self, now: float, topic: str, error: PeerError) -> None:
         self.rejections.note(now, topic, error)
         answerable = topic == topics.PLANT_COMMAND and error.cause != "replayed" and self._running
-        if answerable and len(self._bulletin.outbox) < 10:
-            self._bulletin.tell(
+        if answerable and len(self._publisher.outbox) < 10:
+            self._publisher.tell(
                 topics.PLANT_EVENT, EventResult(time_s=self._calendar.time_s(now), error=error.detail[:1000])
             )
 
@@ -147,7 +146,7 @@ class Plant:
             if now < self._start_at:
                 return []
             self._start(now)
-        if self.skips_rest and (seconds := self._referee.idle_s(now)):
+        if self.skips_rest and (seconds := self._playback.idle_s(now)):
             self._calendar.skip(seconds + _PAST_S)
             self._frequency.skip(seconds)
             self._field.ask(self._calendar.accounts.buses)  # they plan by the clock, which has jumped
@@ -160,16 +159,16 @@ class Plant:
             self.physics.advance(now)
         self._frequency.advance(now)
         self._phases.note_frequency(self._frequency.error_hz)
-        self._call_the_roll(now)
+        self._review_liveness(now)
         self._play_events(now, time_s)
         if self.physics.stale and now >= self._solved_at + self._timing.period_s:
             self._solve(now, time_s)
         if not self.physics.stale:
-            self._bulletin.outbox += self._field.tick(now)
-        self._referee.judge(now, self.totals, self.conditions)
-        if now == self._solved_at or now >= self._bulletin.state_due_at(self.conditions):
-            self._bulletin.tell_state(now, time_s, self.conditions, self.totals)
-        return self._bulletin.take(now)
+            self._publisher.outbox += self._field.tick(now)
+        self._playback.judge(now, self.totals, self.conditions)
+        if now == self._solved_at or now >= self._publisher.state_due_at(self.conditions):
+            self._publisher.tell_state(now, time_s, self.conditions, self.totals)
+        return self._publisher.take(now)
 
     def _resume(self, now: float, conditions: Conditions) -> None:
         """Carry on from an earlier plant, once a heartbeat has brought every setpoint in force."""
@@ -177,22 +176,22 @@ class Plant:
         self._agenda.resume(conditions.events_played)
         self._calendar.accounts.resume(conditions)
         for bus in conditions.offline:
-            self._roll_call.give_up_on(bus)
+            self._liveness.give_up_on(bus)
         self._take_up(conditions)
 
     def _start(self, now: float) -> None:
         self._running = True
         self._calendar.start(now, self.conditions.time_s)
         time_s = now - self._origin
-        self._roll_call.expect(now, self._buses)
+        self._liveness.expect(now, self._buses)
         self._phases.begin(time_s, "plant restart" if self._resumed else "start")
-        self._phases.await_agents(time_s, self._buses - self._roll_call.dead)
+        self._phases.await_agents(time_s, self._buses - self._liveness.dead)
         self.physics.stale = True
 
     def _take_up(self, conditions: Conditions) -> None:
         self.conditions = conditions
         self._buses = {bus.id for bus in conditions.grid.buses}
-        self._roll_call.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
+        self._liveness.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
         self.physics.rebuild(conditions)
         self._phases.take_up(conditions)
         self._calendar.accounts.take_up(conditions)
@@ -204,7 +203,7 @@ class Plant:
         if bus not in self._buses:
             return
         if not status.online:
-            self._roll_call.suspect(now, bus)
+            self._liveness.suspect(now, bus)
             return
         self._field.poll(bus)
         self._calendar.repeat_forecasts([bus])
@@ -224,9 +223,9 @@ class Plant:
         if bus in self._buses and self._resumed and not self._running:
             return  # the earlier plant took it in, and its load may have changed since
         if bus not in self._buses:
-            self._roll_call.give_up_on(bus)  # its units start with its first setpoint
+            self._liveness.give_up_on(bus)  # its units start with its first setpoint
         self._note_change(now, f"bus {bus} added")
-        self._take_up(conditions.model_copy(update={"offline": tuple(sorted(self._roll_call.dead))}))
+        self._take_up(conditions.model_copy(update={"offline": tuple(sorted(self._liveness.dead))}))
 
     def _take_from_bus(self, now: float, topic: str, message: Setpoint | Report | Measurement) -> None:
         if (bus := topics.bus_of(topic)) not in self._buses or bus in self.conditions.stopped:
@@ -235,18 +234,18 @@ class Plant:
             return  # a retained report, delivered again
         self._admit(now, topic, message.stamp)
         if isinstance(message, Setpoint):
-            self._roll_call.hear(now, bus)
+            self._liveness.hear(now, bus)
             self._phases.stop_awaiting(bus)
             if bus in self.conditions.offline:
-                self._follow_roll_call(now)
+                self._follow_liveness(now)
             self._field.take(now, bus, message)
         elif isinstance(message, Report):
             self._phases.note_report(max(now - self._origin, 0.0), bus, message, self._running)
-            if bus in self._roll_call.dead:
+            if bus in self._liveness.dead:
                 self._field.poll(bus)
             for lost in message.lost:
-                if lost in self._buses and lost not in self._roll_call.with_units:
-                    self._roll_call.suspect(now, lost)
+                if lost in self._buses and lost not in self._liveness.with_units:
+                    self._liveness.suspect(now, lost)
             if bus in self._config.external.equipment or bus in self._calendar.accounts.buses:
                 self._take_up_if_new(changes.follow_report(self.conditions, bus, message))
         else:
@@ -254,8 +253,8 @@ class Plant:
 
     def _follow_equipment(self, now: float, bus: str, measurement: Measurement) -> None:
         before, own = self.conditions, {unit.id for unit in self.conditions.grid.units if unit.bus == bus}
-        measurement = self._outside.filtered(bus, measurement, own)
-        self._phases.balance.outside_noise_mw = self._outside.noise_mw
+        measurement = self._external.filtered(bus, measurement, own)
+        self._phases.balance.outside_noise_mw = self._external.noise_mw
         try:
             self._take_up_if_new(changes.follow_equipment(before, bus, measurement))
         except InputError as error:
@@ -281,20 +280,20 @@ class Plant:
             gate = self._gates[topic] = StampGate(self._timing.timeout_s)
         gate.admit(now, stamp, latest_incarnation(self._started_ms, now))
 
-    def _call_the_roll(self, now: float) -> None:
-        if busy := self._phases.held_up_by(now - self._origin, self._roll_call.dead):
-            self._roll_call.watch(now, busy)  # it may have hung where no neighbour can miss it
-        for bus in self._roll_call.review(now):
+    def _review_liveness(self, now: float) -> None:
+        if busy := self._phases.held_up_by(now - self._origin, self._liveness.dead):
+            self._liveness.watch(now, busy)  # it may have hung where no neighbour can miss it
+        for bus in self._liveness.review(now):
             self._field.poll(bus)
-        self._follow_roll_call(now)
+        self._follow_liveness(now)
 
-    def _follow_roll_call(self, now: float) -> None:
-        dead, before = self._roll_call.dead, set(self.conditions.offline)
+    def _follow_liveness(self, now: float) -> None:
+        dead, before = self._liveness.dead, set(self.conditions.offline)
         if dead != before:
             gone, back = sorted(dead - before), sorted(before - dead)
             self._note_change(now, f"agent {listed(gone)} lost" if gone else f"agent {listed(back)} back")
             self.conditions = self.conditions.model_copy(update={"offline": tuple(sorted(dead))})
-            if (dead ^ before) & self._roll_call.with_units:  # else the physics is as it was, and no meter has news
+            if (dead ^ before) & self._liveness.with_units:  # else the physics is as it was, and no meter has news
                 self._take_up(self.conditions)
 
     def _note_change(self, now: float, label: str) -> None:
@@ -313,21 +312,21 @@ class Plant:
                 error = str(refusal)
             of_profile = error is None and event.at in self._row_starts_s and event.do in _PROFILE_KINDS
             result = EventResult(time_s=clock_s, event=event, error=error, of_profile=of_profile)
-            self._bulletin.tell(topics.PLANT_EVENT, result)
+            self._publisher.tell(topics.PLANT_EVENT, result)
         if not applied:
             return
         self.physics.advance(now)
         if not self._phases.ended and time_s > 0:
             if self.physics.stale:
                 self._solve(now, time_s)
-            self._referee.cut_short(now, self.totals, self.conditions)
+            self._playback.cut_short(now, self.totals, self.conditions)
         if self._phases.ended:
             self._phases.begin(time_s, changes.label_of(applied))
         for bus in conditions.stopped:
-            self._roll_call.give_up_on(bus)
+            self._liveness.give_up_on(bus)
             self._phases.stop_awaiting(bus)
         started = [event.bus for event in applied if event.do == "start-agent" and event.bus]
-        self._phases.await_agents(time_s, self._roll_call.dead.intersection(started) - set(conditions.stopped))
+        self._phases.await_agents(time_s, self._liveness.dead.intersection(started) - set(conditions.stopped))
         self._take_up(conditions.model_copy(update={"events_played": self._agenda.played}))
 
     def _solve(self, now: float, time_s: float) -> None:

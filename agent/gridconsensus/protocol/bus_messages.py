@@ -196,11 +196,11 @@ class LimitMeter(LimitSide):
     """A limit that is near enough to matter. Only a guard reads more than `slope`."""
 
     slope: Number = 0.0
-    """How much nearer to the bound one more MW from this bus brings it, in MVA or p.u."""
+    """The shift factor: how much nearer to the bound one more MW from this bus brings it, in MVA or p.u."""
     guards: Names = ()
     """The buses that can watch it, best first."""
     room: Number = 0.0
-    """Up to the bound; negative beyond it."""
+    """The headroom up to the bound; negative beyond it."""
     span: Positive = 1.0
     """The scale for tolerances: the rating, or 0.1 p.u."""
     penalty: Positive = 1.0
@@ -210,7 +210,7 @@ class LimitMeter(LimitSide):
     buses: Annotated[tuple[Name, ...], Field(max_length=MOST_BUSES)] = ()
     """Those with running units."""
     factors: tuple[Number, ...] = ()
-    """For each: its slope over its delivery factor."""
+    """For each: its shift factor over its delivery factor."""
     outputs_mw: tuple[Number, ...] = ()
     """For each: its output in the same power flow."""
 

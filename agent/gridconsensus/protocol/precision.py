@@ -4,8 +4,8 @@ import math
 
 POWER_PRECISION = 5e-6
 """As a share of demand."""
-SLOPE_TOLERANCE = 10
-"""A limit's slopes may be this many times less exact than its flow, since they cost only in the second order."""
+SHIFT_FACTOR_TOLERANCE = 10
+"""Shift factors may be this many times less exact than a flow, since they cost only in the second order."""
 _MISMATCH_PER_NOISE, _PRICE_ERROR_PER_NOISE = 0.15, 0.03
 """All as shares. Less chases what the filters leave of the noise, and costs messages."""
 
@@ -25,8 +25,8 @@ def limit_precision(bus_count: int, noise: float = 0.0) -> float:
     return max(min(2e-5 * max(bus_count / 30, 1) ** 1.5, 3e-4), _PRICE_ERROR_PER_NOISE * noise)
 
 
-def slope_scale(largest: float, span: float, size_mw: float) -> float:
-    """For tolerances on a limit's slopes. No unit can move the flow to a radial load, so its slopes are rounding."""
+def shift_factor_scale(largest: float, span: float, size_mw: float) -> float:
+    """For tolerances on shift factors. No unit can move the flow to a radial load, so there they are rounding."""
     return max(largest, 0.01 * span / size_mw) if size_mw else largest
 
 

@@ -9,9 +9,9 @@ from pydantic import SkipValidation, ValidationError
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.fields import NonNegative, Positive, Record, checked_id, in_base_units
 from gridconsensus.grid.model import BMatrix, Bus, Grid, Line, Losses
-from gridconsensus.grid.readers.cases import Case, load_case, no_costs
-from gridconsensus.grid.readers.unit_table import read_unit_table
 from gridconsensus.grid.units import Unit
+from gridconsensus.readers.cases import Case, load_case, no_costs
+from gridconsensus.readers.unit_table import read_unit_table
 
 Entry = tuple[str, dict[str, Any]]
 """Where it is written, as the start of a message about one of its keys, and its keys."""

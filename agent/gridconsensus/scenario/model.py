@@ -11,8 +11,8 @@ from gridconsensus.errors import InputError, UnsupportedError
 from gridconsensus.grid.limits import LimitKind, Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
-from gridconsensus.plant import changes
 from gridconsensus.plant.config import PlantConfig, World
+from gridconsensus.protocol import changes
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH, MOST_LINKS
 

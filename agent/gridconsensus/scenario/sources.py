@@ -10,10 +10,10 @@ from pydantic import BaseModel, ValidationError
 
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.readers.cases import CASE_SUFFIXES, how_to_convert, is_case, pypower_case_names, read_case
-from gridconsensus.grid.readers.cases.limits import FILE_BYTES
-from gridconsensus.grid.readers.text import parsed_json, read_text, read_toml
 from gridconsensus.protocol.timing import Timing
+from gridconsensus.readers.cases import CASE_SUFFIXES, how_to_convert, is_case, pypower_case_names, read_case
+from gridconsensus.readers.cases.limits import FILE_BYTES
+from gridconsensus.readers.text import parsed_json, read_text, read_toml
 from gridconsensus.scenario.document import Document
 from gridconsensus.scenario.model import Scenario
 

@@ -8,9 +8,9 @@ from pydantic import BeforeValidator
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import Record
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.readers.profile import ProfileKeys, ProfileRow, read_profile_for
 from gridconsensus.plant.config import Series
 from gridconsensus.protocol.events import Event
+from gridconsensus.readers.profile import ProfileKeys, ProfileRow, read_profile_for
 
 ProfileSource = Annotated[
     ProfileKeys | None,

@@ -1,7 +1,7 @@
 """Clears offers, demand and limits together, as a small convex quadratic program. It is a pure function of rows.
 
     minimise   Σ the area under each offer  +  Σ penalty · excess
-    such that  Σ P = demand,   and for each limit   Σ a · P − excess ≤ room
+    such that  Σ P = demand,   and for each limit   Σ a · P − excess ≤ headroom
 
 The two ends of a line share one excess. The multipliers are λ and each row's μ, and a bus runs where
 its offer meets λ − Σ μ·a.
@@ -63,16 +63,16 @@ def relieve(
     factors = np.zeros((len(limits), len(place) + 1))  # the last column takes buses that have gone
     for number, limit in enumerate(limits):
         factors[number, [place.get(bus, -1) for bus in limit.buses]] = limit.factors
-    rooms = np.array([limit.room for limit in limits]) - factors[:, len(offers) : -1] @ [
+    headroom = np.array([limit.room for limit in limits]) - factors[:, len(offers) : -1] @ [
         row.output_mw for row in others
     ]
     pieces, factors = _Pieces.of(offers, plain.size_mw), factors[:, : len(offers)]
     taken_mw = pieces.taken_at(plain.price, plain.demand_mw - sum(_output_at(row.offer, plain.price) for row in others))
-    rooms -= factors @ pieces.least_mw
+    headroom -= factors @ pieces.least_mw
     factors = factors[:, pieces.owner]
-    if not len(taken_mw) or (factors @ taken_mw <= rooms).all():
+    if not len(taken_mw) or (factors @ taken_mw <= headroom).all():
         return None
-    prices = _solve(pieces, float(taken_mw.sum()), factors, rooms, limits, plain)
+    prices = _solve(pieces, float(taken_mw.sum()), factors, headroom, limits, plain)
     if prices is None:
         return None
     return Congestion(prices[0], tuple((limit, mu) for limit, mu in zip(limits, prices[1:], strict=True) if mu > 0))
@@ -112,7 +112,7 @@ def _output_at(offer: Offer | None, price: float) -> float:
 
 
 def _solve(
-    pieces: _Pieces, total_mw: float, factors: Floats, rooms: Floats, limits: list[Limit], plain: Clearing
+    pieces: _Pieces, total_mw: float, factors: Floats, headroom: Floats, limits: list[Limit], plain: Clearing
 ) -> list[float] | None:
     """λ, then each μ."""
     size_mw = plain.size_mw
@@ -121,19 +121,19 @@ def _solve(
     numbers = {name: number for number, name in enumerate(penalties)}
     count = len(numbers)
     eased = np.eye(count)[[numbers[limit.kind, limit.id] for limit in limits]]
-    needed = np.maximum(np.abs(factors).max(axis=1), 0.01 * np.abs(rooms) / size_mw)
+    needed = np.maximum(np.abs(factors).max(axis=1), 0.01 * np.abs(headroom) / size_mw)
     limit_spans = (eased * needed[:, None]).max(axis=0)
     limit_spans[limit_spans == 0] = 1.0
     spans = eased @ limit_spans
     curvature = (pieces.last_price - pieces.first_price) / pieces.width_mw * size_mw / scale
     costs = np.concatenate([pieces.first_price, list(penalties.values()) * limit_spans]) / scale
     rows = np.block([[np.ones(len(curvature)), np.zeros(count)], [factors / spans[:, None], -eased]])
-    bounds = np.concatenate([[total_mw], rooms / spans]) / size_mw
+    bounds = np.concatenate([[total_mw], headroom / spans]) / size_mw
     # An excess may be many times the grid's size in these units, and must still cost its penalty and hardly more.
     of_excess = 1e3 * _LEAST_CURVATURE * costs[-count:] / np.abs(eased * bounds[1:, None]).max(axis=0, initial=1.0)
     hessian = np.concatenate([np.maximum(curvature, _LEAST_CURVATURE), of_excess])
     upper = np.concatenate([pieces.width_mw / size_mw, np.full(count, 1e30), bounds])
-    lower = np.concatenate([np.zeros(len(costs)), bounds[:1], np.full(len(rooms), -1e30)])
+    lower = np.concatenate([np.zeros(len(costs)), bounds[:1], np.full(len(headroom), -1e30)])
     kinds = np.zeros(len(upper), dtype=np.intc)
     kinds[len(costs)] = _EQUALITY
     found, _, outcome, info = daqp.solve(

@@ -1,10 +1,10 @@
 """Turns a bus's readings of limits into its row of them.
 
-A limit is linearised at the present flow, with factors and room from one reading:
+A limit is linearised at the present flow, with factors and headroom from one reading:
 
-    Σ a · P ≤ room        a = (∂value/∂P) / y        room = bound − value + Σ a · P as metered
+    Σ a · P ≤ headroom        a = (∂value/∂P) / y        headroom = bound − value + Σ a · P as metered
 
-The factors are smoothed as ŷ is, and the room is worked out anew for them each time. Of the buses that can watch a
+The factors are smoothed as ŷ is, and the headroom is worked out anew for them each time. Of the buses that can watch a
 limit, the first that is present and takes part guards it.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 from gridconsensus.algorithms.offer_consensus import tuning
 from gridconsensus.algorithms.offer_consensus.messages import Limit
 from gridconsensus.protocol.bus_messages import LimitMeter
-from gridconsensus.protocol.precision import SLOPE_TOLERANCE, decimals_for, slope_scale
+from gridconsensus.protocol.precision import SHIFT_FACTOR_TOLERANCE, decimals_for, shift_factor_scale
 from gridconsensus.protocol.wire import sendable, trusted
 
 
@@ -47,22 +47,23 @@ class Guard:
         kept = [index for index, bus in enumerate(meter.buses) if bus in present]
         buses = tuple(meter.buses[index] for index in kept)
         metered, outputs_mw = np.array(meter.factors)[kept], np.array(meter.outputs_mw)[kept]
-        room, factors = meter.room - tuning.MARGIN_PER_NOISE * noise * meter.span, metered
+        headroom, factors = meter.room - tuning.MARGIN_PER_NOISE * noise * meter.span, metered
         penalty, size_mw = meter.penalty, float(np.abs(outputs_mw).sum())
-        largest = slope_scale(float(np.abs(metered).max(initial=0.0)), meter.span, size_mw)
+        largest = shift_factor_scale(float(np.abs(metered).max(initial=0.0)), meter.span, size_mw)
         if old and old.buses == buses:
             if not meter.solved:
                 return old
             error = metered - old.factors
-            is_near = room < tuning.NEAR * meter.span
-            is_turned = is_near and np.abs(error).max(initial=0.0) > precision * SLOPE_TOLERANCE * largest
-            # While there is room, the row need only be right about there being some.
-            misjudged = old.room - float(outputs_mw @ old.factors) - room
-            if not is_turned and abs(misjudged) <= max(precision * meter.span, room / 4) and old.penalty == penalty:
+            is_near = headroom < tuning.NEAR * meter.span
+            is_turned = is_near and np.abs(error).max(initial=0.0) > precision * SHIFT_FACTOR_TOLERANCE * largest
+            # While there is headroom, the row need only be right about there being some.
+            misjudged = old.room - float(outputs_mw @ old.factors) - headroom
+            is_close = abs(misjudged) <= max(precision * meter.span, headroom / 4)
+            if not is_turned and is_close and old.penalty == penalty:
                 return old
             self.is_settled &= not is_turned
             factors = metered - (1 - tuning.FACTOR_SHARE) * error if is_near else metered
         factors = factors.round(decimals_for(largest, 6))
         keys = {"kind": meter.kind, "id": meter.id, "end": meter.end, "buses": buses, "penalty": penalty}
-        room = sendable(room + float(factors @ outputs_mw))
-        return trusted(Limit, keys | {"factors": tuple(factors.tolist()), "room": room})
+        headroom = sendable(headroom + float(factors @ outputs_mw))
+        return trusted(Limit, keys | {"factors": tuple(factors.tolist()), "room": headroom})

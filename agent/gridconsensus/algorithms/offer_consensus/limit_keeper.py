@@ -81,6 +81,6 @@ class LimitKeeper:
             step.congestion_price = sum(prices.get(meter.name, 0.0) * meter.slope for meter in view.limits)
         guarded: dict[tuple[Bound, str], float] = {}
         for limit in self._guard.limits.values():
-            if limit.name in prices or limit.kind == "collapse":  # an edge is worth a warning even while it has room
+            if limit.name in prices or limit.kind == "collapse":  # an edge is worth a warning even before it binds
                 guarded[limit.kind, limit.id] = guarded.get((limit.kind, limit.id), 0.0) + prices.get(limit.name, 0.0)
         step.limit_prices = tuple(LimitPrice(kind=kind, id=name, price=mu) for (kind, name), mu in guarded.items())

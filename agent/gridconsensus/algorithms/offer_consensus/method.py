@@ -14,7 +14,7 @@ from gridconsensus.grid.offers import combined, flattened
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.precision import (
-    SLOPE_TOLERANCE,
+    SHIFT_FACTOR_TOLERANCE,
     decimals_for,
     demand_band,
     limit_precision,
@@ -57,8 +57,8 @@ class OfferConsensus(Algorithm[OfferState]):
     def _dispatch(self, view: View) -> Step:
         count = len(view.graph.present) or 1
         tolerance = price_precision(count, view.noise) if view.units else 0.0
-        if self._limits.congestion:  # a price is no more exact than the slopes in it
-            tolerance = max(tolerance, SLOPE_TOLERANCE * limit_precision(count))
+        if self._limits.congestion:  # a price is no more exact than the shift factors in it
+            tolerance = max(tolerance, SHIFT_FACTOR_TOLERANCE * limit_precision(count))
         self._decimals = decimals_for(max(self._clearing.size_mw, abs(view.demand_mw), abs(self._output_mw)))
         # The last term keeps rounding from counting as news.
         band_mw = demand_band(count, view.noise) * self._clearing.size_mw + 2 * 10**-self._decimals

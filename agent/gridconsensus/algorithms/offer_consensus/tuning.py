@@ -54,7 +54,7 @@ ROWS_CLEARED_PER_STEP = 10
 FACTOR_SHARE = 0.3
 """Of the way from a limit's factors to a reading. More is faster, until reactive flow makes it swing."""
 NEAR = 0.05
-"""Of a rating. With more room than this, a limit's factors are not followed closely."""
+"""Of a rating. With more headroom than this, a limit's factors are not followed closely."""
 MARGIN_PER_NOISE = 0.2
 """Both as shares: how far inside a limit a noisy grid aims. Less is cheaper, and lets noise carry it over."""
 EDGES_BORNE = 1

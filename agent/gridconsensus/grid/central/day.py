@@ -112,7 +112,7 @@ def _linearised(grid: Grid, hours: float, limits: Limits | None, at: Dispatch | 
         needed_mw = float(flow.unit_delivery @ p_mw) + flow.mismatch_mw
         rows.append(Row(dict(zip(names, flow.unit_delivery.tolist(), strict=True)), needed_mw))
         if limits and len(near := np.flatnonzero((bounds := IslandLimits(island, limits)).loading(flow) > _NEAR)):
-            factors = bounds.sign[near, None] * bounds.slopes(flow, near).by_unit
+            factors = bounds.sign[near, None] * bounds.shift_factors(flow, near).by_unit
             rooms = factors @ flow.output_mw - bounds.excess(flow)[near]
             for own, room, penalty in zip(factors.tolist(), rooms.tolist(), bounds.penalty[near].tolist(), strict=True):
                 rows.append(Row(dict(zip(names, own, strict=True)), room, penalty))

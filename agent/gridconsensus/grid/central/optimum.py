@@ -70,7 +70,8 @@ def _optimise(island: Island, limits: Limits | None) -> _IslandOptimum:
         return _IslandOptimum(point, doubt)
     point, shadow_prices, doubt = cheapest_within(bounded, point)
     priced = shadow_prices > 0
-    congestion = (bounded.sign * shadow_prices)[priced] @ point.flow.response.slopes(bounded.gauges[priced]).by_bus
+    shift_factors = point.flow.response.shift_factors(bounded.gauges[priced]).by_bus
+    congestion = (bounded.sign * shadow_prices)[priced] @ shift_factors
     totals = enumerate(shadow_prices.sum(axis=0).tolist())
     return _IslandOptimum(point, doubt, congestion, {bounded.name(number): price for number, price in totals if price})
 

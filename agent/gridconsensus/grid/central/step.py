@@ -44,8 +44,8 @@ class LocalModel:
         self._limits, self._point, self._watched, self._price_scale = limits, point, watched, price_scale
         self._units = units = limits.island.units
         response, gauges = point.flow.response, limits.gauges[:, watched]
-        slopes = response.slopes(gauges.ravel()).by_unit.reshape(2, len(watched), len(units))
-        self._slopes = limits.sign[watched, None] * slopes
+        factors = response.shift_factors(gauges.ravel()).by_unit.reshape(2, len(watched), len(units))
+        self._factors = limits.sign[watched, None] * factors
         priced = shadow_prices > 0
         weights = (limits.sign * shadow_prices)[priced]
         curvature = response.curvature(point.price or 0.0, limits.gauges[priced], weights, in_play)
@@ -61,7 +61,7 @@ class LocalModel:
         seen, price_scale = seen or point, self._price_scale
         shift_mw, delivery = seen.setpoint_mw - point.setpoint_mw, point.flow.unit_delivery
         gauges = seen.flow.response.gauges[limits.gauges[:, watched]]
-        excess = limits.sign[watched] * (gauges - limits.bound[watched]) - self._slopes @ shift_mw
+        excess = limits.sign[watched] * (gauges - limits.bound[watched]) - self._factors @ shift_mw
         mismatch_mw = seen.flow.mismatch_mw + float(delivery @ shift_mw)
 
         # From here on, power is in radii and prices in `price_scale`.
@@ -70,7 +70,7 @@ class LocalModel:
         down, up = np.bincount(owner, least, count), np.bincount(owner, most, count)
         deliverable = np.sort([delivery * down, delivery * up], axis=0).sum(axis=1)
         wanted = float(np.clip(mismatch_mw / radius_mw, *(0.99 * deliverable)))
-        rows = _LimitRows(self._slopes, excess / radius_mw, np.maximum(-down, up), limits.is_line[watched])
+        rows = _LimitRows(self._factors, excess / radius_mw, np.maximum(-down, up), limits.is_line[watched])
         penalty = limits.penalty[watched][rows.kept] * rows.scale / price_scale
 
         # The unknowns: each unit's move, each piece's part in it, and each limit's excess.
@@ -79,7 +79,7 @@ class LocalModel:
             [
                 [coo_array(-delivery[None, :]), None, None],
                 [eye_array(count), -owns, None],
-                [coo_array(rows.slopes), None, -rows.eased_by],
+                [coo_array(rows.factors), None, -rows.eased_by],
                 [None, None, -excesses],
                 [None, pieces, None],
                 [None, -pieces, None],
@@ -94,7 +94,7 @@ class LocalModel:
 
         moved_mw, pieces_mw, _ = np.split(found.x * radius_mw, [count, count + len(owner)])
         dearer = marginal @ pieces_mw + (rise @ pieces_mw**2 + moved_mw @ (self._curvature @ moved_mw)) / 2
-        before, after = (np.maximum(value.max(axis=0), 0) for value in (excess, excess + self._slopes @ moved_mw))
+        before, after = (np.maximum(value.max(axis=0), 0) for value in (excess, excess + self._factors @ moved_mw))
         shadow_prices = np.zeros(limits.gauges.shape)
         row_prices = found.prices[1 + count :][: len(rows.excess)]
         row_prices[row_prices < _SNAP] = 0
@@ -127,17 +127,17 @@ class LocalModel:
 
 
 class _LimitRows:
-    """The rows `excess + slopes·move ≤ the limit's excess` that can matter within reach, scaled for the solver."""
+    """The rows `excess + factors·move ≤ the limit's excess` that can matter within reach, scaled for the solver."""
 
-    def __init__(self, slopes: Floats, excess: Floats, reach: Floats, is_line: NDArray[np.bool_]) -> None:
-        swing = np.abs(slopes) @ reach
+    def __init__(self, factors: Floats, excess: Floats, reach: Floats, is_line: NDArray[np.bool_]) -> None:
+        swing = np.abs(factors) @ reach
         # Excess that no move can remove is a constant, and may dwarf the rest.
         excess = excess - np.maximum((excess - 2 * swing).max(axis=0), 0)
         matters = (excess + swing >= 0) & (swing > 0)
         matters[1] &= is_line  # a voltage's two gauges are the same
         self.end, self.limit = np.nonzero(matters)
         self.kept, place = np.unique(self.limit, return_inverse=True)
-        self.scale = np.abs(slopes[:, self.kept]).max(axis=(0, 2))
-        self.slopes = slopes[matters] / self.scale[place, None]
+        self.scale = np.abs(factors[:, self.kept]).max(axis=(0, 2))
+        self.factors = factors[matters] / self.scale[place, None]
         self.excess = excess[matters] / self.scale[place]
         self.eased_by = coo_array((np.ones(len(place)), (np.arange(len(place)), place)), (len(place), len(self.kept)))

@@ -7,7 +7,7 @@ import numpy as np
 from gridconsensus.grid.limits import LIMIT_TOLERANCE, Bound, Limits
 from gridconsensus.grid.physics.islands import Flow, Island
 from gridconsensus.grid.physics.powerflow import Floats, Indices
-from gridconsensus.grid.physics.response import Slopes
+from gridconsensus.grid.physics.response import ShiftFactors
 
 _BOUNDS: tuple[Bound, ...] = ("line", "v_max", "v_min")
 _VOLTAGE_SPAN_PU = 0.1
@@ -68,7 +68,7 @@ class IslandLimits:
         return np.array(flow.response.gauges[self.gauges].max(axis=0))
 
     def excess(self, flow: Flow) -> Floats:
-        """In MVA or p.u.; negative while there is room."""
+        """In MVA or p.u.; negative while there is headroom."""
         return self.sign * (self.values(flow) - self.bound)
 
     def loading(self, flow: Flow) -> Floats:
@@ -78,11 +78,11 @@ class IslandLimits:
     def broken(self, flow: Flow) -> Indices:
         return np.flatnonzero(self.excess(flow) > LIMIT_TOLERANCE * self.bound)
 
-    def slopes(self, flow: Flow, chosen: Indices) -> Slopes:
+    def shift_factors(self, flow: Flow, chosen: Indices) -> ShiftFactors:
         """What one more MW does to the values of these limits, while the governors take it back. One solve for each."""
         gauges = self.gauges[:, chosen]
         larger = flow.response.gauges[gauges].argmax(axis=0)
-        return flow.response.slopes(gauges[larger, np.arange(len(larger))])
+        return flow.response.shift_factors(gauges[larger, np.arange(len(larger))])
 
 
 def unit_columns(island: Island, flow: Flow, factors: Floats) -> dict[str, object]:

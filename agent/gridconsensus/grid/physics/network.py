@@ -11,11 +11,11 @@ from scipy.sparse.linalg import splu
 from gridconsensus.grid.model import Line
 from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices
 
-# A tie, which is a line of no impedance, gets a reactance too small to matter and too large to drown in rounding.
-_TIE_DROP_PU = 1e-6
-"""At most this, if the tie carried the island's whole demand."""
-_TIE_SHARE = 1e-4
-"""At most this share of the median line's impedance, so that a tie takes all the flow from a path beside it."""
+# A bus coupler, or line of no impedance, gets a reactance too small to matter and too large to drown in rounding.
+_COUPLER_DROP_PU = 1e-6
+"""At most this, if the coupler carried the island's whole demand."""
+_COUPLER_SHARE = 1e-4
+"""At most this share of the median line's impedance, so that a coupler takes all the flow from a path beside it."""
 
 
 def components(size: int, first: Indices, second: Indices) -> Indices:
@@ -31,11 +31,11 @@ class Network:
         self._size, self.first, self.second = size, first, second
         rows = [(line.r_pu, line.x_pu, line.g_pu or 0.0, line.b_pu, line.tap, line.shift_deg) for line in lines]
         r, x, g, b, tap, shift_deg = np.array(rows).reshape(-1, 6).T
-        ties = (r == 0) & (x == 0)
-        if ties.any():
-            usual = np.inf if ties.all() else np.median(np.hypot(r, x)[~ties])
-            x[ties] = min(_TIE_DROP_PU / demand, _TIE_SHARE * usual)
-        self._plain_ties = ties & (tap == 1)
+        couplers = (r == 0) & (x == 0)
+        if couplers.any():
+            usual = np.inf if couplers.all() else np.median(np.hypot(r, x)[~couplers])
+            x[couplers] = min(_COUPLER_DROP_PU / demand, _COUPLER_SHARE * usual)
+        self._plain_couplers = couplers & (tap == 1)
         self.impedance: Complexes = r + 1j * x
         self.end_shunt: Complexes = (g + 1j * b) / 2
         self._shift = np.radians(shift_deg)
@@ -57,8 +57,8 @@ class Network:
         return self._matrix(*self.terms, bus_shunt).tocsr()
 
     def nodes(self) -> Indices:
-        """Buses that ties join have one voltage, and get one number here."""
-        return components(self._size, self.first[self._plain_ties], self.second[self._plain_ties])
+        """Buses that couplers join have one voltage, and get one number here."""
+        return components(self._size, self.first[self._plain_couplers], self.second[self._plain_couplers])
 
     def dc_angles(self, injection: Floats) -> Floats:
         """For injections that add up to zero."""

@@ -16,7 +16,7 @@ from gridconsensus.grid.physics.network import Network
 from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
 
 
-class Slopes(NamedTuple):
+class ShiftFactors(NamedTuple):
     """Change for one more MW, with a row for each gauge or limit."""
 
     by_bus: Floats
@@ -28,7 +28,7 @@ class Response(Protocol):
     @property
     def gauges(self) -> Floats: ...
 
-    def slopes(self, gauges: Indices) -> Slopes: ...
+    def shift_factors(self, gauges: Indices) -> ShiftFactors: ...
 
     def curvature(self, price: float, gauges: Indices, weights: Floats, units: Indices) -> Floats:
         """Second derivatives of price × mismatch + Σ weight × gauge, by the setpoints of these units."""
@@ -43,9 +43,9 @@ class AcResponse:
     power_flow: PowerFlow
     solution: Solution
 
-    def slopes(self, gauges: Indices) -> Slopes:
+    def shift_factors(self, gauges: Indices) -> ShiftFactors:
         by_bus = self.power_flow.by_injection(self.solution, self._by_state(gauges)).real.T / self.base_mva
-        return Slopes(by_bus, by_bus[:, self.unit_bus])
+        return ShiftFactors(by_bus, by_bus[:, self.unit_bus])
 
     def curvature(self, price: float, gauges: Indices, weights: Floats, units: Indices) -> Floats:
         """Every power is a sum of terms t·exp(uᵃ + conj(uᵇ)), where u is the change of a bus's complex log voltage."""
@@ -123,12 +123,12 @@ class DcResponse:
     shares: Floats
     kron: KronLosses | None = None
 
-    def slopes(self, gauges: Indices) -> Slopes:
+    def shift_factors(self, gauges: Indices) -> ShiftFactors:
         by_bus = self._transfer_factors(gauges)
         by_unit = by_bus[:, self.unit_bus]
         if self.kron:
             by_bus[:, self.unit_bus] = by_unit = by_unit - by_unit @ self.kron.slopes
-        return Slopes(by_bus, by_unit)
+        return ShiftFactors(by_bus, by_unit)
 
     def curvature(self, price: float, gauges: Indices, weights: Floats, units: Indices) -> Floats:
         if not self.kron:

@@ -7,7 +7,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from gridconsensus.grid.outcome import listed
 from gridconsensus.observe.dashboard.view import GridView
-from gridconsensus.runtime.access import Access
+from gridconsensus.runtime.mqtt.access import Access
 
 _MOST_AGENT_WARNINGS, _MOST_FAULTS = 3, 10
 

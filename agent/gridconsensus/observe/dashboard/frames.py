@@ -11,7 +11,7 @@ from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.observe.dashboard.alerts import alerts, outage
 from gridconsensus.observe.dashboard.history import History, short
 from gridconsensus.observe.dashboard.view import GridView
-from gridconsensus.runtime.access import Access
+from gridconsensus.runtime.mqtt.access import Access
 
 Section = dict[str, Any]
 

@@ -13,7 +13,7 @@ from gridconsensus.errors import InputError, RunError, explain
 from gridconsensus.observe.dashboard.frames import Frames
 from gridconsensus.observe.dashboard.site import Site
 from gridconsensus.protocol.events import Event
-from gridconsensus.runtime.observer import Observer
+from gridconsensus.runtime.mqtt.observer import Observer
 
 _STATIC = Path(__file__).with_name("static")
 _FRAME_INTERVAL_S = 0.1

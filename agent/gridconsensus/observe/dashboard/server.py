@@ -18,8 +18,8 @@ from gridconsensus.observe.dashboard.layout import lay_out
 from gridconsensus.observe.dashboard.routes import Routes
 from gridconsensus.observe.dashboard.site import Site
 from gridconsensus.observe.dashboard.view import GridView
-from gridconsensus.runtime.access import Access
-from gridconsensus.runtime.observer import Observer
+from gridconsensus.runtime.mqtt.access import Access
+from gridconsensus.runtime.mqtt.observer import Observer
 
 _LOOK_INTERVAL_S = 0.02
 _FLOW_INTERVAL_S, _REST_PER_FLOW = 0.1, 4

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.readers.extras import optional_module
 from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.notebook.replay import course_of
 from gridconsensus.observe.recording.reader import Curve
+from gridconsensus.readers.extras import optional_module
 
 if TYPE_CHECKING:
     import pandas as pd

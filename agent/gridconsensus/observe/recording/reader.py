@@ -12,11 +12,11 @@ from pydantic import BaseModel, ValidationError
 
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.physics.powerflow import Floats
-from gridconsensus.grid.readers.text import parsed_json, read_text
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.sheet import Sheet
 from gridconsensus.observe.results import PhaseResult, Result
+from gridconsensus.readers.text import parsed_json, read_text
 from gridconsensus.scenario.model import Scenario
 
 _LIMIT_BYTES = 500_000_000

@@ -14,9 +14,9 @@ import numpy as np
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import ID_PATTERN
 from gridconsensus.grid.physics.powerflow import Floats
-from gridconsensus.grid.readers.numbers import number_readings
-from gridconsensus.grid.readers.text import read_text
 from gridconsensus.observe.recording.format import from_cell
+from gridconsensus.readers.numbers import number_readings
+from gridconsensus.readers.text import read_text
 
 _LIMIT_BYTES = 500_000_000
 _SEPARATORS = ",;\t|"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
-from gridconsensus.grid.readers.text import read_text
+from gridconsensus.readers.text import read_text
 from gridconsensus.runtime.compose import mosquitto
 from gridconsensus.runtime.compose.deployment import SCENARIO_FILE, Deployment, bridge_file, password_file
 from gridconsensus.runtime.compose.image import image_files

@@ -7,7 +7,7 @@ import secrets
 from collections.abc import Iterable, Mapping, Sequence
 
 from gridconsensus.protocol import topics
-from gridconsensus.runtime.brokers import MOSQUITTO_TUNING
+from gridconsensus.runtime.mqtt.brokers import MOSQUITTO_TUNING
 
 # A bus's user name is its id. No id starts with an underscore, so no bus can be mistaken for these.
 PLANT_USER, OPERATOR_USER, OBSERVER_USER = "_plant", "_operator", "_observer"

@@ -16,7 +16,7 @@ from gridconsensus.runtime.compose.deployment import (
     password_file,
 )
 from gridconsensus.runtime.compose.image import image_name
-from gridconsensus.runtime.priority import Niceness
+from gridconsensus.runtime.processes.priority import Niceness
 
 DASHBOARD_TOKEN = {"GRIDCONSENSUS_DASHBOARD_TOKEN": "${GRIDCONSENSUS_DASHBOARD_TOKEN:-}"}
 _DEFAULT_CPU_SHARES = 1024

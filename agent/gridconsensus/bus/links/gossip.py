@@ -1,0 +1,198 @@
+"""Sends only the rows that changed, and still heals after loss, reordering and late starts.
+
+Each message says since which earlier message it is complete. A receiver that lacks that one asks for a resend. A sender
+that has been asked repeats its last few messages' rows for a while, so that a lossy link costs no round trips. At rest,
+heartbeats carry a checksum, and neighbours that disagree exchange their whole tables.
+"""
+
+import math
+from collections.abc import Mapping
+from enum import Enum, auto
+from functools import cache
+from operator import itemgetter
+from typing import Any, get_args
+
+from gridconsensus.bus.links.membership import Membership
+from gridconsensus.bus.links.neighbours import Link, Peer
+from gridconsensus.protocol.bus_messages import State, Table
+from gridconsensus.protocol.ledger import CHECKSUM_MODULUS, Ledger, Row
+from gridconsensus.protocol.timing import Timing
+from gridconsensus.protocol.wire import PeerError, trusted
+
+VECTOR, GRAPH = "", "graph"
+"""Names of tables. The vector's columns are at the top level of a message, and any other's under its name."""
+
+_MESSAGES_REPEATED = 5
+"""On a lossy link. More rides out a longer burst of losses, and costs bytes."""
+_HEARTBEATS_OF_CAUTION = 30
+"""How long a link counts as lossy after a gap. More saves a round trip after a quiet spell, and costs bytes."""
+_DISAGREEMENTS_BORNE = 1
+"""One may be a row that is still on its way. More heals a real difference later."""
+
+_STAMP = itemgetter(1)
+
+
+class Tables(Enum):
+    """Summing the tables costs a pass over them, so it waits until they have been still for a heartbeat."""
+
+    CHANGING = auto()
+    STILL = auto()
+    SUMMED = auto()
+
+
+class Gossip:
+    def __init__(
+        self, bus: str, model: type[State], ledgers: Mapping[str, Ledger[Any]], membership: Membership, timing: Timing
+    ) -> None:
+        self.counter = 0
+        """Of the last message sent."""
+        self.answer_due = False
+        """A neighbour waits for a message, whether or not there is news."""
+        self.heard_rows = False
+        """Since the caller last cleared it."""
+        self._bus, self._model = bus, model
+        self._ledgers = {name: ledger for name, ledger in ledgers.items() if name in (GRAPH, VECTOR) or ledger.rows}
+        self._unused = {name: ledger for name, ledger in ledgers.items() if name not in self._ledgers}
+        """Tables without a row. Most grids never use them, and should not pay for them in every round."""
+        self._membership, self._timing = membership, timing
+        self._asked_since = 0
+        """The next message must be complete since this one. Never above `counter`."""
+        self._lossy_until = -math.inf
+        self._repeats_left = 0
+        """Messages still owed only so that the last rows are repeated."""
+        self._echoes_left = 0
+        """The same for a prompt method's last words, which need no step."""
+        self._tables = Tables.CHANGING
+        self._sums: dict[str, int] = {}
+        """`digest` and `checksum`, while the tables are SUMMED."""
+
+    @property
+    def has_news(self) -> bool:
+        return self._repeats_left > 0 or self._has_unsent_rows
+
+    @property
+    def _has_unsent_rows(self) -> bool:
+        for ledger in self._ledgers.values():  # noqa: SIM110 - asked on every wake-up, and any() takes twice as long
+            if ledger.unsent:
+                return True
+        return False
+
+    def is_lossy(self, now: float) -> bool:
+        return now < self._lossy_until
+
+    def echo(self) -> None:
+        """The next message holds words that no later step would say again, so on a lossy link it is repeated."""
+        self._echoes_left = _MESSAGES_REPEATED
+
+    def note_writes(self) -> None:
+        """After anything that may have written a table's first row."""
+        for name, ledger in self._unused.items():
+            if ledger.rows:
+                self._use(name)
+
+    def _use(self, name: str) -> None:
+        self._ledgers[name] = self._unused[name]
+        self._unused = {other: ledger for other, ledger in self._unused.items() if other != name}
+
+    def send_everything(self) -> None:
+        """As changes, so that they are sent again if the message is lost: a leaf has never passed some rows on."""
+        self._asked_since, self.answer_due = 0, True
+        for ledger in self._ledgers.values():
+            ledger.unsent = dict(ledger.rows)
+
+    def hear(self, now: float, peer: Peer, state: State, relay: bool, latest_incarnation: int) -> bool:
+        """Merge a message; return whether it held anything new."""
+        self._follow_stream(now, peer, state)
+        news = False
+        for name in self._unused:
+            if getattr(state, name) is not None:
+                self._use(name)
+        for name, ledger in self._ledgers.items():
+            table: Any = getattr(state, name) if name else state
+            if table is not None and table.buses and (rows := self._merge(ledger, table, relay, latest_incarnation)):
+                news = True
+                if name == GRAPH:
+                    self._membership.note(rows)
+        if self._tables is Tables.SUMMED and peer.link is Link.LINKED:
+            self._compare_sums(peer, state)
+        self.heard_rows |= news
+        return news
+
+    def compose(self, now: float, peers: Mapping[str, Peer], resting: bool) -> dict[str, Any]:
+        """The gossip keys of the next state message, which then counts as sent."""
+        self.note_writes()
+        lossy = self.is_lossy(now)
+        since = max(min(self._asked_since, self.counter - _MESSAGES_REPEATED * lossy), 0)
+        self.counter += 1
+        self._asked_since, self.answer_due = self.counter, lossy and self._echoes_left > 0
+        self._echoes_left = max(self._echoes_left - 1, 0)
+        if self._has_unsent_rows:
+            self._repeats_left, self._tables = _MESSAGES_REPEATED * lossy, Tables.CHANGING
+        else:
+            self._repeats_left = max(self._repeats_left - 1, 0)
+        resend = {bus: peer.stream.merged_up_to for bus, peer in peers.items() if peer.stream.has_gap}
+        for bus in resend:
+            peers[bus].stream.has_gap = False
+        keys: dict[str, Any] = {"since": since, "resend": resend or None}
+        for name, ledger in self._ledgers.items():
+            ledger.close_batch(self.counter)
+            if table := ledger.table_since(since):
+                keys.update({name: trusted(_table_model(self._model, name), table)} if name else table)
+        return keys | self._sums_at_rest() if resting and self._ledgers else keys
+
+    def _follow_stream(self, now: float, peer: Peer, state: State) -> None:
+        stream, lost_one = peer.stream, False
+        stream.has_gap = state.since > stream.merged_up_to
+        if stream.has_gap:
+            self.answer_due, lost_one = True, stream.merged_up_to > 0
+        else:
+            stream.merged_up_to = state.stamp[1]
+        if state.resend and (since := state.resend.get(self._bus)) is not None:
+            self._asked_since, self.answer_due = min(self._asked_since, since), True
+            lost_one |= 0 < since < self.counter
+        if lost_one:
+            self._lossy_until = now + _HEARTBEATS_OF_CAUTION * self._timing.heartbeat_s
+        if self._bus in state.probes:
+            self.answer_due = True
+
+    def _compare_sums(self, peer: Peer, state: State) -> None:
+        key = "digest" if state.checksum is None else "checksum"
+        if (theirs := getattr(state, key)) is None:
+            return
+        stream = peer.stream
+        stream.disagreements = 0 if theirs == self._sums[key] else stream.disagreements + 1
+        if stream.disagreements > _DISAGREEMENTS_BORNE:
+            stream.disagreements = 0
+            self.send_everything()
+
+    def _sums_at_rest(self) -> dict[str, int]:
+        if self._tables is Tables.CHANGING:
+            self._tables = Tables.STILL
+            return {}
+        if self._tables is Tables.STILL:
+            present, ledgers = self._membership.present, self._ledgers.items()
+            digest = sum(ledger.digest(present) for name, ledger in ledgers if name in (GRAPH, VECTOR))
+            checksum = sum(ledger.checksum(name, present) for name, ledger in ledgers)
+            self._tables, self._sums = (
+                Tables.SUMMED,
+                {"digest": digest % 2**32, "checksum": checksum % CHECKSUM_MODULUS},
+            )
+        return self._sums
+
+    def _merge(self, ledger: Ledger, table: Table, relay: bool, latest_incarnation: int) -> dict[str, Row]:
+        newer = ledger.newer(table.rows)
+        if not newer:
+            return newer
+        if (stamp := max(map(_STAMP, newer.values())))[0] > latest_incarnation:
+            raise PeerError("far-future", f"a row's stamp is {list(stamp)}")
+        changed = newer.copy() if self._bus in newer else newer
+        ledger.merge(newer, relay)
+        ledger.trim(self._membership.present)
+        self._tables = Tables.CHANGING
+        return changed
+
+
+@cache
+def _table_model(model: type[State], name: str) -> type[Table]:
+    found: type[Table] = next(kind for kind in get_args(model.model_fields[name].annotation) if issubclass(kind, Table))
+    return found

@@ -1,0 +1,160 @@
+"""Which buses this one listens to, and which of them are alive.
+
+A bus listens to the far ends of its closed lines. When one of those dies it also listens to that one's neighbours, and
+so on through any run of dead buses (Guo et al. 2016, graph reconfiguration). The others do the same from their side,
+and two buses are linked while each hears the other.
+
+    AWAITED ──a message──▶ HEARD ◀──its `hears` loses or gains us──▶ LINKED
+       └──────────────────────┴────────── silence ──────▶ LOST ◀───────┘      a message leads back from LOST
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from gridconsensus.protocol.bus_messages import State, Status
+from gridconsensus.protocol.failure_detector import FailureDetector
+from gridconsensus.protocol.guards import StampGate
+from gridconsensus.protocol.timing import Timing
+from gridconsensus.protocol.wire import MOST_LINKS
+
+
+class Link(Enum):
+    AWAITED = auto()
+    """Not heard yet."""
+    HEARD = auto()
+    """Alive, but it does not say that it hears us."""
+    LINKED = auto()
+    LOST = auto()
+    """Silent for too long. We listen beyond it, and still to it."""
+
+
+@dataclass(slots=True)
+class Stream:
+    """How far we have followed a peer's messages. `Gossip` keeps it."""
+
+    merged_up_to: int = 0
+    """The counter of its last message that left no gap."""
+    has_gap: bool = False
+    """We owe it a request for a resend."""
+    disagreements: int = 0
+    """Heartbeats in a row whose checksum was not ours."""
+
+
+@dataclass(slots=True)
+class Peer:
+    gate: StampGate
+    detector: FailureDetector
+    awaited_until: float
+    """Until then, the view of the grid is not whole unless it is linked or lost. Infinite once that has passed."""
+    link: Link = Link.AWAITED
+    neighbours: tuple[str, ...] = ()
+    """Its own, from its status."""
+    stream: Stream = field(default_factory=Stream)
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.link in (Link.LINKED, Link.LOST) or self.awaited_until == math.inf
+
+
+class Neighbours:
+    """Only `review` changes `links`, `heard`, `lost` and `resolved`, so a round sees them agree with each other.
+
+    `links` is always part of `heard`, and no bus is in both `heard` and `lost`.
+    """
+
+    def __init__(self, bus: str, wired: Iterable[str], timing: Timing) -> None:
+        self.peers: dict[str, Peer] = {}
+        """All to whom we listen. It is replaced, never changed in place."""
+        self.links: tuple[str, ...] = ()
+        self.heard: tuple[str, ...] = ()
+        self.lost: tuple[str, ...] = ()
+        self.resolved = False
+        """Every peer is linked or given up on."""
+        self.changed = True
+        """A peer or the wiring has changed since the last review."""
+        self.quiet_until = 0.0
+        """No peer needs attention before this, unless `changed` is set."""
+        self.wired = tuple(wired)
+        self._bus, self._timing = bus, timing
+        self._cut: tuple[str, ...] = ()
+
+    def start(self, now: float) -> None:
+        self._follow_wiring(now, self._timing.startup_s)
+
+    def rewire(self, wired: tuple[str, ...], cut: tuple[str, ...]) -> None:
+        if (wired, cut) != (self.wired, self._cut):
+            self.wired, self._cut = wired, cut
+            self.changed = True
+
+    def forgive_silence(self, now: float) -> None:
+        for peer in self.peers.values():
+            peer.detector.forgive(now)
+
+    def hear(self, now: float, peer: Peer, state: State) -> None:
+        peer.detector.hear(now)
+        link = Link.LINKED if self._bus in state.hears else Link.HEARD
+        if link is not peer.link:
+            if peer.link in (Link.LOST, Link.LINKED):
+                peer.awaited_until = now + self._timing.grace_s
+            peer.link, self.changed = link, True
+
+    def note_status(self, now: float, bus: str, status: Status) -> None:
+        if (peer := self.peers.get(bus)) is None:
+            return
+        # A will is written at connection time, so the neighbours that it lists may be older than those we know.
+        if (status.online or not peer.neighbours) and status.neighbours != peer.neighbours:
+            peer.neighbours = status.neighbours
+            self.changed = True
+        if not status.online:
+            peer.detector.suspect(now)
+            self.quiet_until = now
+
+    def overdue(self, now: float) -> tuple[str, ...]:
+        return tuple(
+            bus for bus, peer in self.peers.items() if peer.detector.overdue_at <= now and peer.link is not Link.LOST
+        )
+
+    def deadline(self, next_probe: float) -> float:
+        due = math.inf
+        for peer in self.peers.values():
+            if peer.link is not Link.LOST:
+                due = min(due, peer.detector.dead_at, max(peer.detector.overdue_at, next_probe))
+                if not (self.resolved or peer.link is Link.LINKED):
+                    due = min(due, peer.awaited_until)
+        return due
+
+    def review(self, now: float) -> None:
+        """Give up on silent peers and look beyond them."""
+        for peer in self.peers.values():
+            if peer.detector.dead_at <= now and peer.link is not Link.LOST:
+                peer.link, self.changed = Link.LOST, True
+            if peer.awaited_until <= now:
+                peer.awaited_until = math.inf
+                self.changed = True
+        if not self.changed:
+            self.quiet_until = min(self.deadline(now), now + self._timing.heartbeat_s)
+            return
+        self.changed, self.quiet_until = False, now
+        self._follow_wiring(now, self._timing.timeout_s)
+        peers = self.peers.items()
+        self.heard = tuple(bus for bus, peer in peers if peer.link in (Link.HEARD, Link.LINKED))
+        self.links = tuple(bus for bus, peer in peers if peer.link is Link.LINKED)
+        self.lost = tuple(bus for bus, peer in peers if peer.link is Link.LOST)
+        self.resolved = all(peer.is_resolved for _, peer in peers)
+
+    def _follow_wiring(self, now: float, wait_s: float) -> None:
+        wanted: dict[str, Peer] = {}
+        queue = list(self.wired)
+        for bus in queue:
+            if bus in wanted or bus == self._bus or bus in self._cut or len(wanted) == MOST_LINKS:
+                continue
+            wanted[bus] = peer = self.peers.get(bus) or Peer(
+                StampGate(self._timing.timeout_s),
+                FailureDetector(self._timing, now, wait_s),
+                awaited_until=now + wait_s,
+            )
+            if peer.link is Link.LOST:
+                queue += peer.neighbours
+        self.peers = wanted

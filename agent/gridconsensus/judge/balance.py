@@ -1,0 +1,91 @@
+"""The course of the balance through one phase, and how exactly it can be judged with the meters at hand."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from gridconsensus.grid.outcome import BALANCE_TOLERANCE
+from gridconsensus.judge.effort import MOST_SAMPLES
+from gridconsensus.plant.config import PlantConfig
+from gridconsensus.plant.physics import Totals
+
+_COST_TOLERANCE = 1e-4
+_TOLERANCE_PER_NOISE = 0.3
+"""What is left of a meter's noise after ten readings. Less makes a noisy phase last longer."""
+
+
+def cost_tolerance(balance_tolerance: float) -> float:
+    """As a share of the cost. It widens with the tolerance on the balance."""
+    return _COST_TOLERANCE * max(balance_tolerance / BALANCE_TOLERANCE, 1.0)
+
+
+class _Sample(NamedTuple):
+    time_s: float
+    imbalance_mw: float
+    mismatch_mw: float
+    cost: float
+
+
+class Balance:
+    def __init__(self, config: PlantConfig) -> None:
+        self.outside_noise_mw = 0.0
+        self.peak_mw = 0.0
+        self._config = config
+        self._samples: deque[_Sample] = deque(maxlen=MOST_SAMPLES)
+        self._last_moved_mw: Mapping[str, float] = {}
+
+    @property
+    def is_noisy(self) -> bool:
+        return bool(self._config.meters.noise or self._config.meters.resolution_mw or self.outside_noise_mw)
+
+    def tolerance(self, totals: Totals) -> float:
+        """As a share of demand. Rounding does not average out, and nothing excuses a bias."""
+        config = self._config
+        noise = max(config.meters.noise, self.outside_noise_mw / totals.served_mw)
+        rounding = config.meters.resolution_mw * math.sqrt(len(config.grid.buses) + len(config.grid.units)) / 2
+        return config.balance_tolerance or max(
+            BALANCE_TOLERANCE, _TOLERANCE_PER_NOISE * noise + rounding / totals.served_mw
+        )
+
+    def least_change_mw(self, totals: Totals) -> float:
+        """Less than this is a better mean of the same readings, a trim or the tail of a lag."""
+        return (3 if self.is_noisy else 0.02) * self.tolerance(totals) * totals.served_mw
+
+    def restart(self) -> None:
+        self.peak_mw, self._last_moved_mw = 0.0, {}
+        self._samples.clear()
+
+    def note(self, time_s: float, totals: Totals) -> None:
+        self._samples.append(_Sample(time_s, totals.imbalance_mw, totals.mismatch_mw, totals.cost))
+        self.peak_mw = max(self.peak_mw, totals.imbalance_mw)
+
+    def note_outputs(self, totals: Totals, outputs_mw: Mapping[str, float], share: float) -> bool:
+        """Return whether they have moved by this share of the least change since that was last so."""
+        moved_mw = sum(abs(p_mw - self._last_moved_mw.get(name, math.inf)) for name, p_mw in outputs_mw.items())
+        if moved := moved_mw > share * self.least_change_mw(totals):
+            self._last_moved_mw = dict(outputs_mw)
+        return moved
+
+    def mean_mw(self, time_s: float, span_s: float) -> float:
+        """Of the imbalance, up to this time."""
+        total, until_s = 0.0, time_s
+        for sample in reversed(self._samples):
+            since_s = max(sample.time_s, time_s - span_s)
+            total, until_s = total + sample.imbalance_mw * (until_s - since_s), since_s
+            if since_s > sample.time_s:
+                break
+        return total / (time_s - until_s) if until_s < time_s else self._samples[-1].imbalance_mw
+
+    def settled_at(self, start_s: float, final: Totals, price: float) -> float:
+        """From when the mismatch, and the cost with the mismatch priced in, stayed near their final values."""
+        value, tolerance = final.cost + price * final.mismatch_mw, self.tolerance(final)
+        allowed_mw = tolerance * final.served_mw
+        allowed_mw += final.imbalance_mw if final.imbalance_mw > allowed_mw else 0
+        settled_s = start_s
+        for sample in reversed(self._samples):
+            near = math.isclose(sample.cost + price * sample.mismatch_mw, value, rel_tol=cost_tolerance(tolerance))
+            if sample.imbalance_mw > allowed_mw or not near:
+                break
+            settled_s = sample.time_s
+        return settled_s

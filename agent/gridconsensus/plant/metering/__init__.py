@@ -1,0 +1,1 @@
+"""What the plant's meters and its model tell each bus."""

@@ -1,0 +1,116 @@
+"""The plant's dealings with the buses: it takes setpoints, follows real equipment and serves measurements."""
+
+import math
+from collections import deque
+
+from gridconsensus.grid.units import Unit
+from gridconsensus.plant.config import PlantConfig
+from gridconsensus.plant.metering.instruments import Instruments
+from gridconsensus.plant.metering.meters import Meters
+from gridconsensus.plant.physics import Physics
+from gridconsensus.plant.timeline.calendar import Calendar
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import Measurement, Setpoint
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.plant_messages import Conditions
+
+_HEARTBEATS_BETWEEN_REFRESHES = 60
+
+
+class Field:
+    def __init__(
+        self, config: PlantConfig, incarnation: int, physics: Physics, conditions: Conditions, calendar: Calendar
+    ) -> None:
+        self._calendar = calendar
+        self._config, self._incarnation, self._physics = config, incarnation, physics
+        self.base_units: dict[str, Unit] = {unit.id: unit for unit in config.grid.units}
+        """As their agents were told them."""
+        self._instruments = Instruments(config.meters, config.seed)
+        self._interval_s = max(config.reading_interval_s, config.timing.period_s)
+        self._sees_all_neighbours: set[str] = set()
+        self._follows: dict[str, int] = {}
+        self._asked: set[str] = set()
+        self._polled: set[str] = set()
+        self._in_transit: deque[tuple[float, list[Publish]]] = deque()
+        self._read_at = self._refreshed_at = -math.inf
+        self._readings = 0
+        self._rebuild(conditions, None)
+
+    @property
+    def deadline(self) -> float:
+        refresh_at = self._refreshed_at + _HEARTBEATS_BETWEEN_REFRESHES * self._config.timing.heartbeat_s
+        read_at = self._read_at + self._interval_s if self.has_news else refresh_at
+        return min(read_at, self._in_transit[0][0]) if self._in_transit else read_at
+
+    @property
+    def has_news(self) -> bool:
+        return self._flows_changed or bool(self._asked) or self.is_coarse or not self._config.meters.is_exact
+
+    @property
+    def is_coarse(self) -> bool:
+        return self._meters.is_coarse
+
+    def rebuild(self, conditions: Conditions) -> None:
+        self._rebuild(conditions, self._meters)
+
+    def _rebuild(self, conditions: Conditions, earlier: Meters | None) -> None:
+        self._meters = Meters(self._physics, conditions, self._config.killable, self.base_units, earlier)
+        self._frozen = conditions.frozen_meters
+        self._buses = {bus.id for bus in conditions.grid.buses}
+        self._flows_changed = True
+
+    def note_new_flows(self) -> None:
+        self._flows_changed = True
+
+    def take(self, now: float, bus: str, setpoint: Setpoint) -> None:
+        self._follows[bus] = setpoint.stamp[1]
+        if setpoint.needs_flows:
+            self._sees_all_neighbours.discard(bus)
+        else:
+            self._sees_all_neighbours.add(bus)
+        if setpoint.poll:
+            self._asked.add(bus)
+        if bus not in self._config.external.equipment:
+            self._physics.command(now, bus, setpoint.p_mw)
+
+    def ask(self, buses: set[str]) -> None:
+        self._asked |= buses
+
+    def poll(self, bus: str) -> None:
+        """Send this bus a measurement that asks for a setpoint."""
+        self._asked.add(bus)
+        self._polled.add(bus)
+
+    def refresh(self) -> None:
+        self._refreshed_at = -math.inf
+
+    def tick(self, now: float) -> list[Publish]:
+        """The physics must be up to date."""
+        if now >= self._refreshed_at + _HEARTBEATS_BETWEEN_REFRESHES * self._config.timing.heartbeat_s:
+            self._asked |= self._buses
+            self._refreshed_at = now
+            self._calendar.repeat_forecasts(self._buses)
+        if self.has_news and now >= self._read_at + self._interval_s:
+            self._in_transit.append((now + self._config.meters.delay_s, self._read(now)))
+            self._read_at = now
+        outbox = []
+        while self._in_transit and self._in_transit[0][0] <= now:
+            outbox += self._in_transit.popleft()[1]
+        return outbox
+
+    def _read(self, now: float) -> list[Publish]:
+        self._readings += 1
+        outbox, calendar = [], self._calendar
+        asked = self._asked if self._config.meters.is_exact else self._buses
+        for bus, keys in self._meters.read(self._buses - self._sees_all_neighbours, asked).items():
+            self._instruments.spoil(bus, keys, self._frozen)
+            keys.update(stamp=(self._incarnation, self._readings), follows=self._follows.get(bus))
+            keys.update(poll=bus in self._polled)
+            if energy_mwh := calendar.accounts.energy_mwh:
+                keys.update(time_s=calendar.time_s(now), speed=calendar.speed, forecast=calendar.take_forecast(bus))
+                for name in keys["units"].keys() & energy_mwh.keys():
+                    keys["units"][name]["energy_mwh"] = energy_mwh[name]
+            topic = topics.of_bus(bus, "lines" if bus in self._config.external.equipment else "measurement")
+            outbox.append(Publish(topic, Measurement.model_validate(keys)))
+        self._asked, self._polled, self._flows_changed = set(), set(), False
+        return outbox

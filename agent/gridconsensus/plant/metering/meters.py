@@ -1,0 +1,164 @@
+"""Turns flows into each bus's measurement, and reports by exception."""
+
+from collections import defaultdict
+from collections.abc import Container, Mapping, Set
+from typing import Any
+
+import numpy as np
+
+from gridconsensus.grid.physics.islands import Flow, Island
+from gridconsensus.grid.units import Unit, UnitSettings
+from gridconsensus.plant.metering.limit_meters import LimitMeters
+from gridconsensus.plant.physics import Physics
+from gridconsensus.protocol.plant_messages import Conditions
+from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
+
+_READINGS_BETWEEN_NUDGES = 8
+_BUDGET_DECAY = 0.7  # a mismatch that merely passes through zero should not set off every meter
+_NODAL_PRICE_PRECISION = 2e-3
+_SHARE_OF_MISMATCH = 0.1
+"""While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
+
+
+class IslandMeters:
+    """One island's meters, and what each last reported."""
+
+    def __init__(self, island: Island) -> None:
+        self.island = island
+        size = len(island.buses)
+        self.ends: list[list[tuple[int, str, bool]]] = [[] for _ in range(size)]
+        """For each bus: its lines' numbers, their far ends, and whether it is their first bus."""
+        for number, line in enumerate(island.lines):
+            self.ends[island.first[number]].append((number, line.between[1], True))
+            self.ends[island.second[number]].append((number, line.between[0], False))
+        has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
+        self.is_coarse = False
+        """A later reading may have more to report even if nothing moves."""
+        self._budget_mw = 0.0
+        self._readings_since = np.zeros(size)
+        self._delivery_band = np.where(has_units, price_precision(size) / 10, _NODAL_PRICE_PRECISION)
+        self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
+        self._sent_mw = np.zeros((2, len(island.lines)))
+        self._place = {bus.id: index for index, bus in enumerate(island.buses)}
+
+    def due(self, flow: Flow, needs_flows: Set[str], asked: Set[str], also: list[int]) -> list[int]:
+        island, place = self.island, self._place
+        least_mw = POWER_PRECISION * (float(np.abs(island.load_mw).sum()) or island.size_mw)
+        wanted_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
+        self._budget_mw = budget_mw = max(wanted_mw, _BUDGET_DECAY * self._budget_mw)
+        self.is_coarse = budget_mw > wanted_mw
+        loss_mw = island.loss_share_mw(flow)
+        unreported_mw = loss_mw - self._loss_mw
+        chosen = np.abs(unreported_mw) > budget_mw
+        # A unit that is moving asks for its readings. One that is not needs only an occasional nudge.
+        drifted = np.abs(flow.bus_delivery - self._delivery) > self._delivery_band
+        self._readings_since += 1
+        chosen |= drifted & (self._readings_since >= _READINGS_BETWEEN_NUDGES)
+        chosen[[*also, *(place[bus] for bus in asked if bus in place)]] = True
+        for index in [place[bus] for bus in needs_flows if bus in place]:
+            moved_mw = (abs(flow.sent_mw[n] - self._sent_mw[int(first), n]) for n, _, first in self.ends[index])
+            chosen[index] |= sum(moved_mw) > least_mw / 4
+        # Many small changes of one sign add up: report the largest of them, until the rest is within the budget.
+        unreported_mw[chosen] = 0
+        if abs(total_mw := unreported_mw.sum()) > budget_mw:
+            shares_mw = unreported_mw * np.sign(total_mw)
+            largest = np.argsort(-shares_mw)
+            chosen[largest[: np.argmax(shares_mw[largest].cumsum() > abs(total_mw) - budget_mw / 4) + 1]] = True
+        self.is_coarse |= bool(drifted[~chosen].any())
+        self._readings_since[chosen] = 0
+        self._loss_mw[chosen], self._delivery[chosen] = loss_mw[chosen], flow.bus_delivery[chosen]
+        for side, at in enumerate((island.second, island.first)):
+            self._sent_mw[side, chosen[at]] = flow.sent_mw[chosen[at]]
+        return np.flatnonzero(chosen).tolist()
+
+
+class Meters:
+    def __init__(
+        self,
+        physics: Physics,
+        conditions: Conditions,
+        killable: Container[str],
+        base: Mapping[str, Unit],
+        earlier: "Meters | None",
+    ) -> None:
+        """`base` has the units as their agents were told them."""
+        self._physics = physics
+        self._settings = {u.id: found for u in conditions.grid.units if (found := _settings_of(u, base.get(u.id, u)))}
+        self._imperfect = {u.id: u.bus for u in conditions.grid.units if u.id in conditions.behaviours}
+        self._reported_mw: dict[str, float] = {}
+        self._islands = [IslandMeters(island) for island in physics.islands]
+        watched = {name for each in earlier._limits if each for name in each.watched} if earlier else set()
+        self._limits: list[LimitMeters | None] = [
+            LimitMeters(island, physics.limits, watched) if physics.limits else None for island in physics.islands
+        ]
+        self._units: dict[str, list[Unit]] = defaultdict(list)
+        for unit in conditions.grid.units:
+            self._units[unit.bus].append(unit)
+        self._playing_dead = {bus for bus in conditions.stopped if bus not in killable}
+        self._cut: dict[str, list[str]] = defaultdict(list)
+        for a, b in conditions.cut_links:
+            self._cut[a].append(b)
+            self._cut[b].append(a)
+
+    @property
+    def is_coarse(self) -> bool:
+        return any(meters.is_coarse for meters in self._islands)
+
+    def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, Any]]:
+        """The keys of each measurement that is due."""
+        readings, outputs_mw = {}, self._physics.outputs_mw
+        for name, own_bus in self._imperfect.items():
+            if self._reported_mw.get(name) != (p_mw := outputs_mw.get(name, 0.0)):
+                self._reported_mw[name], asked = p_mw, {*asked, own_bus}
+        for meters, limits, flow in zip(self._islands, self._limits, self._physics.flows, strict=True):
+            if not (due := meters.due(flow, needs_flows, asked, limits.due(flow) if limits else [])):
+                continue
+            near_limits = limits.read(due) if limits else None
+            island = meters.island
+            decimals = decimals_for(island.size_mw, 12)
+            sent, returned, loss, bus_loss = (
+                values.round(decimals).tolist()
+                for values in (flow.sent_mw, flow.line_loss_mw - flow.sent_mw, flow.line_loss_mw, flow.bus_loss_mw)
+            )
+            delivery, current = flow.bus_delivery.round(9).tolist(), flow.current_pu.round(9).tolist()
+            outputs = zip(flow.output_mw.round(decimals).tolist(), flow.unit_delivery.round(9).tolist(), strict=True)
+            running = dict(zip((unit.id for unit in island.units), outputs, strict=True))
+            for index in due:
+                bus = island.buses[index]
+                readings[bus.id] = {
+                    "load_mw": bus.load_mw,
+                    "load_mvar": bus.load_mvar,
+                    "loss_mw": bus_loss[index],
+                    "units": {u.id: self._unit_meter(u, running, delivery[index]) for u in self._units.get(bus.id, ())},
+                    "lines": [
+                        {
+                            "to": to,
+                            "flow_mw": (sent if first else returned)[n],
+                            "loss_mw": loss[n],
+                            "current_pu": current[n],
+                        }
+                        for n, to, first in meters.ends[index]
+                    ],
+                    "delivery_factor": delivery[index],
+                    "limits": None if near_limits is None else near_limits[index],
+                    "cut": self._cut.get(bus.id, ()),
+                    "stopped": bus.id in self._playing_dead,
+                }
+        return readings
+
+    def _unit_meter(self, unit: Unit, running: Mapping[str, tuple[float, float]], bus_delivery: float) -> object:
+        settings = self._settings.get(unit.id)
+        if unit.id not in running:  # if only its agent is missing, it is there to be started
+            return {"p_mw": 0.0, "setpoint_mw": 0.0, "available": unit.in_service, "settings": settings}
+        p_mw, delivery = running[unit.id]
+        return {
+            "p_mw": p_mw,
+            "governor_mw": p_mw - self._physics.outputs_mw[unit.id],
+            "setpoint_mw": self._physics.setpoints_mw[unit.id],
+            "delivery_factor": None if delivery == bus_delivery else delivery,
+            "settings": settings,
+        }
+
+
+def _settings_of(unit: Unit, base: Unit) -> dict[str, float]:
+    return {key: getattr(unit, key) for key in UnitSettings.model_fields if getattr(unit, key) != getattr(base, key)}

@@ -1,0 +1,90 @@
+"""Says when a phase ends, when the scenario is over, and when the clock may skip."""
+
+import math
+from dataclasses import dataclass
+
+from gridconsensus.judge.liveness import Liveness
+from gridconsensus.judge.phases import Phases
+from gridconsensus.plant.config import PlantConfig
+from gridconsensus.plant.metering.field import Field
+from gridconsensus.plant.physics import Physics, Totals
+from gridconsensus.plant.publisher import Publisher
+from gridconsensus.plant.timeline.agenda import Agenda
+from gridconsensus.plant.timeline.calendar import Calendar
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.plant_messages import Conditions, PhaseEnd
+
+
+@dataclass
+class Playback:
+    config: PlantConfig
+    physics: Physics
+    phases: Phases
+    agenda: Agenda
+    calendar: Calendar
+    field: Field
+    liveness: Liveness
+    publisher: Publisher
+    _withheld: PhaseEnd | None = None
+    """With storage, the last row is played to its end, since the energy left is part of the result."""
+
+    @property
+    def next_s(self) -> float:
+        """When something next happens on the scenario's clock."""
+        return min(self.agenda.due_s, self.calendar.due_s)
+
+    def idle_s(self, now: float) -> float:
+        """For how long, on the scenario's clock, the grid would only rest; 0 if that is for ever."""
+        calendar = self.calendar
+        if not self.phases.ended or self.physics.stale or self.field.has_news:
+            return 0.0
+        if not self.phases.is_quiet(now - calendar.origin, self.liveness.dead):
+            return 0.0
+        until_s = min(self.next_s, (self.config.timeout_s or math.inf) * calendar.speed)
+        return max(until_s - calendar.time_s(now), 0.0) if until_s < math.inf else 0.0
+
+    def judge(self, now: float, totals: Totals, conditions: Conditions) -> None:
+        phases, agenda, time_s = self.phases, self.agenda, now - self.calendar.origin
+        if self._withheld and self._withheld.number != phases.number:
+            self.publisher.tell(topics.PLANT_PHASE, self._withheld.model_copy(update={"last": False}))
+            self._withheld = None
+        if self.physics.stale:
+            return
+        is_out_of_time = self.config.timeout_s is not None and phases.is_overdue(time_s)
+        is_day_over = self._has_storage and self.calendar.time_s(now) >= self.calendar.end_s
+        if gives_up := is_out_of_time and self.config.supervised and not agenda.is_finished:
+            agenda.abandon()
+            if phases.ended:
+                phases.begin(time_s, "out of time")
+        if not phases.ended:
+            is_moving = gives_up or self.field.is_coarse
+            at_rest = not is_moving and phases.has_come_to_rest(time_s, totals, self.liveness.dead)
+            is_cut_short = phases.is_overdue(time_s) or (is_day_over and agenda.is_finished and self._began_in_the_day)
+            is_cut_short |= phases.is_hopeless
+            if at_rest or (self.config.supervised and is_cut_short):
+                self._withheld = self._end(time_s, totals, conditions, at_rest, agenda.is_finished)
+        is_early = self._has_storage and not (is_day_over or is_out_of_time)
+        if (end := self._withheld) and not (end.last and is_early):
+            self._withheld = None
+            self._announce(now, totals, conditions, end)
+
+    def cut_short(self, now: float, totals: Totals, conditions: Conditions) -> None:
+        end = self._end(now - self.calendar.origin, totals, conditions, at_rest=False, last=False)
+        self._announce(now, totals, conditions, end)
+
+    @property
+    def _has_storage(self) -> bool:
+        """And a day with an end."""
+        return self.calendar.end_s < math.inf and bool(self.calendar.accounts.energy_mwh)
+
+    @property
+    def _began_in_the_day(self) -> bool:
+        return self.phases.start_s * self.calendar.speed < self.calendar.end_s
+
+    def _end(self, time_s: float, totals: Totals, conditions: Conditions, at_rest: bool, last: bool) -> PhaseEnd:
+        phase = self.phases.end(time_s, totals, self.physics, conditions, at_rest)
+        return PhaseEnd(number=self.phases.number, phase=phase.with_curtailment(self.physics.grid.units), last=last)
+
+    def _announce(self, now: float, totals: Totals, conditions: Conditions, end: PhaseEnd) -> None:
+        self.publisher.tell_state(now, now - self.calendar.origin, conditions, totals)
+        self.publisher.tell(topics.PLANT_PHASE, end)

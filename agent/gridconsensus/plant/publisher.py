@@ -1,0 +1,108 @@
+"""What the plant tells observers, and when."""
+
+import math
+
+from gridconsensus.judge.phases import Phases
+from gridconsensus.plant.frequency import Frequency
+from gridconsensus.plant.physics import Physics, Totals
+from gridconsensus.plant.timeline.calendar import Calendar
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.guards import log
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.plant_messages import Conditions, PlantState, PlantStatus
+from gridconsensus.protocol.timing import Timing
+from gridconsensus.protocol.wire import Message
+
+
+class Publisher:
+    def __init__(
+        self,
+        timing: Timing,
+        incarnation: int,
+        physics: Physics,
+        phases: Phases,
+        frequency: Frequency,
+        calendar: Calendar,
+    ) -> None:
+        self.outbox: list[Publish] = []
+        self._timing, self._incarnation = timing, incarnation
+        self._physics, self._phases, self._frequency = physics, phases, frequency
+        self._calendar = calendar
+        self._published: Conditions | None = None
+        self._state_at = self._heartbeat_at = -math.inf
+        self._heartbeats = self._echoed = 0
+        """The numbers of the last heartbeat sent, and of the last that the broker has sent back."""
+        self._said_it_is_behind = False
+
+    def deadline(self, conditions: Conditions) -> float:
+        heartbeat_at = self._heartbeat_at + self._timing.heartbeat_s
+        if not self._is_eventful(conditions):
+            return heartbeat_at
+        return min(heartbeat_at, self._state_at + self._timing.probe_s)
+
+    def state_due_at(self, conditions: Conditions) -> float:
+        return self._state_at + (self._timing.probe_s if self._is_eventful(conditions) else self._timing.heartbeat_s)
+
+    def repeat_retained(self) -> None:
+        self._published, self._heartbeat_at, self._echoed = None, -math.inf, self._heartbeats
+
+    def hear_own(self, status: PlantStatus) -> None:
+        if status.stamp[0] == self._incarnation:
+            self._echoed = status.stamp[1]
+
+    def tell(self, topic: str, message: Message, retain: bool = False) -> None:
+        self.outbox.append(Publish(topic, message, retain))
+
+    def tell_state(self, now: float, time_s: float, conditions: Conditions, totals: Totals) -> None:
+        speed, accounts = self._calendar.speed, self._calendar.accounts
+        energy_mwh, accrued = dict(accounts.energy_mwh), accounts.accrued if conditions.day else None
+        if self._published is not conditions:
+            self._published = conditions
+            present = {"time_s": time_s * speed, "energy_mwh": energy_mwh, "accrued": accrued}
+            self.tell(topics.PLANT_CONDITIONS, conditions.model_copy(update=present), retain=True)
+        self._state_at = now
+        state = PlantState(
+            time_s=round(time_s * speed, 6),
+            demand_mw=totals.demand_mw,
+            losses_mw=totals.losses_mw,
+            generation_mw=totals.generation_mw,
+            mismatch_mw=totals.mismatch_mw,
+            cost=totals.cost,
+            frequency_hz=self._frequency.hz,
+            setpoints_mw=self._physics.outputs_mw,
+            phase=self._phases.number,
+            label=self._phases.label,
+            start_s=round(self._phases.start_s * speed, 6),
+            energy_mwh=energy_mwh,
+            curtailed_mw=accounts.curtailed_mw,
+            accrued=accrued,
+            balanced=totals.feasible and self._phases.is_balanced(time_s, totals),
+            settled=self._phases.ended,
+            warnings=totals.warnings,
+        )
+        self.tell(topics.PLANT_STATE, state, retain=True)
+
+    def take(self, now: float) -> list[Publish]:
+        """All that is to be sent, with a heartbeat if one is due."""
+        if now >= self._heartbeat_at + self._timing.heartbeat_s:
+            self._watch_backlog()
+            self._heartbeat_at, self._heartbeats = now, self._heartbeats + 1
+            status = PlantStatus(online=True, stamp=(self._incarnation, self._heartbeats))
+            self.tell(topics.PLANT_STATUS, status, retain=True)
+        outbox, self.outbox = self.outbox, []
+        return outbox
+
+    def _watch_backlog(self) -> None:
+        """In the log, since a message would only join the queue."""
+        behind_s = (self._heartbeats - self._echoed) * self._timing.heartbeat_s
+        if behind_s >= 2 * self._timing.timeout_s and not self._said_it_is_behind:
+            self._said_it_is_behind = True
+            log.warning(
+                "the broker has not passed on the plant's messages of the last %.0f s, so agents act on old readings; "
+                "if its host is overloaded, use fewer processes (run --workers 2) or a longer heartbeat_s",
+                behind_s,
+            )
+        self._said_it_is_behind &= behind_s > 0
+
+    def _is_eventful(self, conditions: Conditions) -> bool:
+        return not self._phases.ended or self._published is not conditions or self._frequency.is_moving

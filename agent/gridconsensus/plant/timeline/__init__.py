@@ -1,0 +1,1 @@
+"""The scenario's clock, and what runs on it: events, forecasts and stored energy."""

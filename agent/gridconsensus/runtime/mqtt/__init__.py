@@ -1,0 +1,1 @@
+"""Drives machines in real time, over MQTT."""

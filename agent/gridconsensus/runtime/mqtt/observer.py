@@ -1,0 +1,89 @@
+"""Joins a live grid as one more MQTT client: to watch it, and to send it events."""
+
+import asyncio
+import math
+import secrets
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager, suppress
+
+from gridconsensus.errors import InputError, RunError
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.guards import Rejections
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.plant_messages import EventResult
+from gridconsensus.protocol.wire import Message, PeerError
+from gridconsensus.runtime.mqtt.access import Access
+from gridconsensus.runtime.mqtt.host import Host
+from gridconsensus.runtime.watching import Watcher
+
+_ANSWER_TIMEOUT_S = 5.0
+
+
+class Observer:
+    """A machine that hands messages to watchers."""
+
+    deadline = math.inf
+
+    def __init__(self, name: str, access: Access, watchers: Iterable[Watcher]) -> None:
+        self.subscriptions: dict[str, type[Message]] = {topics.PLANT_EVENT: EventResult}
+        self._watchers: dict[str, list[Watcher]] = {}
+        for watcher in watchers:
+            self.subscriptions.update(watcher.subscriptions)
+            for topic in watcher.subscriptions:
+                self._watchers.setdefault(topic, []).append(watcher)
+        self._grid = access.grid
+        self._rejections = Rejections(name)
+        self._answers: dict[str, asyncio.Future[EventResult]] = {}
+        self.host = Host(name, [self], access)
+
+    async def inject(self, event: Event) -> None:
+        """Send an event and wait until the plant has applied it. Raises InputError if it refuses."""
+        key = secrets.token_hex(8)
+        answer = self._answers[key] = asyncio.get_running_loop().create_future()
+        try:
+            self.host.publish(Publish(topics.PLANT_COMMAND, event.model_copy(update={"id": key})))
+            result = await asyncio.wait_for(answer, _ANSWER_TIMEOUT_S)
+        except TimeoutError:
+            raise RunError(
+                f"no answer from the plant of grid {self._grid!r}: is it up, and may you command it?"
+            ) from None
+        finally:
+            del self._answers[key]
+        if result.error:
+            raise InputError(f"the plant refused {event}: {result.error}")
+
+    def receive(self, now: float, topic: str, message: Message) -> None:
+        if isinstance(message, EventResult) and message.event:
+            answer = self._answers.get(message.event.id or "")
+            if answer and not answer.done():
+                answer.set_result(message)
+        for watcher in self._watchers.get(topic) or self._watchers.get(topics.wildcard_for(topic)) or ():
+            watcher.see(now, topic, message)
+
+    def reject(self, now: float, topic: str, error: PeerError) -> None:
+        self._rejections.note(now, topic, error)
+
+    def will(self) -> None:
+        return None
+
+    def connect(self, now: float) -> None:
+        return None
+
+    def tick(self, now: float) -> list[Publish]:
+        return []
+
+
+@asynccontextmanager
+async def observe(name: str, access: Access, watchers: Iterable[Watcher] = ()) -> AsyncIterator[Observer]:
+    """Connect in the background, and keep reconnecting. If a watcher raises, so does the body of the `with`."""
+    observer, body = Observer(name, access, watchers), asyncio.current_task()
+    assert body is not None
+    task = asyncio.create_task(observer.host.run())
+    task.add_done_callback(lambda _: task.cancelled() or body.cancel())
+    try:
+        yield observer
+    finally:
+        task.cancel()
+        with suppress(asyncio.CancelledError):
+            await task
