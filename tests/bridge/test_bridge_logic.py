@@ -181,11 +181,10 @@ class Bench:
         self.bridge, self._counter = Bridge(BridgeConfig(bus="b", units=[unit]), may_write, started_ms=1), 0
         self.bridge.attach("u", Device("", MAP, 0.0, 0.03))
 
-    def command(self, now, kw, counter=None):
+    def command(self, now, kw, counter=None, incarnation=5):
         self._counter += 1
-        deliver(
-            self.bridge, now, "bus/b/setpoint", Setpoint(stamp=(1, counter or self._counter), p_mw={"u": kw / 1000})
-        )
+        setpoint = Setpoint(stamp=(incarnation, counter or self._counter), p_mw={"u": kw / 1000})
+        deliver(self.bridge, now, "bus/b/setpoint", setpoint)
 
     def poll(self, now, running=True, takes=True):
         """What is written, as (address, count)."""
@@ -225,6 +224,21 @@ def test_the_fallback_follows_silence_a_stop_and_a_start_without_an_agent():
     bench.bridge.stop()
     bench.command(8.1, 12)
     assert bench.poll(8.2) == [(1, 5)]
+
+
+@pytest.mark.parametrize(
+    ("incarnation", "kw"), [(5, 5), (6, 5), (4, 20)], ids=["an earlier run", "the last run", "a clock set back"]
+)
+def test_after_a_timeout_replayed_setpoints_are_not_obeyed_but_a_restarted_agent_is(incarnation, kw):
+    bench = Bench()
+    for now, (run, counter) in enumerate([(5, 1), (5, 9), (6, 1), (6, 9)]):
+        bench.poll(now)
+        bench.command(now, 10, counter, run)
+    for counter in range(1, 9):
+        bench.poll(10 + counter)
+        bench.command(10 + counter, 20, counter, incarnation)
+    bench.poll(18)
+    assert bench.meter(18).setpoint_mw == kw / 1000
 
 
 def test_nothing_is_written_without_leave():

@@ -8,7 +8,7 @@ from gridconsensus.bridge.config import BridgeConfig, UnitDevice
 from gridconsensus.bridge.registers import WATTS_PER_MW, Device, Reading, Write
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Measurement, Setpoint, UnitMeter
-from gridconsensus.protocol.guards import Rejections, StampGate, latest_incarnation, log
+from gridconsensus.protocol.guards import CommandGate, Rejections, latest_incarnation, log
 from gridconsensus.protocol.machine import Publish, Subscriptions
 from gridconsensus.protocol.wire import Message, PeerError
 
@@ -70,7 +70,7 @@ class Bridge:
         self.name = f"the bridge of bus {config.bus}"
         self._config, self._may_write, self._started_ms = config, may_write, started_ms
         self._drives = {unit.id: Drive(unit, config.revert_s) for unit in config.units}
-        self._gate, self._rejections = StampGate(config.timeout_s), Rejections(self.name)
+        self._gate, self._rejections = CommandGate(config.timeout_s), Rejections(self.name)
         self._load_mw: float | None = None if config.load_meter else config.load_mw
         self._commanded_at = 0.0
         self._has_stopped = False

@@ -7,6 +7,7 @@ from collections import Counter
 from gridconsensus.protocol.wire import PeerError, Stamp
 
 _LOG_INTERVAL_S = 10.0
+_INCARNATIONS_REMEMBERED = 10_000
 _CLOCK_ALLOWANCE_MS = 2**41  # 70 years: enough for a peer with a calendar, seen from a device with none
 
 log = logging.getLogger("gridconsensus")
@@ -41,6 +42,29 @@ class StampGate:
                 self._refused = stamp
                 raise PeerError("replayed", f"stamp {list(stamp)} is not after {list(self.stamp)}")
         self.stamp, self._passed_at, self._refused = stamp, now, None
+
+
+class CommandGate(StampGate):
+    """For what moves equipment: no stamp passes that is not beyond all heard of its incarnation, whatever the silence.
+
+    An incarnation that is earlier but new is still believed in time, since that is a restart with the clock set back.
+    """
+
+    __slots__ = ("_highest",)
+
+    def __init__(self, reset_s: float) -> None:
+        super().__init__(reset_s)
+        self._highest: dict[int, int] = {}
+
+    def admit(self, now: float, stamp: Stamp, latest: int) -> None:
+        incarnation, counter = stamp
+        if counter <= (highest := self._highest.get(incarnation, -1)):
+            raise PeerError("replayed", f"stamp {list(stamp)} is not after {[incarnation, highest]}")
+        self._highest.pop(incarnation, None)
+        self._highest[incarnation] = counter
+        if len(self._highest) > _INCARNATIONS_REMEMBERED:
+            del self._highest[next(iter(self._highest))]
+        super().admit(now, stamp, latest)
 
 
 class Rejections:
