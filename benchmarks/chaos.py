@@ -3,7 +3,7 @@
 The faults of a schedule first come and go, after which the grid must be back at the optimum. Then they come to stay,
 and it must do as well as they allow.
 
-python benchmarks/chaos.py [--schedules 1000] [--first 0] [--algorithm tree-clearing] [--with limits|equipment]
+python benchmarks/chaos.py [--schedules 1000] [--first 0] [--algorithm tree-clearing]
 """
 
 import argparse
@@ -12,7 +12,6 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from multiprocessing import Pool
 from random import Random
 from typing import NamedTuple
@@ -269,16 +268,16 @@ def run_schedule(seed: int, algorithm: str | None = None) -> Outcome:
     return Outcome(judged, f"seed {seed}, {name}, {algorithm}, {names}: {'; '.join(problems)}" if problems else None)
 
 
-def main() -> None:
+def main(**plays: Callable[..., Outcome]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--schedules", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--algorithm", help="by default offer- and lambda-consensus")
-    parser.add_argument("--with", dest="variant", choices=["limits", "equipment"], help="on harder grids")
+    parser.add_argument("--with", dest="variant", choices=plays, default=next(iter(plays)))
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    play = getattr(import_module("chaos_variants"), f"with_{arguments.variant}") if arguments.variant else run_schedule
+    play = plays[arguments.variant]
     judged: Counter[str] = Counter()
     failures, seeds = 0, range(arguments.first, arguments.first + arguments.schedules)
     with Pool(arguments.jobs) as pool:
@@ -289,9 +288,9 @@ def main() -> None:
                 print(outcome.problem, flush=True)
     print(f"{len(seeds) - failures} of {len(seeds)} schedules passed. All were judged on {_IN_FULL} once healed.")
     for what, count in judged.most_common():
-        print(f"{count:5} were judged {'on' if arguments.variant else 'with their faults in force on'} {what}")
+        print(f"{count:5} were judged {'with their faults in force on' if play is run_schedule else 'on'} {what}")
     sys.exit(failures > 0)
 
 
 if __name__ == "__main__":
-    main()
+    main(faults=run_schedule)

@@ -1,7 +1,8 @@
-"""The fault schedules of chaos.py on harder grids: congested ones, and ones with imperfect equipment."""
+"""The fault schedules of chaos.py on harder grids: `--with limits` congested, `--with equipment` imperfect."""
 
 from random import Random
 
+import chaos
 from chaos import BALANCE_TOLERANCE, COST_TOLERANCE, LimitWatcher, Outcome, play_faults, random_grid, random_network
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.equipment import Behaviour
@@ -99,3 +100,7 @@ def _played(random: Random, scenario: Scenario, seed: int) -> tuple[VirtualGrid,
 
 def _outcome(seed: int, judged: str, problems: list[str]) -> Outcome:
     return Outcome([judged], f"seed {seed}: {'; '.join(problems)}" if problems else None)
+
+
+if __name__ == "__main__":
+    chaos.main(limits=with_limits, equipment=with_equipment)

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -72,9 +73,28 @@ def test_installed_outside_the_checkout_it_runs_its_bundled_scenarios(tmp_path, 
 
 
 def imports_of(path):
-    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-    found = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    return found | {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    """Wherever they stand. `from a import b` gives a.b, since b may be a module."""
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        match node:
+            case ast.Import(names=names):
+                found |= {alias.name for alias in names}
+            case ast.ImportFrom(module=module, names=names):
+                found |= {f"{module}.{alias.name}" for alias in names}
+            case ast.Call(func=ast.Name(id="import_module"), args=[ast.Constant(value=module)]):
+                found.add(module)
+    return found
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    named = {
+        ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__"): imports_of(path)
+        for folder in (PACKAGE.parent, ROOT / "benchmarks")
+        for path in folder.rglob("*.py")
+    }
+    imports = {module: {n if n in named else n.rpartition(".")[0] for n in names} for module, names in named.items()}
+    assert "chaos" in imports["chaos_variants"] and "gridconsensus.api" in imports["gridconsensus"]
+    TopologicalSorter(imports).prepare()  # raises CycleError, which lists the circle
 
 
 @pytest.mark.parametrize("layer", LAYERS)

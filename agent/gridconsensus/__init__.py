@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gridconsensus.api import compare, run, simulate, solve
     from gridconsensus.errors import InputError, RunError
-    from gridconsensus.observe.comparison import Comparison
-    from gridconsensus.observe.results import Result
+    from gridconsensus.observe.notebook.results import Comparison, Result
     from gridconsensus.scenario.sources import load_scenario
 
 __all__ = ["Comparison", "InputError", "Result", "RunError", "compare", "load_scenario", "run", "simulate", "solve"]

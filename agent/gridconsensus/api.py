@@ -9,11 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gridconsensus.observe.comparison import Comparison, compare_methods
+from gridconsensus.observe import results
+from gridconsensus.observe.comparison import compare_methods
 from gridconsensus.observe.notebook.history import History
+from gridconsensus.observe.notebook.results import Comparison, Result
 from gridconsensus.observe.playing import play_in_virtual_time, play_live, solve_centrally
 from gridconsensus.observe.recording.playing import remembered
-from gridconsensus.observe.results import Result
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.processes.loop import run_loop
 from gridconsensus.runtime.processes.supervisor import Launch
@@ -26,9 +27,7 @@ Limits = str | Sequence[str] | None
 def solve(source: Source, *, load_scale: float | None = None, limits: Limits = None) -> Result:
     """The central optimum of each phase, with losses."""
     scenario = load_scenario(source).with_changes(load_scale=load_scale, limits=limits)
-    result = solve_centrally(scenario)
-    result._history = History(scenario)
-    return result
+    return _with_views(History(scenario), solve_centrally(scenario))
 
 
 def simulate(
@@ -47,7 +46,9 @@ def simulate(
     scenario = load_scenario(source).with_changes(
         algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits
     )
-    return _whole(remembered(partial(play_in_virtual_time, scenario, seed, timeout), out, "simulate", scenario, seed))
+    return _with_views(
+        *remembered(partial(play_in_virtual_time, scenario, seed, timeout), out, "simulate", scenario, seed)
+    )
 
 
 def run(
@@ -72,7 +73,9 @@ def run(
     )
     scenario = scenario.with_changes(speed=speed)
     launch = Launch([broker] if isinstance(broker, str) else broker, grid, seed, timeout, workers)
-    return _whole(remembered(lambda seeing: run_loop(play_live(scenario, launch, seeing)), out, "run", scenario, seed))
+    return _with_views(
+        *remembered(lambda seeing: run_loop(play_live(scenario, launch, seeing)), out, "run", scenario, seed)
+    )
 
 
 def compare(
@@ -87,11 +90,14 @@ def compare(
 ) -> Comparison:
     """Simulate these methods, or every one that applies, and rank them."""
     scenario = load_scenario(source).with_changes(load_scale=load_scale, drop=drop, limits=limits)
-    return compare_methods(scenario, seed, timeout, [algorithms] if isinstance(algorithms, str) else algorithms)
+    names = [algorithms] if isinstance(algorithms, str) else algorithms
+    return Comparison(**dict(compare_methods(scenario, seed, timeout, names)))
 
 
-def _whole(result: Result) -> Result:
+def _with_views(history: History, result: results.Result) -> Result:
     """Ctrl-C must still stop the calling program, once the recording has been written."""
     if result.interrupted:
         raise KeyboardInterrupt
-    return result
+    viewed = Result(**dict(result))
+    viewed._history = history
+    return viewed

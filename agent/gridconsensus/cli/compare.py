@@ -53,7 +53,7 @@ def compare(
 def _print_comparison(comparison: "Comparison", heading: str) -> None:
     from rich.text import Text
 
-    from gridconsensus.cli.terminal import console, figure, table
+    from gridconsensus.cli.terminal import console, figure, percent, table
     from gridconsensus.grid.sizes import PowerScale
 
     out = console()
@@ -65,7 +65,7 @@ def _print_comparison(comparison: "Comparison", heading: str) -> None:
         methods.add_row(
             method.algorithm,
             method.status,
-            figure(None if method.cost_gap is None else 100 * method.cost_gap, 3, "%"),
+            percent(method.cost_gap),
             *map(str, (method.rounds, method.messages, method.bytes)),
             figure(scale.of(method.peak_mismatch_mw)),
             figure(method.peak_frequency_error_hz, 3),
@@ -77,9 +77,5 @@ def _print_comparison(comparison: "Comparison", heading: str) -> None:
         if waves := sum(phase.waves or 0 for phase in method.phases):
             note = f"{method.algorithm} took {waves} waves. Its rounds are their hops, from the root out and back."
             out.print("", note, sep="\n", soft_wrap=True)
-    if comparison.left_out:
-        out.print("", *(f"Left out: {reason}" for reason in _reasons(comparison)), sep="\n", soft_wrap=True)
-
-
-def _reasons(comparison: "Comparison") -> list[str]:
-    return [reason if name in reason else f"{name}: {reason}" for name, reason in comparison.left_out.items()]
+    if reasons := [reason if name in reason else f"{name}: {reason}" for name, reason in comparison.left_out.items()]:
+        out.print("", *(f"Left out: {reason}" for reason in reasons), sep="\n", soft_wrap=True)

@@ -142,7 +142,7 @@ def _suggest_a_method(scenario: "Scenario", say: Callable[[str], None]) -> None:
 
 
 def _finish(result: "Result", scenario: "Scenario", as_json: bool) -> NoReturn:
-    from gridconsensus.cli.terminal import print_result
+    from gridconsensus.cli.result import print_result
 
     if as_json:
         print(result.model_dump_json())

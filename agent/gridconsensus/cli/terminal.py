@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO
 
@@ -13,14 +13,12 @@ from rich.table import Table
 from rich.text import Text
 
 from gridconsensus.grid.sizes import PowerScale
-from gridconsensus.observe.results import PhaseResult, Result
+from gridconsensus.observe.results import cost_decimals
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import Conditions, Day, PhaseEnd, PlantState
-from gridconsensus.protocol.precision import decimals_for
 from gridconsensus.protocol.wire import Message
 
 COLOURS = {"converged": "green", "infeasible": "red", "not-converged": "yellow"}
-_MOST_UNITS_SHOWN = 20
 _SECONDS_BETWEEN_LINES = 5.0
 
 
@@ -43,72 +41,8 @@ def figure(value: float | None, decimals: int = 2, suffix: str = "") -> str:
     return "-" if value is None else f"{round(value, decimals) + 0.0:.{decimals}f}{suffix}"
 
 
-def gap(phase: PhaseResult) -> str:
-    return figure(None if phase.cost_gap is None else 100 * phase.cost_gap, 3, "%")
-
-
-def print_result(result: Result, heading: str) -> None:
-    from gridconsensus.cli.day_table import day_table, day_warnings, totals_lines
-
-    out, central = console(), result.algorithm == "central"
-    out.print(Text(heading, "bold"), "", sep="\n")
-    scale = PowerScale.suited_to(max(abs(phase.demand_mw) + abs(phase.losses_mw) for phase in result.phases))
-    losses, cents = f"Losses\n{scale.symbol}", _decimals_of(max(abs(phase.cost) for phase in result.phases))
-    columns: dict[str, Callable[[PhaseResult], str]] = {
-        f"Demand\n{scale.symbol}": lambda phase: figure(scale.of(phase.demand_mw)),
-        losses: lambda phase: figure(scale.of(phase.losses_mw)),
-        "λ\nper MWh": lambda phase: figure(phase.price, 3),
-        "Cost\nper h": lambda phase: figure(phase.cost, cents),
-    }
-    if not central:
-        columns |= {"Optimum\nper h": lambda phase: figure(phase.optimum_cost, cents), "Gap": gap}
-        columns["Rounds"] = lambda phase: str(phase.rounds)
-        if out.width >= 110:
-            columns |= {"Seconds": lambda phase: figure(phase.seconds), "Messages": lambda phase: str(phase.messages)}
-        elif out.width < 95:
-            del columns[losses]
-    phases = table(["Phase", "Status"], list(columns))
-    for phase in () if result.totals else result.phases:
-        phases.add_row(phase.label, Text(phase.status, COLOURS[phase.status]), *(f(phase) for f in columns.values()))
-    out.print(day_table(result, scale) if result.totals else phases)
-    if result.totals:
-        out.print("", *totals_lines(result.totals, scale, central), sep="\n")
-    elif len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
-        units = table(["Unit", "Bus"], [f"Output {scale.symbol}", *[f"Optimum {scale.symbol}"] * (not central)])
-        for unit, best in zip(result.units, result.optimum.units, strict=True):
-            units.add_row(
-                unit.id, unit.bus, figure(scale.of(unit.p_mw)), *[figure(scale.of(best.p_mw))] * (not central)
-            )
-        out.print("", units)
-    _print_limits(out, result, scale)
-    named = [f"{phase.label}: {warning}" for phase in result.phases for warning in phase.warnings]
-    warnings = [Text(line, "yellow") for line in (day_warnings(result) if result.totals else named)]
-    if warnings:
-        out.print("", *warnings, sep="\n")
-
-
-def _print_limits(out: Console, phase: PhaseResult, scale: PowerScale) -> None:
-    """Those that bind, dearest first, and the range of prices that they cause."""
-    rows = [
-        (line.price, f"line {'-'.join(line.between)}", scale.text(line.mva, "VA"), "per MVAh")
-        for line in phase.lines
-        if line.price
-    ]
-    rows += [
-        (bus.v_price, f"bus {bus.id}", figure(bus.v_pu, 3, " p.u."), "per p.u. h") for bus in phase.buses if bus.v_price
-    ]
-    if not rows or not (prices := [(bus.price, bus.id) for bus in phase.buses if bus.price is not None]):
-        return
-    limits = table(["Binding limit"], ["At", "Shadow price"])
-    for price, name, value, unit in sorted(rows, reverse=True)[:_MOST_UNITS_SHOWN]:
-        limits.add_row(name, value, f"{figure(price, 3)} {unit}")
-    (least, cheapest), (most, dearest) = min(prices), max(prices)
-    out.print("", limits, f"\nPrices run from {least:.3f} at bus {cheapest} to {most:.3f} at bus {dearest}.")
-
-
-def _decimals_of(cost: float) -> int:
-    """Two, or enough for four digits."""
-    return min(max(decimals_for(cost, 4), 2), 9) if cost else 2
+def percent(share: float | None) -> str:
+    return figure(None if share is None else 100 * share, 3, "%")
 
 
 class Progress:
@@ -132,7 +66,7 @@ class Progress:
             self._day = message.day
         elif isinstance(message, PhaseEnd) and not self._day:
             phase = message.phase
-            cost = figure(phase.cost, _decimals_of(abs(phase.cost)))
+            cost = figure(phase.cost, cost_decimals(abs(phase.cost)))
             self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {cost}")
         elif isinstance(message, PlantState):
             if time.monotonic() - self._shown_at < (0.1 if self._status else _SECONDS_BETWEEN_LINES):

@@ -1,7 +1,7 @@
 """Plays one scenario with every method that applies, in virtual time and with the same seed."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from pydantic import BaseModel
 
@@ -12,10 +12,6 @@ from gridconsensus.observe.playing import play_in_virtual_time
 from gridconsensus.observe.results import PhaseResult
 from gridconsensus.observe.trace import Trace, TraceRecorder
 from gridconsensus.scenario.model import Scenario
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from pandas import DataFrame
 
 _BEST_FIRST: tuple[Status, ...] = ("converged", "infeasible", "not-converged")
 
@@ -60,23 +56,6 @@ class Comparison(BaseModel):
     """Best first: by status, then by cost gap in steps of 0.01%, then by rounds."""
     left_out: dict[str, str]
     """The reason, for each method that cannot run this scenario."""
-
-    def to_frame(self) -> "DataFrame":
-        """One row for each method."""
-        from gridconsensus.observe.notebook.frames import comparison_frame
-
-        return comparison_frame(self)
-
-    def plot(self) -> "Figure":
-        """Cost error against rounds and messages."""
-        from gridconsensus.observe.report.convergence import comparison_figure
-
-        return comparison_figure(self)
-
-    def _repr_html_(self) -> str:
-        from gridconsensus.observe.notebook.display import comparison_html
-
-        return comparison_html(self)
 
 
 def compare_methods(

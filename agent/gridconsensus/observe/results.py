@@ -2,17 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field
 
 from gridconsensus.grid.outcome import Accrued, Dispatch
-from gridconsensus.observe.notebook.history import History
 from gridconsensus.protocol.plant_messages import Phase
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from pandas import DataFrame
+from gridconsensus.protocol.precision import decimals_for
 
 
 class PhaseResult(Phase):
@@ -59,28 +55,10 @@ class Result(PhaseResult):
     """It was stopped before the scenario's end."""
     totals: Totals | None = None
     """With a profile."""
-    _history: History = PrivateAttr(default_factory=History)
 
     @classmethod
     def of(cls, phases: Sequence[PhaseResult], interrupted: bool = False, totals: Totals | None = None) -> Self:
         return cls(**dict(phases[-1]), phases=list(phases), interrupted=interrupted, totals=totals)
-
-    def to_frame(self, table: str = "phases") -> "DataFrame":
-        """By phase: "phases", "units", "buses", "lines". In time: "series", "outputs", "prices" and more."""
-        from gridconsensus.observe.notebook.frames import frame
-
-        return frame(self, self._history, table)
-
-    def plot(self, panel: str = "overview") -> "Figure":
-        """One of the report's figures, such as "lambda", "outputs" or "dispatch", or the overview."""
-        from gridconsensus.observe.notebook.figures import figure
-
-        return figure(self, self._history, panel)
-
-    def _repr_html_(self) -> str:
-        from gridconsensus.observe.notebook.display import result_html
-
-        return result_html(self, self._history)
 
 
 def time_of_day(time_s: float, end_s: float) -> str:
@@ -89,3 +67,8 @@ def time_of_day(time_s: float, end_s: float) -> str:
     days, minutes = divmod(minutes, 1440)
     text = f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * (end_s <= 3600)
     return f"day {days + 1}, {text}" if end_s > 86400 + 4 else text
+
+
+def cost_decimals(cost: float) -> int:
+    """Two, or enough for four digits."""
+    return min(max(decimals_for(cost, 4), 2), 9) if cost else 2

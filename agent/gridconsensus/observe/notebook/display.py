@@ -1,20 +1,16 @@
 """Results as the tables that a notebook shows. They need neither pandas nor matplotlib."""
 
-from typing import TYPE_CHECKING
-
 from gridconsensus.grid.sizes import PowerScale
+from gridconsensus.observe.comparison import Comparison
 from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.recording.reader import PhaseRow
 from gridconsensus.observe.report import tables
-
-if TYPE_CHECKING:
-    from gridconsensus.observe.comparison import Comparison
-    from gridconsensus.observe.results import Result
+from gridconsensus.observe.results import Result
 
 _MOST_ROWS = 24
 
 
-def result_html(result: "Result", history: History) -> str:
+def result_html(result: Result, history: History) -> str:
     scale = PowerScale.suited_to(max(phase.demand_mw for phase in result.phases))
     phases = [PhaseRow.of(phase) for phase in result.phases]
     name = history.scenario and (history.scenario.title or history.scenario.name)
@@ -35,7 +31,7 @@ def result_html(result: "Result", history: History) -> str:
     return "\n".join(parts)
 
 
-def comparison_html(comparison: "Comparison") -> str:
+def comparison_html(comparison: Comparison) -> str:
     demand_mw = max((phase.demand_mw for method in comparison.methods for phase in method.phases), default=0.0)
     scale = PowerScale.suited_to(demand_mw)
     rows = [

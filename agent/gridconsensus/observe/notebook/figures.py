@@ -1,7 +1,5 @@
 """The report's figures, drawn from a result."""
 
-from typing import TYPE_CHECKING
-
 from matplotlib.figure import Figure
 
 from gridconsensus.errors import InputError
@@ -9,12 +7,10 @@ from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.notebook.replay import course_of, is_timed
 from gridconsensus.observe.report.panels import Plotter
 from gridconsensus.observe.report.style import styled
-
-if TYPE_CHECKING:
-    from gridconsensus.observe.results import Result
+from gridconsensus.observe.results import Result
 
 
-def figure(result: "Result", history: History, name: str) -> Figure:
+def figure(result: Result, history: History, name: str) -> Figure:
     course = course_of(result, history)
     start_s, end_s = course.span_s
     if history.manifest is None and not result.totals:  # the last phase is drawn as long as the one before it

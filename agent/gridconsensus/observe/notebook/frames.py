@@ -4,16 +4,15 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from gridconsensus.errors import InputError
+from gridconsensus.observe.comparison import Comparison
 from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.notebook.replay import course_of
 from gridconsensus.observe.recording.reader import Curve
+from gridconsensus.observe.results import Result
 from gridconsensus.readers.extras import optional_module
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from gridconsensus.observe.comparison import Comparison
-    from gridconsensus.observe.results import Result
 else:
     pd = optional_module("pandas", "notebook", "a DataFrame")
 
@@ -29,7 +28,7 @@ _SERIES = {
 """Each with its field in a `Course`."""
 
 
-def frame(result: "Result", history: History, table: str) -> pd.DataFrame:
+def frame(result: Result, history: History, table: str) -> pd.DataFrame:
     if table == "phases":
         return _phases(result)
     if table in _PARTS:
@@ -39,12 +38,12 @@ def frame(result: "Result", history: History, table: str) -> pd.DataFrame:
     raise InputError(f"there is no table {table!r}; there are {', '.join(('phases', *_PARTS, *_SERIES))}")
 
 
-def comparison_frame(comparison: "Comparison") -> pd.DataFrame:
+def comparison_frame(comparison: Comparison) -> pd.DataFrame:
     rows = [method.model_dump(exclude={"phases", "traces"}) for method in comparison.methods]
     return pd.DataFrame(rows, columns=None if rows else ["algorithm"]).set_index("algorithm")
 
 
-def _phases(result: "Result") -> pd.DataFrame:
+def _phases(result: Result) -> pd.DataFrame:
     rows = [
         {"label": phase.label, "start_s": phase.start_s}
         | phase.model_dump(exclude=set(_PARTS), by_alias=False)
@@ -55,7 +54,7 @@ def _phases(result: "Result") -> pd.DataFrame:
     return pd.DataFrame(rows).astype(may_be_none).rename_axis("phase")
 
 
-def _parts(result: "Result", history: History, table: str) -> pd.DataFrame:
+def _parts(result: Result, history: History, table: str) -> pd.DataFrame:
     """One row for each phase and part."""
     names = {bus.id: bus.name for bus in history.scenario.grid.buses} if history.scenario else {}
     figure, heading = _PARTS[table]

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,13 +15,11 @@ from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.folder import Folder
 from gridconsensus.observe.recording.reader import Course, Curve, Mark, read_recording
+from gridconsensus.observe.results import Result
 from gridconsensus.scenario.model import Scenario
 
-if TYPE_CHECKING:
-    from gridconsensus.observe.results import Result
 
-
-def course_of(result: "Result", history: History) -> Course:
+def course_of(result: Result, history: History) -> Course:
     if history.scenario is None:
         raise InputError("a result that was read from JSON holds no time series; `report` draws those of a recording")
     if history.manifest is None:
@@ -42,12 +39,12 @@ def course_of(result: "Result", history: History) -> Course:
         return read_recording(Path(name))
 
 
-def is_timed(result: "Result") -> bool:
+def is_timed(result: Result) -> bool:
     """Under `solve`, a phase that follows when the one before has settled has no time of its own."""
     return len(result.phases) > 1 and all(a.start_s < b.start_s for a, b in pairwise(result.phases))
 
 
-def _of_phases(result: "Result", scenario: Scenario) -> Course:
+def _of_phases(result: Result, scenario: Scenario) -> Course:
     """One step for each phase, at its start, or else at its number."""
     phases = result.phases
     times = [phase.start_s for phase in phases] if is_timed(result) else list(map(float, range(len(phases))))
@@ -89,7 +86,7 @@ def _of_phases(result: "Result", scenario: Scenario) -> Course:
     )
 
 
-def _energies(result: "Result", scenario: Scenario, edges_s: Floats) -> dict[str, Curve]:
+def _energies(result: Result, scenario: Scenario, edges_s: Floats) -> dict[str, Curve]:
     """A phase tells the energy at its end."""
     stored = {unit.id: [unit.storage.energy_mwh] for unit in scenario.grid.units if unit.storage}
     for phase in result.phases:

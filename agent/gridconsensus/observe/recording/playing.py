@@ -25,11 +25,10 @@ def recorded(
 
 def remembered(
     play: Callable[[list[Watcher]], Result], out: str | Path | None, mode: Mode, scenario: Scenario, seed: int
-) -> Result:
-    """As `recorded`, and the result keeps the same rows in memory, for its figures and time series."""
+) -> tuple[History, Result]:
+    """As `recorded`, and the same rows stay in memory, for figures and time series."""
     history = History(scenario, new_manifest(mode, seed))
     recorder = Recorder(history, None)
     result = recorded(lambda watchers: play([*watchers, recorder]), out, mode, scenario, seed)
     recorder.add_last_row()
-    result._history = history
-    return result
+    return history, result

@@ -7,7 +7,7 @@ from html import escape
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.recording.reader import PhaseRow
 from gridconsensus.observe.report.day import merged
-from gridconsensus.observe.results import PhaseResult, Result
+from gridconsensus.observe.results import PhaseResult, Result, cost_decimals
 
 _EFFORT = {
     "rounds": ("Rounds", "to settle", 0),
@@ -19,14 +19,14 @@ _LEAST_PRICE = 5e-4
 
 
 def phases(shown: Sequence[PhaseRow], scale: PowerScale, with_effort: bool = True, by_time: bool = False) -> str:
-    cost_decimals = _decimals_for(max((abs(phase.figures["cost"]) for phase in shown), default=0.0))
+    cents = cost_decimals(max((abs(phase.figures["cost"]) for phase in shown), default=0.0))
     columns = {
         **({} if by_time else {"start_s": ("Start", "s", 2)}),
         "demand_mw": ("Demand", scale.symbol, 2),
         "losses_mw": ("Losses", scale.symbol, 2),
         "lambda": ("λ", "per MWh", 3),
-        "cost": ("Cost", "per h", cost_decimals),
-        **({"optimum_cost": ("Optimum", "per h", cost_decimals), **_EFFORT} if with_effort else {}),
+        "cost": ("Cost", "per h", cents),
+        **({"optimum_cost": ("Optimum", "per h", cents), **_EFFORT} if with_effort else {}),
     }
     sizes = {"demand_mw": scale.unit_mw, "losses_mw": scale.unit_mw}
     rows = [
@@ -56,7 +56,7 @@ def totals(result: Result | None, scale: PowerScale) -> str:
         "Unserved": sums.unserved_mwh,
     }
     gap = 100 * (sums.cost - sums.optimum_cost) / abs(sums.optimum_cost) if sums.optimum_cost else None
-    costs = "".join(number(cost, _decimals_for(abs(sums.cost))) for cost in (sums.cost, sums.optimum_cost))
+    costs = "".join(number(cost, cost_decimals(abs(sums.cost))) for cost in (sums.cost, sums.optimum_cost))
     row = number(sums.hours, 2) + costs + number(gap, 3) + "".join(number(scale.of(e), 2) for e in energies.values())
     figures = [("Length", "h"), ("Cost", "in all"), ("Optimum", "with foresight"), ("Gap", "%")]
     return table([], [*figures, *((heading, f"{scale.prefix}Wh") for heading in energies)], [row])
@@ -124,8 +124,3 @@ def words(*texts: str) -> str:
 def number(value: float | None, decimals: int) -> str:
     text = "–" if value is None or math.isnan(value) else f"{round(value, decimals) + 0.0:,.{decimals}f}"
     return f'<td class="number">{text}</td>'
-
-
-def _decimals_for(largest: float) -> int:
-    """Two, or enough for four digits of the cost of a small grid."""
-    return min(max(2, 3 - math.floor(math.log10(largest))), 9) if largest else 2
