@@ -7,9 +7,10 @@ from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from gridconsensus.grid.fields import Number, Positive, Record
+from gridconsensus.grid.fields import NonNegative, Number, Positive, Record
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.model import Bus, Line
+from gridconsensus.grid.terms import Needs
 from gridconsensus.grid.units import Unit, UnitSettings
 from gridconsensus.protocol.forecasts import Forecast, Outlook
 from gridconsensus.protocol.ledger import Row
@@ -117,6 +118,10 @@ class Setpoint(Message):
     stamp: Stamp
     p_mw: Annotated[dict[Name, Number], Field(max_length=MOST_LINKS)] = {}
     """For each unit; one that is left out keeps its setpoint."""
+    running: Annotated[dict[Name, bool], Field(max_length=MOST_LINKS)] | None = None
+    """For each unit with `commit`: whether it is to run. One that is off has a `p_mw` of 0."""
+    shed_mw: NonNegative | None = None
+    """How much of its load the bus is to do without. Only from a bus with `shed`."""
     poll: Annotated[bool, SPARSE] = False
     """Asks for a measurement, even if nothing has changed."""
     needs_flows: bool = True
@@ -163,6 +168,12 @@ class UnitMeter(Part):
     """The most that it could give now, where the device knows."""
     energy_mwh: Number | None = None
     """Stored, in a storage unit."""
+    running: bool | None = None
+    """Whether a unit with `commit` is on. By default it is as it was told."""
+    needs: Needs | None = None
+    """They replace the unit's needs until the next: one for a car that has arrived, and none for one that has left."""
+    taken_mwh: NonNegative | None = None
+    """What it has taken towards the need whose window is open. By default the agent adds up `p_mw`."""
     settings: Settings | None = None
     """In force, where they differ from the agent's configuration."""
     delivery_factor: Number | None = None
@@ -227,6 +238,8 @@ class Measurement(Message):
     stamp: Stamp
     load_mw: Number = 0.0
     load_mvar: Number | None = None
+    shed_mw: NonNegative | None = None
+    """Load that is being shed, and so is not in `load_mw`. By default what the last setpoint asked."""
     loss_mw: Number = 0.0
     """Lost at the bus itself: its shunt, or its part of constant or B-matrix losses."""
     units: Annotated[dict[Name, UnitMeter], Field(max_length=MOST_LINKS)] = {}
