@@ -3,7 +3,6 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 from rich.table import Table
@@ -16,11 +15,10 @@ from gridconsensus.observe.results import Result, Totals, hours_of, time_of_day
 _MOST_ROWS, _MOST_UNITS, _MOST_WARNINGS = 24, 5, 8
 
 
-def day_table(result: Result, scale: PowerScale) -> Table:
+def day_table(result: Result, totals: Totals, scale: PowerScale) -> Table:
     """Each line gives the means of its phases, and the energy stored at the end of the last."""
-    assert result.totals is not None
-    phases = result.phases
-    hours = hours_of([phase.start_s for phase in phases], 3600 * result.totals.hours)
+    phases, end_s = result.phases, 3600 * totals.hours
+    hours = hours_of([phase.start_s for phase in phases], end_s)
     shown = [unit.id for unit in result.units] if len(result.units) <= _MOST_UNITS else []
     stores = any(unit.energy_mwh is not None for unit in result.units)
     figures = [f"{name}\n{scale.symbol}" for name in ("Demand", *shown)] + [f"Stored\n{scale.symbol}h"] * stores
@@ -33,7 +31,7 @@ def day_table(result: Result, scale: PowerScale) -> Table:
         powers = [[phase.demand_mw for phase in group], *([each.get(name, 0.0) for each in outputs] for name in shown)]
         status = max((phase.status for phase in group), key=list(COLOURS).index)
         made.add_row(
-            time_of_day(group[0].start_s, 3600 * result.totals.hours),
+            time_of_day(group[0].start_s, end_s),
             Text(status, COLOURS[status]),
             *(figure(scale.of(float(np.average(values, weights=weights))), 1) for values in powers),
             *[figure(scale.of(sum(unit.energy_mwh or 0.0 for unit in group[-1].units)), 1)] * stores,
@@ -52,17 +50,15 @@ def totals_lines(totals: Totals, scale: PowerScale, central: bool) -> list[str]:
     return [f"{cost}.", ", ".join(f"{name} {scale.text(mwh, 'Wh')}" for name, mwh in sums.items()).replace("d", "D", 1)]
 
 
-def day_warnings(result: Result) -> list[str]:
+def day_warnings(result: Result, totals: Totals) -> list[str]:
     """One line for all that differ only in their figures."""
     alike: dict[str, list[tuple[float, str]]] = defaultdict(list)
     for phase in result.phases:
         for warning in phase.warnings:
             alike[re.split(r"\d", warning, maxsplit=1)[0]].append((phase.start_s, warning))
-    hours = result.totals.hours if result.totals else 0.0
-    lines = [f"{time_of_day(found[0][0], 3600 * hours)}: {found[0][1]}{_more(found)}" for found in alike.values()]
+    lines = [
+        f"{time_of_day(start_s, 3600 * totals.hours)}: {warning}" + f" (and {len(more)} more like it)" * bool(more)
+        for (start_s, warning), *more in alike.values()
+    ]
     hidden = len(lines) - _MOST_WARNINGS
     return lines[:_MOST_WARNINGS] + [f"and {hidden} more kinds of warning; --json has them all"] * (hidden > 0)
-
-
-def _more(found: Sequence[object]) -> str:
-    return f" (and {len(found) - 1} more like it)" if len(found) > 1 else ""

@@ -11,8 +11,8 @@ import typer
 from pydantic import BaseModel
 
 from gridconsensus.cli import options as shared
-from gridconsensus.cli.play import Limits, scenario_from
-from gridconsensus.cli.processes import Loop, Speed, paced
+from gridconsensus.cli.play import Limits, Speed, scenario_from
+from gridconsensus.cli.processes import Loop, paced
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import checked_id
 from gridconsensus.protocol.topics import DEFAULT_GRID

@@ -21,6 +21,7 @@ _LARGE_GRID = 500
 """Buses. Above this, a method that tells every bus of every other takes many times longer than one that does not."""
 
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write a recording into this folder, for `report`.")]
+Speed = Annotated[float | None, typer.Option(help="Play the profile and stored energy this much faster.")]
 Limits = Annotated[
     str | None, typer.Option(metavar="lines[,voltages]", help="Keep within these; `none` lifts the scenario's.")
 ]
@@ -42,7 +43,7 @@ def run(
     hold: Annotated[bool, typer.Option("--hold", help="Go on until interrupted.")] = False,
     workers: Annotated[int | None, typer.Option(help="Share the agents among this many processes.")] = None,
     equipment: shared.Equipment = None,
-    speed: Annotated[float | None, typer.Option(help="Play the profile and stored energy this much faster.")] = None,
+    speed: Speed = None,
     dashboard: Annotated[bool, typer.Option("--dashboard", help="Serve a live page too. Implies --hold.")] = False,
     dashboard_port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = DASHBOARD_PORT,
 ) -> None:

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.cli import options as shared
-from gridconsensus.cli.play import Limits, scenario_from
+from gridconsensus.cli.play import Limits, Speed, scenario_from
 from gridconsensus.errors import InputError, explain
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.readers.text import read_text
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 _NEW_BUS = "Adding a bus that the case never had"
 _NEW_LINE = {"r_pu": 0.02, "x_pu": 0.1}
 
-Speed = Annotated[float | None, typer.Option(help="Play the profile and stored energy this much faster.")]
 Loop = Annotated[bool, typer.Option("--loop", help="Play the profile again and again.")]
 
 log = logging.getLogger("gridconsensus")

@@ -34,7 +34,7 @@ def print_result(result: Result, heading: str) -> None:
     phases = table(["Phase", "Status"], list(columns))
     for phase in () if result.totals else result.phases:
         phases.add_row(phase.label, Text(phase.status, COLOURS[phase.status]), *(f(phase) for f in columns.values()))
-    out.print(day_table(result, scale) if result.totals else phases)
+    out.print(day_table(result, result.totals, scale) if result.totals else phases)
     if result.totals:
         out.print("", *totals_lines(result.totals, scale, central), sep="\n")
     elif len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
@@ -46,7 +46,7 @@ def print_result(result: Result, heading: str) -> None:
         out.print("", units)
     _print_limits(out, result, scale)
     named = [f"{phase.label}: {warning}" for phase in result.phases for warning in phase.warnings]
-    warnings = [Text(line, "yellow") for line in (day_warnings(result) if result.totals else named)]
+    warnings = [Text(line, "yellow") for line in (day_warnings(result, result.totals) if result.totals else named)]
     if warnings:
         out.print("", *warnings, sep="\n")
 

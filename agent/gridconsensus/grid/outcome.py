@@ -1,13 +1,14 @@
 """What a dispatch comes to, and its troubles in words."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from gridconsensus.grid.units import Unit
 
 Status = Literal["converged", "infeasible", "not-converged"]
+BEST_FIRST: tuple[Status, ...] = get_args(Status)
 BALANCE_TOLERANCE = 1e-3
 """A grid is balanced while its mismatch is within this share of its demand."""
 

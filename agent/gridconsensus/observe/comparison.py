@@ -7,13 +7,11 @@ from pydantic import BaseModel
 
 from gridconsensus.algorithms.registry import algorithm_names, find_algorithm
 from gridconsensus.errors import InputError, UnsupportedError
-from gridconsensus.grid.outcome import Status
+from gridconsensus.grid.outcome import BEST_FIRST, Status
 from gridconsensus.observe.playing import play_in_virtual_time
 from gridconsensus.observe.results import PhaseResult
 from gridconsensus.observe.trace import Trace, TraceRecorder
 from gridconsensus.scenario.model import Scenario
-
-_BEST_FIRST: tuple[Status, ...] = ("converged", "infeasible", "not-converged")
 
 
 class MethodResult(BaseModel):
@@ -38,7 +36,7 @@ class MethodResult(BaseModel):
         phases = play_in_virtual_time(scenario, seed, timeout_s, [recorder]).phases
         return cls(
             algorithm=scenario.algorithm,
-            status=max((phase.status for phase in phases), key=_BEST_FIRST.index),
+            status=max((phase.status for phase in phases), key=BEST_FIRST.index),
             cost_gap=max((phase.cost_gap for phase in phases if phase.cost_gap is not None), key=abs, default=None),
             rounds=sum(phase.rounds for phase in phases),
             messages=sum(phase.messages for phase in phases),
@@ -84,4 +82,4 @@ def compare_methods(
 
 
 def _rank(method: MethodResult) -> tuple[int, int, int]:
-    return _BEST_FIRST.index(method.status), int(abs(method.cost_gap or 0.0) / 1e-4), method.rounds
+    return BEST_FIRST.index(method.status), int(abs(method.cost_gap or 0.0) / 1e-4), method.rounds

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gridconsensus.grid.outcome import BEST_FIRST
 from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.observe.recording.reader import Curve, PhaseRow
 from gridconsensus.observe.results import time_of_day
 
 MOST_ROWS = 24
 _SUMMED = ("rounds", "seconds", "messages")
-_GRAVITY = ("converged", "infeasible", "not-converged")
 
 
 def means(curve: Curve, edges_s: Floats) -> Floats:
@@ -40,6 +40,6 @@ def merged(phases: Sequence[PhaseRow], end_s: float) -> list[PhaseRow]:
         columns = {name: [phase.figures[name] for phase in run] for name in run[0].figures}
         figures = {name: float(np.average(column, weights=weights)) for name, column in columns.items()}
         figures |= {name: sum(columns[name]) for name in _SUMMED} | {"start_s": starts_s[first]}
-        status = max((phase.status for phase in run), key=lambda name: _GRAVITY.index(name) if name in _GRAVITY else 9)
+        status = max((phase.status for phase in run), key=lambda s: BEST_FIRST.index(s) if s in BEST_FIRST else 9)
         rows.append(PhaseRow(time_of_day(starts_s[first], end_s), status, "", figures))
     return rows
