@@ -1,5 +1,6 @@
 """Agents under line ratings and voltage limits, against PYPOWER's OPF."""
 
+import daqp
 import pytest
 from pypower.idx_brch import MU_SF, MU_ST
 from pypower.idx_bus import LAM_P
@@ -204,3 +205,18 @@ def test_the_two_ends_of_a_line_pay_one_penalty():
     ]
     found = relieve(ROWS, ends, {"cheap", "flat"}, clear(ROWS))
     assert [price for _, price in found.binding] == [pytest.approx(5, abs=0.01)]
+
+
+def test_it_clears_more_pieces_than_the_solver_allows_iterations_by_default():
+    rows = [OfferRow(str(n), (1, 1), 0.5, 0, (10 + n, 0, 11 + n, 1)) for n in range(1200)]
+    limit = Limit(kind="line", id="1", buses=("0",), factors=(1,), room=0.25, penalty=5000)
+    found = relieve(rows, [limit], {row.bus for row in rows}, clear(rows))
+    assert [found.price_at("0"), found.price] == pytest.approx([10.25, 610.75], abs=0.01)
+
+
+def test_when_the_solver_fails_it_balances_and_says_that_limits_are_left_out(monkeypatch):
+    monkeypatch.setattr(daqp, "solve", lambda hessian, *_, **__: (hessian[0], 0.0, -4, {}))
+    world = VirtualGrid(load_scenario("case6ww").with_changes(limits=["lines"]))
+    phase = world.settle().phase
+    assert phase.status == "infeasible" and abs(phase.mismatch_mw) < 1e-3 * phase.demand_mw
+    assert world.plant.reports["1"].warning == "limits are left out of the dispatch, since DAQP ended with flag -4"

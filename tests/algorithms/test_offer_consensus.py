@@ -9,8 +9,9 @@ from chaos import LimitWatcher, play_faults, random_grid, random_network, run_sc
 from gridconsensus import load_scenario, simulate
 from gridconsensus.algorithms.offer_consensus import OfferConsensus
 from gridconsensus.algorithms.offer_consensus.clearing import clear
-from gridconsensus.algorithms.offer_consensus.messages import OfferRow
+from gridconsensus.algorithms.offer_consensus.messages import OfferRow, OfferState
 from gridconsensus.grid.model import Bus, Grid, Line
+from gridconsensus.grid.offers import flattened, offer_of
 from gridconsensus.grid.physics.islands import islands_of
 from gridconsensus.grid.units import Unit
 from gridconsensus.observe.playing import play_in_virtual_time
@@ -196,3 +197,17 @@ def test_costs_of_thousands_of_points_fit_a_message_and_stay_exact():
     world = VirtualGrid(Scenario(name="long", grid=grid), wire=True)
     assert world.settle().phase.cost == pytest.approx(points[600][1] + points[601][1], rel=1e-6)
     assert not world.invalid
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        {"points": ((0, 0), (30, 600), (60, 1200 - 1e-8), (90, 2100))},
+        {"c2": 1.0, "c1": 5.0, "higher": (-1 / (3 * 89.4),)},
+    ],
+    ids=["rounded points", "a cubic that turns between two samples"],
+)
+def test_an_honest_offer_may_dip_a_little(cost):
+    offer = flattened(offer_of(Unit(id="1", bus="1", p_max_mw=90, **cost), 89.4, 0.0, 1.0))
+    assert sorted(offer[0::2]) != list(offer[0::2])
+    assert OfferState._offers_are_rising_pairs((offer,))

@@ -52,6 +52,8 @@ def forged_row(stamp, bus="3"):
         ("malformed", lambda state: state | {"mismatch_mw": []}),
         ("malformed", lambda state: state | {"hears": ["#"]}),
         ("malformed", lambda state: state | forged_row([1, 1]) | {"offers": [[1, 2, 3]]}),
+        ("malformed", lambda state: state | forged_row([1, 1]) | {"offers": [[10, 50, 20, 0]]}),
+        ("malformed", lambda state: state | forged_row([1, 1]) | {"offers": [[20, 0, 10, 50, 1e12, 60]]}),
         ("oversized", lambda state: b" " * (MOST_PAYLOAD_BYTES + 1)),
         ("oversized", lambda state: state | {"buses": ["1"] * (MOST_BUSES + 1)}),
         ("non-finite", lambda state: state | {"lambda": float("nan")}),

@@ -26,6 +26,10 @@ _TOLERANCE = 1e-7
 _EQUALITY = 5
 
 
+class SolverError(Exception):
+    """The program has a solution, as the limits are soft, but the solver did not find it."""
+
+
 class Congestion(NamedTuple):
     price: float
     binding: tuple[tuple[Limit, float], ...]
@@ -49,7 +53,7 @@ def limits_in(rows: Iterable[LimitsRow], present: Container[str]) -> list[Limit]
 def relieve(
     rows: Collection[OfferRow], limits: list[Limit], taking_part: Collection[str], plain: Clearing
 ) -> Congestion | None:
-    """None if the `plain` clearing stands: it breaks no limit, or leaves no choice, or the solver has failed.
+    """None if the `plain` clearing stands: it breaks no limit, or leaves no choice. Raises SolverError.
 
     A bus that is not `taking_part` runs at the plain price. So the others keep their total, and only share it anew.
     """
@@ -73,8 +77,6 @@ def relieve(
     if not len(taken_mw) or (factors @ taken_mw <= headroom).all():
         return None
     prices = _solve(pieces, float(taken_mw.sum()), factors, headroom, limits, plain)
-    if prices is None:
-        return None
     return Congestion(prices[0], tuple((limit, mu) for limit, mu in zip(limits, prices[1:], strict=True) if mu > 0))
 
 
@@ -113,7 +115,7 @@ def _output_at(offer: Offer | None, price: float) -> float:
 
 def _solve(
     pieces: _Pieces, total_mw: float, factors: Floats, headroom: Floats, limits: list[Limit], plain: Clearing
-) -> list[float] | None:
+) -> list[float]:
     """λ, then each μ."""
     size_mw = plain.size_mw
     scale = max(abs(plain.price or 0.0), float(np.median(np.abs(pieces.last_price))), LEAST_PRICE)
@@ -136,12 +138,12 @@ def _solve(
     lower = np.concatenate([np.zeros(len(costs)), bounds[:1], np.full(len(headroom), -1e30)])
     kinds = np.zeros(len(upper), dtype=np.intc)
     kinds[len(costs)] = _EQUALITY
-    found, _, outcome, info = daqp.solve(
-        np.diag(hessian), costs, rows, upper, lower, kinds, primal_tol=_TOLERANCE / 100
-    )
+    # It takes about one iteration for each piece, and its own limit does not grow with them.
+    settings = {"primal_tol": _TOLERANCE / 100, "iter_limit": 1000 + 10 * len(upper)}
+    found, _, outcome, info = daqp.solve(np.diag(hessian), costs, rows, upper, lower, kinds, **settings)
     # The solver has been known to call an infeasible point optimal.
     values = np.concatenate([found, rows @ found])
     if outcome < 1 or not ((lower - _TOLERANCE <= values) & (values <= upper + _TOLERANCE)).all():
-        return None
+        raise SolverError(f"DAQP ended with flag {outcome}" if outcome < 1 else "DAQP's answer breaks a constraint")
     multipliers = scale * info["lam"][len(costs) :]
     return [-float(multipliers[0]), *(multipliers[1:] / spans).tolist()]

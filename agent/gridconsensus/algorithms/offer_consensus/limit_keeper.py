@@ -5,7 +5,7 @@ from collections.abc import Collection
 from gridconsensus.algorithms.base import Step, View
 from gridconsensus.algorithms.offer_consensus import tuning
 from gridconsensus.algorithms.offer_consensus.clearing import Clearing
-from gridconsensus.algorithms.offer_consensus.congestion import Congestion, limits_in, relieve
+from gridconsensus.algorithms.offer_consensus.congestion import Congestion, SolverError, limits_in, relieve
 from gridconsensus.algorithms.offer_consensus.guard import Guard
 from gridconsensus.algorithms.offer_consensus.messages import LimitsRow, OfferRow
 from gridconsensus.grid.limits import Bound
@@ -21,6 +21,8 @@ class LimitKeeper:
         """As of the last clearing."""
         self.losses_mislead = False
         """Following the delivery factors has led beyond the power flow's solutions more than once."""
+        self._failure: str | None = None
+        """Why the last clearing went without its limits."""
         self._bus, self._guard = identity.bus, Guard(identity.bus)
         self._read: tuple[LimitMeter, ...] | None = None
         """The reading from which the row was last made."""
@@ -65,13 +67,17 @@ class LimitKeeper:
             guarding, self._bridged_until = [row for row in guarding if row.bus in present], 0.0
         limits = limits_in(guarding, present)
         self.losses_mislead = sum(limit.kind == "collapse" for limit in limits) > tuning.EDGES_BORNE
-        self.congestion = relieve(rows, limits, self.ledger.rows, plain) if limits else None
+        try:
+            self.congestion, self._failure = relieve(rows, limits, self.ledger.rows, plain) if limits else None, None
+        except SolverError as error:  # balance comes first
+            self.congestion, self._failure = None, f"limits are left out of the dispatch, since {error}"
 
     def complete(self, view: View, step: Step) -> None:
         """Add what limits have to say to the outcome of a step."""
         if view.limits is None:
             return
         step.steady &= self._guard.is_settled and not self._is_behind and not self._bridged_until
+        step.warning = step.warning or self._failure
         step.dispatched = False  # a limit on its way moves setpoints, and shows as no imbalance
         step.unhurried &= not self._is_behind
         step.wants_measurement |= not self._guard.is_settled

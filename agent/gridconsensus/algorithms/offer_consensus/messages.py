@@ -1,5 +1,8 @@
 """What offer-consensus puts on the wire."""
 
+from collections.abc import Sequence
+from itertools import accumulate
+from operator import le
 from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -10,6 +13,7 @@ from gridconsensus.protocol.bus_messages import LimitSide, Table
 from gridconsensus.protocol.wire import MOST_BUSES, SPARSE, Name, Stamp
 
 MOST_OFFER_POINTS = 5000
+_DIP, _ROUNDING = 1e-3, 1e-9
 
 Offer = Annotated[tuple[Number, ...], Field(min_length=2, max_length=2 * MOST_OFFER_POINTS)]
 
@@ -74,10 +78,19 @@ class OfferState(MismatchState):
 
     @field_validator("offers")
     @classmethod
-    def _offers_are_pairs(cls, offers: tuple[Offer | None, ...]) -> tuple[Offer | None, ...]:
-        if any(length % 2 for length in set(map(len, filter(None, offers)))):
-            raise ValueError("an offer has a price without an output")
+    def _offers_are_rising_pairs(cls, offers: tuple[Offer | None, ...]) -> tuple[Offer | None, ...]:
+        for offer in filter(None, offers):
+            if len(offer) % 2:
+                raise ValueError("an offer has a price without an output")
+            if not all(map(le, offer, offer[2:])) and (_falls(offer[0::2]) or _falls(offer[1::2])):
+                raise ValueError("an offer's prices and outputs must both rise")
         return offers
 
     def columns(self) -> tuple[tuple[object, ...], ...]:
         return self.buses, self.stamps, self.mismatch_mw, self.output_mw, self.offers
+
+
+def _falls(values: Sequence[float]) -> bool:
+    """By more than an honest offer can: it is rounded, and a polynomial cost is checked for convexity at samples."""
+    highs = accumulate(values, max)
+    return any(high - value > _DIP * abs(high) + _ROUNDING for high, value in zip(highs, values, strict=True))
