@@ -1,17 +1,26 @@
-"""The fault schedules of chaos.py on harder grids: `--with limits` congested, `--with equipment` imperfect."""
+"""chaos.py on harder grids: congested (`--with limits`), or with imperfect `equipment` or real `devices`."""
 
 from random import Random
 
 import chaos
-from chaos import BALANCE_TOLERANCE, COST_TOLERANCE, LimitWatcher, Outcome, play_faults, random_grid, random_network
+from chaos import (
+    BALANCE_TOLERANCE,
+    COST_TOLERANCE,
+    LimitWatcher,
+    Outcome,
+    judge,
+    play_faults,
+    random_grid,
+    random_network,
+)
 from gridconsensus.grid.central.optimum import optimum
-from gridconsensus.grid.equipment import Behaviour
+from gridconsensus.grid.equipment import Behaviour, Metering
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
-from gridconsensus.plant.config import Metering
 from gridconsensus.protocol.events import Event
 from gridconsensus.runtime.virtual import VirtualGrid
 from gridconsensus.scenario.model import Scenario
+from virtual_equipment import Device
 
 _NOISY_BALANCE, _NOISY_COST = 3e-3, 1e-3
 
@@ -88,9 +97,27 @@ def with_equipment(seed: int, algorithm: str | None = None) -> Outcome:
     return _outcome(seed, "balance and cost", problems + watcher.violations[:1] + world.invalid[:1])
 
 
-def _played(random: Random, scenario: Scenario, seed: int) -> tuple[VirtualGrid, LimitWatcher, list[str]]:
+def with_devices(seed: int, algorithm: str | None = None) -> Outcome:
+    """One bus meters itself and declares narrower limits than it was given, which an operator then tries to lift."""
+    random = Random(seed)
+    grid = random_grid(random)
+    unit = random.choice(grid.units)
+    most_mw = unit.p_max_mw - 0.2 * unit.range_mw
+    device = Device(grid, unit.bus, {unit.id: {"p_max_mw": most_mw}}, meters_lines=random.random() < 0.5)
+    lifted = Event(at=1.0, do="set-unit", unit=unit.id, p_max_mw=unit.p_max_mw - 0.1 * unit.range_mw)
+    scenario = Scenario(name="devices", grid=grid, network=random_network(random), events=(lifted,))
+    world, watcher, problems = _played(random, scenario.with_changes(algorithm=algorithm), seed, {unit.bus: device})
+    if device.highest_mw[unit.id] > most_mw:
+        problems.append(f"unit {unit.id} declared {most_mw:.3f} MW, and was told {device.highest_mw[unit.id]:.3f}")
+    judged, more = judge(world)
+    return _outcome(seed, judged, problems + more + watcher.violations[:1])
+
+
+def _played(
+    random: Random, scenario: Scenario, seed: int, devices: dict[str, Device] | None = None
+) -> tuple[VirtualGrid, LimitWatcher, list[str]]:
     watcher = LimitWatcher(scenario.grid)
-    world = VirtualGrid(scenario, seed, watchers=[watcher], wire=True)
+    world = VirtualGrid(scenario, seed, watchers=[watcher], wire=True, equipment=devices)
     try:
         play_faults(random, scenario.grid, world)
     except TimeoutError as error:
@@ -103,4 +130,4 @@ def _outcome(seed: int, judged: str, problems: list[str]) -> Outcome:
 
 
 if __name__ == "__main__":
-    chaos.main(limits=with_limits, equipment=with_equipment)
+    chaos.main(limits=with_limits, equipment=with_equipment, devices=with_devices)

@@ -19,9 +19,9 @@ import numpy as np
 import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
-from gridconsensus.grid.equipment import Behaviour
+from gridconsensus.grid.equipment import Behaviour, Metering
 from gridconsensus.grid.physics.islands import islands_of
-from gridconsensus.plant.config import External, Metering
+from gridconsensus.plant.config import External
 from gridconsensus.scenario.model import Scenario
 
 _TICK_S = 0.02

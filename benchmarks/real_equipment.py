@@ -15,10 +15,9 @@ import numpy as np
 
 from gridconsensus import load_scenario
 from gridconsensus.grid.central.optimum import optimum
-from gridconsensus.grid.equipment import Behaviour
+from gridconsensus.grid.equipment import Behaviour, Metering
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.physics.islands import islands_of
-from gridconsensus.plant.config import Metering
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.wire import Message
 from gridconsensus.runtime.virtual import VirtualGrid

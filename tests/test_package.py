@@ -107,6 +107,17 @@ def test_imports_point_one_way_and_the_machines_do_no_input_or_output(layer):
         assert not {module.split(".")[0] for module in imported} & INPUT_AND_OUTPUT
 
 
+@pytest.mark.parametrize("layer", ["bus", "judge", "plant"])
+def test_no_part_sets_the_attributes_of_another(layer):
+    stores = (
+        f"{path.name}:{node.lineno}"
+        for path in (PACKAGE / layer).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and isinstance(node.value, ast.Attribute)
+    )
+    assert not list(stores)
+
+
 def test_an_agent_loads_no_solver():
     script = """
 import sys

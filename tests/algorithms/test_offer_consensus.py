@@ -6,16 +6,17 @@ import pytest
 
 import reference
 from chaos import LimitWatcher, play_faults, random_grid, random_network, run_schedule
+from chaos_variants import with_devices
 from gridconsensus import load_scenario, simulate
 from gridconsensus.algorithms.offer_consensus import OfferConsensus
 from gridconsensus.algorithms.offer_consensus.clearing import clear
 from gridconsensus.algorithms.offer_consensus.messages import OfferRow, OfferState
+from gridconsensus.grid.equipment import Metering
 from gridconsensus.grid.model import Bus, Grid, Line
 from gridconsensus.grid.offers import flattened, offer_of
 from gridconsensus.grid.physics.islands import islands_of
 from gridconsensus.grid.units import Unit
 from gridconsensus.observe.playing import play_in_virtual_time
-from gridconsensus.plant.config import Metering
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Network
 from gridconsensus.runtime.virtual import VirtualGrid
@@ -211,3 +212,8 @@ def test_an_honest_offer_may_dip_a_little(cost):
     offer = flattened(offer_of(Unit(id="1", bus="1", p_max_mw=90, **cost), 89.4, 0.0, 1.0))
     assert sorted(offer[0::2]) != list(offer[0::2])
     assert OfferState._offers_are_rising_pairs((offer,))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slice_of_the_chaos_benchmark_with_real_equipment(seed):
+    assert with_devices(seed).problem is None

@@ -1,4 +1,4 @@
-"""tree-clearing on whole grids. Its parts are in test_tree_parts.py, and the common faults in test_plug_and_play.py."""
+"""tree-clearing on whole grids. Its parts are in test_tree_waves.py, and the common faults in test_plug_and_play.py."""
 
 import json
 from collections import defaultdict
@@ -14,10 +14,10 @@ from gridconsensus import load_scenario, simulate
 from gridconsensus.algorithms.tree_clearing import tuning
 from gridconsensus.algorithms.tree_clearing.ladder import RUNGS
 from gridconsensus.algorithms.tree_clearing.messages import TreeState
+from gridconsensus.grid.equipment import Metering
 from gridconsensus.grid.model import Bus, Grid, Line
 from gridconsensus.grid.units import Unit
 from gridconsensus.observe.playing import play_in_virtual_time
-from gridconsensus.plant.config import Metering
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.plant_messages import PlantState

@@ -130,7 +130,7 @@ def test_invented_buses_do_not_fill_the_memory():
         columns = {key: value * len(names) for key, value in forged_row([1, 1]).items()}
         send(world, tap.state() | columns | {"buses": names, "stamp": [tap.state()["stamp"][0] + batch + 1, 1]})
         world.advance(0.05)
-        assert len(world.agent("1")._rounds._algorithm.ledger.rows) <= MOST_BUSES
+        assert len(world.agent("1")._duty.rounds._algorithm.ledger.rows) <= MOST_BUSES
     happen(world, "scale-load", factor=1.2)
     assert_optimal(world)
 

@@ -9,8 +9,7 @@ import real_equipment
 import reference
 from gridconsensus import InputError, load_scenario, simulate, solve
 from gridconsensus.algorithms.registry import algorithm_names
-from gridconsensus.grid.equipment import Behaviour
-from gridconsensus.plant.config import Metering
+from gridconsensus.grid.equipment import Behaviour, Metering
 from gridconsensus.plant.metering import field
 from gridconsensus.protocol.bus_messages import Measurement
 from gridconsensus.protocol.events import Event
@@ -196,7 +195,7 @@ def test_a_silent_meter_is_noticed():
     world = world_of(meters=NOISY)
     world.kill(PLANT)
     world.advance(12)
-    assert "gone silent" in world.agent("4")._faults[0]
+    assert "gone silent" in world.agent("4")._duty.cycle.faults[0]
 
 
 @pytest.mark.parametrize("algorithm", ["lambda-consensus", "event-triggered", "optimal-control"])

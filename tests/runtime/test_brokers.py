@@ -14,7 +14,11 @@ import trustme
 import reference
 from gridconsensus import run
 from gridconsensus.errors import InputError
+from gridconsensus.protocol.bus_messages import State
+from gridconsensus.protocol.faults import Network
+from gridconsensus.protocol.machine import Publish
 from gridconsensus.runtime.mqtt.access import Access, Broker
+from gridconsensus.runtime.mqtt.host import Host
 from gridconsensus.runtime.mqtt.packets import Packet
 from live import Inbox, optimum_of, wait_for_dispatch
 from support import COMMAND, cli, free_port, is_listening, missing, wait_until
@@ -144,3 +148,20 @@ def test_a_broker_listens_on_ipv6_and_raises_its_limit_on_open_files(processes, 
             assert client.recv(4) == b"\x20\x02\x00\x00"
     broker.terminate()
     broker.wait(10)
+
+
+async def test_a_bug_in_a_delayed_delivery_ends_the_host(broker):
+    class Buggy:
+        subscriptions, deadline = {"bus/a/state": State}, 0.0
+        will = connect = staticmethod(lambda *_: None)
+
+        def tick(self, now):
+            self.deadline = now + 0.05
+            return [Publish("bus/a/state", State(algorithm="buggy", stamp=(1, 1)))]
+
+        def receive(self, now, topic, message):
+            raise ZeroDivisionError
+
+    host = Host("buggy", [Buggy()], Access.from_environment([broker.url], "main"), network=Network(delay_s=0.01))
+    with pytest.raises(ZeroDivisionError):
+        await asyncio.wait_for(host.run(), 30)

@@ -105,6 +105,9 @@ class Step:
     dispatched: bool = False
     """Its own part is done, so a phase need not wait while it only passes rows on. Set it only if any row that could
     still move a setpoint shows as an imbalance meanwhile."""
+    q_mvar: Mapping[str, float] | None = None
+    """Reactive setpoints by unit, which go out with `setpoints_mw`, as the next do."""
+    v_pu: Mapping[str, float] | None = None
 
 
 class Algorithm(ABC, Generic[S]):

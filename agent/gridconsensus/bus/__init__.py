@@ -1,1 +1,1 @@
-"""One bus agent as a pure state machine: neighbours, membership, pacing and setpoint limits."""
+"""One bus agent as a pure state machine. `cycle.py` shows one pass, and `agent.py` when it runs."""

@@ -1,4 +1,4 @@
-"""How a real unit differs from an ideal one. Only the plant and observers know this; no agent is told."""
+"""How real units and meters differ from ideal ones. No agent is told this."""
 
 from typing import Annotated
 
@@ -8,6 +8,8 @@ from gridconsensus.grid.fields import NonNegative, Number, Record
 from gridconsensus.grid.units import Unit
 
 GainError = Annotated[Number, Field(gt=-1, le=1)]
+Share = Annotated[NonNegative, Field(le=0.5)]
+Delay = Annotated[NonNegative, Field(le=60)]
 Lag = Annotated[NonNegative, Field(le=600)]
 
 
@@ -30,3 +32,22 @@ class Behaviour(Record):
         """The least and most that setpoints can get from it, without asking for output beyond its limits."""
         least, most = self.steady_mw(unit.p_min_mw), self.steady_mw(unit.p_max_mw)
         return min(max(unit.p_min_mw, least), most), max(min(unit.p_max_mw, most), least)
+
+
+class Metering(Record):
+    """How the meters of loads, units and lines differ from ideal ones."""
+
+    interval_s: Delay = 0.0
+    """The shortest time between two readings; at least the period."""
+    delay_s: Delay = 0.0
+    """From a reading to its publication."""
+    noise: Share = 0.0
+    """The standard deviation of a reading, as a share of it."""
+    bias: Share = 0.0
+    """Each meter is off for good by a share that is drawn between minus this and this."""
+    resolution_mw: NonNegative = 0.0
+    """Readings are multiples of this."""
+
+    @property
+    def is_exact(self) -> bool:
+        return not (self.noise or self.bias or self.resolution_mw)

@@ -219,6 +219,16 @@ class Unit(Record):
         limited = self.within(changes.get("p_min_mw", self.p_min_mw), changes.get("p_max_mw", self.p_max_mw))
         return self.model_validate({**dict(limited), **changes})
 
+    def under(self, operator: UnitSettings | None, device: UnitSettings | None) -> Self:
+        """Each replaces the keys that it names. Of two limits the narrower wins, and of two prices the operator's."""
+        if not (operator and device):
+            return self.with_settings(named) if (named := operator or device) else self
+        said = device.model_dump(exclude_none=True)
+        keys = said | operator.model_dump(exclude_none=True)
+        for key in keys.keys() & {"p_min_mw", "p_max_mw"}:
+            keys[key] = min(max(keys[key], said.get("p_min_mw", -math.inf)), said.get("p_max_mw", math.inf))
+        return self.with_settings(UnitSettings(**keys))
+
     def quadratic(self) -> tuple[float, float] | None:
         """(c2, c1) if the cost is one polynomial of degree two at most, wherever the price is positive."""
         if self.points or self.higher or self.wind or (self._sells_for_less and self.p_min_mw < 0 < self.p_max_mw):

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE
+from gridconsensus.judge.criteria import Criteria
 from gridconsensus.judge.effort import MOST_SAMPLES
-from gridconsensus.plant.config import PlantConfig
-from gridconsensus.plant.physics import Totals
+from gridconsensus.judge.evidence import Totals
 
 _COST_TOLERANCE = 1e-4
 _TOLERANCE_PER_NOISE = 0.3
@@ -28,29 +28,32 @@ class _Sample(NamedTuple):
 
 
 class Balance:
-    def __init__(self, config: PlantConfig) -> None:
-        self.outside_noise_mw = 0.0
+    def __init__(self, criteria: Criteria) -> None:
+        self._external_noise_mw = 0.0
         self.peak_mw = 0.0
-        self._config = config
+        self._criteria = criteria
         self._samples: deque[_Sample] = deque(maxlen=MOST_SAMPLES)
         self._last_moved_mw: Mapping[str, float] = {}
 
     @property
     def is_noisy(self) -> bool:
-        return bool(self._config.meters.noise or self._config.meters.resolution_mw or self.outside_noise_mw)
+        return bool(self._criteria.meters.noise or self._criteria.meters.resolution_mw or self._external_noise_mw)
 
     def tolerance(self, totals: Totals) -> float:
         """As a share of demand. Rounding does not average out, and nothing excuses a bias."""
-        config = self._config
-        noise = max(config.meters.noise, self.outside_noise_mw / totals.served_mw)
-        rounding = config.meters.resolution_mw * math.sqrt(len(config.grid.buses) + len(config.grid.units)) / 2
-        return config.balance_tolerance or max(
+        criteria = self._criteria
+        noise = max(criteria.meters.noise, self._external_noise_mw / totals.served_mw)
+        rounding = criteria.meters.resolution_mw * math.sqrt(criteria.meter_count) / 2
+        return criteria.balance_tolerance or max(
             BALANCE_TOLERANCE, _TOLERANCE_PER_NOISE * noise + rounding / totals.served_mw
         )
 
     def least_change_mw(self, totals: Totals) -> float:
         """Less than this is a better mean of the same readings, a trim or the tail of a lag."""
         return (3 if self.is_noisy else 0.02) * self.tolerance(totals) * totals.served_mw
+
+    def note_noise(self, of_real_meters_mw: float) -> None:
+        self._external_noise_mw = of_real_meters_mw
 
     def restart(self) -> None:
         self.peak_mw, self._last_moved_mw = 0.0, {}

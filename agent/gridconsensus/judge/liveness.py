@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 from gridconsensus.protocol.failure_detector import FailureDetector
+from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.timing import Timing
 
 
@@ -20,6 +21,9 @@ class Liveness:
         """Kept on those that went silent, who may only be slow."""
         self._heard_at = self._forgiven_at = 0.0
 
+    def take_up(self, conditions: Conditions) -> None:
+        self.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
+
     def expect(self, now: float, buses: Iterable[str]) -> None:
         for bus in buses:
             if bus not in self.dead:
@@ -27,7 +31,7 @@ class Liveness:
         self.deadline = now
 
     def hear_anyone(self, now: float) -> None:
-        """The plant hears at least its own heartbeat. If it did not, it or its broker was away, not the agents."""
+        """The judge hears at least its own heartbeat. If it did not, it or its broker was away, not the agents."""
         if now - self._heard_at > 1.5 * self._timing.heartbeat_s:
             self.forgive(now)
         self._heard_at = now

@@ -1,13 +1,10 @@
 """Whether the agents of each island are dispatching as one, from what they report."""
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from gridconsensus.grid.outcome import listed
-from gridconsensus.grid.physics.limits import IslandLimits
-from gridconsensus.plant.physics import Physics
+from gridconsensus.judge.evidence import OperatingPoint
 from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.plant_messages import Conditions
 
@@ -57,20 +54,16 @@ def _groups(buses: Sequence[str], reports: Mapping[str, Report]) -> list[list[st
     return sorted(groups, key=len, reverse=True)
 
 
-def neglected_limits(physics: Physics, reports: Mapping[str, Report], offline: Container[str]) -> list[str]:
+def neglected_limits(point: OperatingPoint, reports: Mapping[str, Report], conditions: Conditions) -> list[str]:
     """Agents that do not say that they respect limits, limits that nobody can guard, and any edge that was met."""
-    if physics.limits is None:
+    if conditions.limits is None:
         return []
     able = {bus for bus, report in reports.items() if report.limits is not None}
-    warnings, unguarded = [], []
-    if unable := [bus.id for bus in physics.grid.buses if bus.id not in able and bus.id not in offline]:
+    warnings, excused = [], able.union(conditions.offline)
+    if unable := [bus.id for bus in point.grid.buses if bus.id not in excused]:
         named = listed([f"bus {bus}" for bus in unable])
         warnings.append(f"limits are unknown to the agent of {named}; the others work around it as far as they can")
-    for island, flow in zip(physics.islands, physics.flows, strict=True):
-        limits = IslandLimits(island, physics.limits)
-        for number in np.flatnonzero(limits.loading(flow) > _NEEDS_A_GUARD).tolist():
-            if able.isdisjoint(guards := limits.guards(number)):
-                unguarded.append(f"line {'-'.join(guards)}" if limits.is_line[number] else f"bus {guards[0]}'s voltage")
+    unguarded = [name for name, guards in point.guards_of_limits(_NEEDS_A_GUARD).items() if able.isdisjoint(guards)]
     if any(limit.kind == "collapse" for report in reports.values() for limit in report.limits or ()):
         warnings.append(
             "a dispatch had no power-flow solution, so the agents keep away from it; this one may be dearer"

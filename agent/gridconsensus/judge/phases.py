@@ -1,17 +1,16 @@
-"""Judges when a phase has settled and when it has ended, from the plant's totals and the agents' reports."""
+"""Judges when a phase has settled and when it has ended, from the grid's totals and the agents' reports."""
 
 import statistics
 from collections.abc import Container, Iterable, Mapping
 
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.outcome import Status, UnitOutput, listed
-from gridconsensus.grid.physics.tables import network_tables
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.judge.balance import Balance
+from gridconsensus.judge.criteria import Criteria
 from gridconsensus.judge.effort import EffortLog
+from gridconsensus.judge.evidence import OperatingPoint, Totals
 from gridconsensus.judge.partitions import neglected_limits, partitions
-from gridconsensus.plant.config import PlantConfig
-from gridconsensus.plant.physics import Physics, Totals
 from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase
 
@@ -23,14 +22,14 @@ _MOST_FAULTS = 10
 
 
 class Phases:
-    def __init__(self, config: PlantConfig) -> None:
+    def __init__(self, criteria: Criteria) -> None:
         self.number = -1
         self.ended = True
         self.label, self.start_s = "", 0.0
         self.reports: dict[str, Report] = {}
-        self.balance = Balance(config)
-        self._config = config
-        self._effort = EffortLog(config.timing.period_s / 4)
+        self.balance = Balance(criteria)
+        self._criteria = criteria
+        self._effort = EffortLog(criteria.timing.period_s / 4)
         self._unsteady: set[str] = set()
         self._awaited: dict[str, float] = {}
         self._stirred_s = self._read_s = self._peak_hz = 0.0
@@ -41,19 +40,19 @@ class Phases:
     @property
     def _averaged_s(self) -> float:
         """The span of the mean on which the balance is judged."""
-        return _READINGS_AVERAGED * (self._config.reading_interval_s or 1.0) if self.balance.is_noisy else 0.0
+        return _READINGS_AVERAGED * (self._criteria.reading_interval_s or 1.0) if self.balance.is_noisy else 0.0
 
     @property
     def _calm_s(self) -> float:
-        config = self._config
-        timing, network, meters = config.timing, config.network, config.meters
+        criteria = self._criteria
+        timing, network, meters = criteria.timing, criteria.network, criteria.meters
         lag_s = network.delay_s + network.jitter_s + meters.delay_s + meters.interval_s + (self._units_lag_s or 0.0)
         # Where messages get lost, the last of a burst may be missed until a heartbeat shows the gap.
         return timing.heartbeat_s * (3.0 if network.drop else 0.5) + 2 * lag_s + self._averaged_s
 
     def take_up(self, conditions: Conditions) -> None:
-        lags_s = [behaviour.lag_s + self._config.timing.heartbeat_s for behaviour in conditions.behaviours.values()]
-        lags_s += [self._config.timing.heartbeat_s] if self._config.external.equipment else []
+        lags_s = [behaviour.lag_s + self._criteria.timing.heartbeat_s for behaviour in conditions.behaviours.values()]
+        lags_s += [self._criteria.timing.heartbeat_s] if self._criteria.has_real_equipment else []
         self._units_lag_s = max(lags_s, default=None)
 
     def begin(self, time_s: float, label: str) -> None:
@@ -64,7 +63,7 @@ class Phases:
         self._effort.restart(time_s)
 
     def await_agents(self, time_s: float, buses: Iterable[str]) -> None:
-        self._awaited.update(dict.fromkeys(buses, time_s + self._config.timing.startup_s))
+        self._awaited.update(dict.fromkeys(buses, time_s + self._criteria.timing.startup_s))
 
     def stop_awaiting(self, bus: str) -> None:
         self._awaited.pop(bus, None)
@@ -78,7 +77,7 @@ class Phases:
         elif bus in self._unsteady:
             self._unsteady.remove(bus)
             if not self.balance.is_noisy:  # else a better mean wakes the agents now and then, for a long time
-                self._stirred_s = max(self._stirred_s, time_s - self._config.timing.report_s)  # a report is that late
+                self._stirred_s = max(self._stirred_s, time_s - self._criteria.timing.report_s)  # a report is that late
 
     def note_totals(self, time_s: float, totals: Totals, outputs_mw: Mapping[str, float]) -> None:
         self.balance.note(time_s, totals)
@@ -103,7 +102,7 @@ class Phases:
 
     def has_come_to_rest(self, time_s: float, totals: Totals, offline: Container[str]) -> bool:
         """Nothing has moved for a while and no agent has work left. An imbalance first gets time to be noticed."""
-        timing, calm_until = self._config.timing, self._stirred_s + self._calm_s
+        timing, calm_until = self._criteria.timing, self._stirred_s + self._calm_s
         if time_s < calm_until:
             return False
         explained = not totals.can_balance or self.is_balanced(time_s, totals)
@@ -115,18 +114,18 @@ class Phases:
 
     def held_up_by(self, time_s: float, offline: Container[str]) -> str | None:
         """One agent that last said it had work, though nothing has moved for long."""
-        if time_s < self._stirred_s + self._config.timing.startup_s:
+        if time_s < self._stirred_s + self._criteria.timing.startup_s:
             return None
         return min((bus for bus in self._unsteady if bus not in offline), default=None)
 
     def is_quiet(self, time_s: float, offline: Container[str]) -> bool:
         """The equipment is ideal, and nothing would happen however long it were left alone."""
-        config = self._config
-        is_ideal = self._units_lag_s is None and config.meters.is_exact
+        criteria = self._criteria
+        is_ideal = self._units_lag_s is None and criteria.meters.is_exact
         calm_s = (
             self._calm_s
-            if config.network.drop
-            else 2 * config.timing.patience_s + self._calm_s - config.timing.heartbeat_s / 2
+            if criteria.network.drop
+            else 2 * criteria.timing.patience_s + self._calm_s - criteria.timing.heartbeat_s / 2
         )
         return (
             is_ideal
@@ -139,39 +138,40 @@ class Phases:
         return self._collapses > _MOST_COLLAPSES and not self._was_solved
 
     def is_overdue(self, time_s: float) -> bool:
-        if (limit_s := self._config.timeout_s) is None:
-            limit_s = self.start_s + _MOST_PERIODS * self._config.timing.period_s + 20 * self._averaged_s
+        if (limit_s := self._criteria.timeout_s) is None:
+            limit_s = self.start_s + _MOST_PERIODS * self._criteria.timing.period_s + 20 * self._averaged_s
         return time_s >= limit_s
 
-    def end(self, time_s: float, totals: Totals, physics: Physics, conditions: Conditions, at_rest: bool) -> Phase:
+    def end(self, time_s: float, totals: Totals, point: OperatingPoint, conditions: Conditions, at_rest: bool) -> Phase:
         self.ended, offline = True, set(conditions.offline)
         reports = {bus: report for bus, report in self.reports.items() if bus not in offline}
-        dispatching = {unit.bus for unit in physics.islands[0].units}
+        islands = point.island_buses()
+        dispatching = {unit.bus for unit in point.grid.units if unit.in_service}.intersection(islands[0])
         prices = [report.price for bus, report in reports.items() if bus in dispatching and report.price is not None]
-        price = statistics.median(prices) if prices else physics.marginal_price()
+        price = statistics.median(prices) if prices else point.marginal_price()
         status, warnings = self._verdict(time_s, totals, reports, at_rest)
-        agents = partitions(([bus.id for bus in island.buses] for island in physics.islands), reports, conditions)
+        agents = partitions(islands, reports, conditions)
         if agents.is_broken and at_rest and status == "converged":
             status = "not-converged"
         faults = [f"bus {bus}: {fault}" for bus, report in reports.items() for fault in report.faults]
-        faults[:0] = neglected_limits(physics, reports, offline)
+        faults[:0] = neglected_limits(point, reports, conditions)
         settled_s = time_s if status == "not-converged" else self.balance.settled_at(self.start_s, totals, price or 0.0)
-        effort = self._effort.until(settled_s + self._config.timing.report_s / 2)
-        buses, lines = network_tables(physics.grid, physics.islands, physics.flows, *prices_in(reports))
-        return Phase(
+        effort = self._effort.until(settled_s + self._criteria.timing.report_s / 2)
+        buses, lines = point.tables(*prices_in(reports))
+        phase = Phase(
             status=status,
-            algorithm=self._config.algorithm,
+            algorithm=self._criteria.algorithm,
             label=self.label,
             price=price,
             cost=totals.cost,
             demand_mw=totals.demand_mw,
             losses_mw=totals.losses_mw,
             mismatch_mw=totals.mismatch_mw,
-            units=[UnitOutput(id=u.id, bus=u.bus, p_mw=physics.outputs_mw.get(u.id, 0.0)) for u in physics.grid.units],
+            units=[UnitOutput(id=u.id, bus=u.bus, p_mw=point.outputs_mw.get(u.id, 0.0)) for u in point.grid.units],
             buses=buses,
             lines=lines,
             warnings=warnings + agents.warnings + faults[:_MOST_FAULTS],
-            start_s=round(self.start_s * self._config.speed, 6),
+            start_s=round(self.start_s * self._criteria.speed, 6),
             rounds=effort.rounds,
             waves=effort.waves or None,
             seconds=round(settled_s - self.start_s, 6),
@@ -181,11 +181,12 @@ class Phases:
             peak_frequency_error_hz=self._peak_hz,
             tolerance=self.balance.tolerance(totals),
         )
+        return phase.with_curtailment(point.grid.units)
 
     def _verdict(
         self, time_s: float, totals: Totals, reports: Mapping[str, Report], at_rest: bool
     ) -> tuple[Status, list[str]]:
-        is_still = at_rest or (time_s - self._stirred_s >= self._config.timing.patience_s and not self._unsteady)
+        is_still = at_rest or (time_s - self._stirred_s >= self._criteria.timing.patience_s and not self._unsteady)
         if not totals.feasible and (is_still or not totals.can_balance):
             return "infeasible", list(totals.warnings)
         if totals.feasible and self.is_balanced(time_s, totals):

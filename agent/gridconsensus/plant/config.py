@@ -5,35 +5,15 @@ from typing import Annotated
 
 from pydantic import Field
 
-from gridconsensus.grid.equipment import Behaviour
+from gridconsensus.grid.equipment import Behaviour, Metering, Share
 from gridconsensus.grid.fields import Id, NonNegative, Positive, Record
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
+from gridconsensus.judge.criteria import Criteria
 from gridconsensus.protocol.events import Event
-from gridconsensus.protocol.faults import Delay, Network
+from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.plant_messages import Day
 from gridconsensus.protocol.timing import Timing
-
-Share = Annotated[NonNegative, Field(le=0.5)]
-
-
-class Metering(Record):
-    """How the meters of loads, units and lines differ from ideal ones."""
-
-    interval_s: Delay = 0.0
-    """The shortest time between two readings; at least the period."""
-    delay_s: Delay = 0.0
-    """From a reading to its publication."""
-    noise: Share = 0.0
-    """The standard deviation of a reading, as a share of it."""
-    bias: Share = 0.0
-    """Each meter is off for good by a share that is drawn between minus this and this."""
-    resolution_mw: NonNegative = 0.0
-    """Readings are multiples of this."""
-
-    @property
-    def is_exact(self) -> bool:
-        return not (self.noise or self.bias or self.resolution_mw)
 
 
 class External(Record):
@@ -93,9 +73,10 @@ class PlantConfig(World):
     """Agents that a supervisor kills on stop-agent. Any other is told to play dead."""
 
     @property
-    def reading_interval_s(self) -> float:
-        """A meter with errors cannot report by exception, so it reads once a heartbeat unless told otherwise."""
-        return self.meters.interval_s or (0.0 if self.meters.is_exact else self.timing.heartbeat_s)
+    def criteria(self) -> Criteria:
+        keys = {key: getattr(self, key) for key in Criteria.model_fields.keys() & PlantConfig.model_fields.keys()}
+        meter_count = len(self.grid.buses) + len(self.grid.units)
+        return Criteria(**keys, meter_count=meter_count, has_real_equipment=bool(self.external.equipment))
 
     @property
     def loops(self) -> bool:

@@ -16,10 +16,8 @@ _SWING = cmath.sqrt(((_SPEED_RATE - _GOVERNOR_RATE) / 2) ** 2 + _SPEED_BY_GOVERN
 
 class Frequency:
     def __init__(self, nominal_hz: float) -> None:
-        self.imbalance = 0.0
-        """Mismatch as a share of running capacity; it holds until the next `advance`."""
         self._nominal_hz = nominal_hz
-        self._speed = self._governor = self._time_s = 0.0
+        self._imbalance = self._speed = self._governor = self._time_s = 0.0
 
     @property
     def error_hz(self) -> float:
@@ -33,6 +31,10 @@ class Frequency:
     def is_moving(self) -> bool:
         speed, governor = self._offsets()
         return self._nominal_hz * (abs(speed) + abs(governor) * _DROOP) > 5e-4
+
+    def drive(self, imbalance: float) -> None:
+        """By a mismatch, as a share of running capacity, from the last `advance` on."""
+        self._imbalance = imbalance
 
     def advance(self, time_s: float) -> None:
         """Exact for any step, because the model is linear."""
@@ -51,5 +53,5 @@ class Frequency:
 
     def _offsets(self) -> tuple[float, float]:
         """From the steady state of the present imbalance."""
-        resting_speed = -self.imbalance / (_DAMPING + 1 / _DROOP)
+        resting_speed = -self._imbalance / (_DAMPING + 1 / _DROOP)
         return self._speed - resting_speed, self._governor + resting_speed / _DROOP

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
+from gridconsensus.judge.external import ExternalMeters
 from gridconsensus.judge.liveness import Liveness
 from gridconsensus.judge.phases import Phases
+from gridconsensus.judge.publisher import Gauges, Publisher
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.frequency import Frequency
-from gridconsensus.plant.metering.external import ExternalMeters
 from gridconsensus.plant.metering.field import Field
 from gridconsensus.plant.physics import Physics
 from gridconsensus.plant.playback import Playback
-from gridconsensus.plant.publisher import Publisher
 from gridconsensus.plant.timeline.agenda import Agenda
 from gridconsensus.plant.timeline.calendar import Calendar
 from gridconsensus.protocol import changes, topics
@@ -21,7 +21,7 @@ from gridconsensus.protocol.bus_messages import Addition, Measurement, Report, S
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.guards import Rejections, StampGate, latest_incarnation
 from gridconsensus.protocol.machine import Publish
-from gridconsensus.protocol.plant_messages import Conditions, EventResult, PlantStatus
+from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantStatus
 from gridconsensus.protocol.wire import Message, PeerError, Stamp
 
 _PROFILE_KINDS = ("scale-load", "set-load", "set-unit")
@@ -57,24 +57,15 @@ class Plant:
         self._calendar = Calendar(config, self.physics, self.conditions)
         self._field = Field(config, started_ms, self.physics, self.conditions, self._calendar)
         self._liveness = Liveness(config.timing)
-        self._phases = Phases(config)
+        self._phases = Phases(config.criteria)
         self._frequency = Frequency(config.nominal_hz)
         self._agenda = Agenda(config.events, config.profile.end_s if config.profile and config.loops else None)
-        self._publisher = Publisher(
-            config.timing, started_ms, self.physics, self._phases, self._frequency, self._calendar
-        )
+        self._publisher = Publisher(config.timing, started_ms, self._phases, config.speed)
         self._playback = Playback(
-            config,
-            self.physics,
-            self._phases,
-            self._agenda,
-            self._calendar,
-            self._field,
-            self._liveness,
-            self._publisher,
+            config, self.physics, self._phases, self._agenda, self._calendar, self._field, self._liveness
         )
         self._row_starts_s = set(config.profile.starts_s if config.profile else ())
-        self._external = ExternalMeters()
+        self._external = ExternalMeters(config.external.equipment)
         self._gates: dict[str, StampGate] = {}
         self._additions: dict[str, Addition] = {}
         self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
@@ -149,7 +140,7 @@ class Plant:
         if self.skips_rest and (seconds := self._playback.idle_s(now)):
             self._calendar.skip(seconds + _PAST_S)
             self._frequency.skip(seconds)
-            self._field.ask(self._calendar.accounts.buses)  # they plan by the clock, which has jumped
+            self._field.ask(self._calendar.stores.buses)  # they plan by the clock, which has jumped
         time_s = now - self._origin
         if due := self._calendar.advance(now):
             self._field.ask(due)
@@ -164,16 +155,29 @@ class Plant:
         if self.physics.stale and now >= self._solved_at + self._timing.period_s:
             self._solve(now, time_s)
         if not self.physics.stale:
-            self._publisher.outbox += self._field.tick(now)
-        self._playback.judge(now, self.totals, self.conditions)
+            for reading in self._field.tick(now):
+                self._publisher.tell(reading.topic, reading.message)
+        for end in self._playback.judge(now, self.totals, self.conditions):
+            self._announce(now, end)
         if now == self._solved_at or now >= self._publisher.state_due_at(self.conditions):
-            self._publisher.tell_state(now, time_s, self.conditions, self.totals)
+            self._tell_state(now)
         return self._publisher.take(now)
+
+    def _tell_state(self, now: float) -> None:
+        calendar, hz = self._calendar, self._frequency
+        gauges = Gauges(self.physics.outputs_mw, calendar.stores.energy_mwh, calendar.accounts, hz.hz, hz.is_moving)
+        self._publisher.tell_state(now, now - self._origin, self.conditions, self.totals, gauges)
+
+    def _announce(self, now: float, end: PhaseEnd) -> None:
+        if end.number == self._phases.number:
+            self._tell_state(now)
+        self._publisher.tell(topics.PLANT_PHASE, end)
 
     def _resume(self, now: float, conditions: Conditions) -> None:
         """Carry on from an earlier plant, once a heartbeat has brought every setpoint in force."""
         self._resumed, self._start_at = True, now + self._timing.overdue_s
         self._agenda.resume(conditions.events_played)
+        self._calendar.stores.resume(conditions)
         self._calendar.accounts.resume(conditions)
         for bus in conditions.offline:
             self._liveness.give_up_on(bus)
@@ -186,15 +190,14 @@ class Plant:
         self._liveness.expect(now, self._buses)
         self._phases.begin(time_s, "plant restart" if self._resumed else "start")
         self._phases.await_agents(time_s, self._buses - self._liveness.dead)
-        self.physics.stale = True
 
     def _take_up(self, conditions: Conditions) -> None:
         self.conditions = conditions
         self._buses = {bus.id for bus in conditions.grid.buses}
-        self._liveness.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
+        self._liveness.take_up(conditions)
         self.physics.rebuild(conditions)
         self._phases.take_up(conditions)
-        self._calendar.accounts.take_up(conditions)
+        self._calendar.stores.take_up(conditions)
         self._field.rebuild(conditions)
 
     def _take_status(self, now: float, bus: str, status: Status) -> None:
@@ -219,7 +222,7 @@ class Plant:
         except InputError as error:
             raise PeerError("bad-addition", f"cannot add bus {bus}: {error}") from None
         self._additions[bus] = addition
-        self._field.base_units.update({unit.id: unit for unit in addition.units})
+        self._field.add_units(addition.units)
         if bus in self._buses and self._resumed and not self._running:
             return  # the earlier plant took it in, and its load may have changed since
         if bus not in self._buses:
@@ -246,23 +249,23 @@ class Plant:
             for lost in message.lost:
                 if lost in self._buses and lost not in self._liveness.with_units:
                     self._liveness.suspect(now, lost)
-            if bus in self._config.external.equipment or bus in self._calendar.accounts.buses:
-                self._take_up_if_new(changes.follow_report(self.conditions, bus, message))
+            if bus in self._config.external.equipment or bus in self._calendar.stores.buses:
+                self._take_up_if_new(self._external.follow_report(self.conditions, bus, message))
         else:
             self._follow_equipment(now, bus, message)
 
     def _follow_equipment(self, now: float, bus: str, measurement: Measurement) -> None:
         before, own = self.conditions, {unit.id for unit in self.conditions.grid.units if unit.bus == bus}
         measurement = self._external.filtered(bus, measurement, own)
-        self._phases.balance.outside_noise_mw = self._external.noise_mw
+        self._phases.balance.note_noise(self._external.noise_mw)
         try:
-            self._take_up_if_new(changes.follow_equipment(before, bus, measurement))
+            self._take_up_if_new(self._external.follow(before, bus, measurement))
         except InputError as error:
             raise PeerError("malformed", str(error)) from None
         self.physics.meter(bus, {unit: meter.p_mw for unit, meter in measurement.units.items()})
         for name, meter in measurement.units.items():
             if meter.energy_mwh is not None:
-                self._calendar.accounts.meter(name, meter.energy_mwh)
+                self._calendar.stores.meter(name, meter.energy_mwh)
         # A better mean of the same readings is no new phase.
         totals = self.totals
         moved_mw = abs(self.conditions.grid.demand_mw - totals.demand_mw)
@@ -319,7 +322,7 @@ class Plant:
         if not self._phases.ended and time_s > 0:
             if self.physics.stale:
                 self._solve(now, time_s)
-            self._playback.cut_short(now, self.totals, self.conditions)
+            self._announce(now, self._playback.end(time_s, self.totals, self.conditions, at_rest=False, last=False))
         if self._phases.ended:
             self._phases.begin(time_s, changes.label_of(applied))
         for bus in conditions.stopped:
@@ -331,7 +334,9 @@ class Plant:
 
     def _solve(self, now: float, time_s: float) -> None:
         self._solved_at, self.totals = now, self.physics.solve()
-        self._frequency.imbalance = self.physics.relative_imbalance()
+        self._frequency.drive(self.physics.relative_imbalance())
         self._phases.note_totals(time_s, self.totals, self.physics.outputs_mw)
         self._field.note_new_flows()
-        self._calendar.accounts.note(self.totals, is_kept=self.conditions.day is not None)
+        self._calendar.stores.follow_outputs()
+        if self.conditions.day:  # totals cost a pass over the units
+            self._calendar.accounts.note(self.physics, self.totals)

@@ -2,38 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
-from gridconsensus.grid.outcome import marginal_price
+from gridconsensus.grid.limits import Bound
+from gridconsensus.grid.outcome import BusResult, LineResult, marginal_price
 from gridconsensus.grid.physics.islands import Flow, Island, islands_of
+from gridconsensus.grid.physics.limits import IslandLimits
+from gridconsensus.grid.physics.tables import network_tables
 from gridconsensus.grid.physics.troubles import can_balance, troubles
 from gridconsensus.grid.units import Unit
+from gridconsensus.judge.evidence import Totals
 from gridconsensus.protocol.plant_messages import Conditions
 
 _ARRIVED = 1e-7
 """Of the grid's size: a lagging unit this near to its end is there."""
 _STEPS_PER_LAG = 20
-
-
-@dataclass(frozen=True, slots=True)
-class Totals:
-    demand_mw: float
-    losses_mw: float
-    generation_mw: float
-    mismatch_mw: float
-    imbalance_mw: float
-    """The islands' mismatches added without sign, so that they cannot cancel."""
-    served_mw: float
-    """The scale for tolerances: demand, with responsive loads counted in."""
-    cost: float
-    feasible: bool
-    """It can be balanced, and no limit is broken."""
-    can_balance: bool
-    solved: bool
-    """Every island has a power flow."""
-    warnings: list[str]
 
 
 class Physics:
@@ -123,6 +107,7 @@ class Physics:
         demand_mw = sum(float(island.load_mw.sum()) for island in self.islands)
         served_mw = abs(demand_mw) - sum(min(p_mw, 0) for p_mw in outputs_mw.values())
         feasible, warnings = troubles(self.islands, flows, self.limits)
+        is_balanceable = feasible or can_balance(self.islands, flows)
         return Totals(
             demand_mw=demand_mw,
             losses_mw=sum(flow.losses_mw for flow in flows),
@@ -132,8 +117,9 @@ class Physics:
             served_mw=served_mw or sum(island.size_mw for island in self.islands),
             cost=sum(map(self._cost_of, outputs_mw.items())),
             feasible=feasible,
+            unserved_mw=0.0 if is_balanceable else sum(max(flow.mismatch_mw, 0.0) for flow in flows),
             solved=all(flow.solved for flow in flows),
-            can_balance=feasible or can_balance(self.islands, flows),
+            can_balance=is_balanceable,
             warnings=warnings,
         )
 
@@ -141,6 +127,24 @@ class Physics:
         """The largest island's mismatch as a share of its running capacity."""
         capacity_mw = sum(max(unit.p_max_mw, 0.0) for unit in self.islands[0].units)
         return min(max(self.flows[0].mismatch_mw / capacity_mw, -1.0), 1.0) if capacity_mw else 0.0
+
+    def island_buses(self) -> list[list[str]]:
+        return [[bus.id for bus in island.buses] for island in self.islands]
+
+    def tables(
+        self, bus_prices: Mapping[str, float | None], limit_prices: Mapping[tuple[Bound, str], float]
+    ) -> tuple[list[BusResult], list[LineResult]]:
+        return network_tables(self.grid, self.islands, self.flows, bus_prices, limit_prices)
+
+    def guards_of_limits(self, least_loading: float) -> dict[str, list[str]]:
+        found = {}
+        for island, flow in zip(self.islands, self.flows, strict=True) if self.limits else ():
+            assert self.limits
+            limits = IslandLimits(island, self.limits)
+            for number in np.flatnonzero(limits.loading(flow) > least_loading).tolist():
+                buses = list(limits.guards(number))
+                found[f"line {'-'.join(buses)}" if limits.is_line[number] else f"bus {buses[0]}'s voltage"] = buses
+        return found
 
     def marginal_price(self) -> float | None:
         return marginal_price(list(self._running.values()), list(self.outputs_mw.values()))

@@ -3,15 +3,14 @@
 import math
 from dataclasses import dataclass
 
+from gridconsensus.judge.evidence import Totals
 from gridconsensus.judge.liveness import Liveness
 from gridconsensus.judge.phases import Phases
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.metering.field import Field
-from gridconsensus.plant.physics import Physics, Totals
-from gridconsensus.plant.publisher import Publisher
+from gridconsensus.plant.physics import Physics
 from gridconsensus.plant.timeline.agenda import Agenda
 from gridconsensus.plant.timeline.calendar import Calendar
-from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import Conditions, PhaseEnd
 
 
@@ -24,7 +23,6 @@ class Playback:
     calendar: Calendar
     field: Field
     liveness: Liveness
-    publisher: Publisher
     _withheld: PhaseEnd | None = None
     """With storage, the last row is played to its end, since the energy left is part of the result."""
 
@@ -43,13 +41,14 @@ class Playback:
         until_s = min(self.next_s, (self.config.timeout_s or math.inf) * calendar.speed)
         return max(until_s - calendar.time_s(now), 0.0) if until_s < math.inf else 0.0
 
-    def judge(self, now: float, totals: Totals, conditions: Conditions) -> None:
-        phases, agenda, time_s = self.phases, self.agenda, now - self.calendar.origin
+    def judge(self, now: float, totals: Totals, conditions: Conditions) -> list[PhaseEnd]:
+        """Return the ends to announce."""
+        phases, agenda, time_s, ends = self.phases, self.agenda, now - self.calendar.origin, []
         if self._withheld and self._withheld.number != phases.number:
-            self.publisher.tell(topics.PLANT_PHASE, self._withheld.model_copy(update={"last": False}))
+            ends.append(self._withheld.model_copy(update={"last": False}))
             self._withheld = None
         if self.physics.stale:
-            return
+            return ends
         is_out_of_time = self.config.timeout_s is not None and phases.is_overdue(time_s)
         is_day_over = self._has_storage and self.calendar.time_s(now) >= self.calendar.end_s
         if gives_up := is_out_of_time and self.config.supervised and not agenda.is_finished:
@@ -62,29 +61,22 @@ class Playback:
             is_cut_short = phases.is_overdue(time_s) or (is_day_over and agenda.is_finished and self._began_in_the_day)
             is_cut_short |= phases.is_hopeless
             if at_rest or (self.config.supervised and is_cut_short):
-                self._withheld = self._end(time_s, totals, conditions, at_rest, agenda.is_finished)
+                self._withheld = self.end(time_s, totals, conditions, at_rest, agenda.is_finished)
         is_early = self._has_storage and not (is_day_over or is_out_of_time)
         if (end := self._withheld) and not (end.last and is_early):
             self._withheld = None
-            self._announce(now, totals, conditions, end)
-
-    def cut_short(self, now: float, totals: Totals, conditions: Conditions) -> None:
-        end = self._end(now - self.calendar.origin, totals, conditions, at_rest=False, last=False)
-        self._announce(now, totals, conditions, end)
+            ends.append(end)
+        return ends
 
     @property
     def _has_storage(self) -> bool:
         """And a day with an end."""
-        return self.calendar.end_s < math.inf and bool(self.calendar.accounts.energy_mwh)
+        return self.calendar.end_s < math.inf and bool(self.calendar.stores.energy_mwh)
 
     @property
     def _began_in_the_day(self) -> bool:
         return self.phases.start_s * self.calendar.speed < self.calendar.end_s
 
-    def _end(self, time_s: float, totals: Totals, conditions: Conditions, at_rest: bool, last: bool) -> PhaseEnd:
+    def end(self, time_s: float, totals: Totals, conditions: Conditions, at_rest: bool, last: bool) -> PhaseEnd:
         phase = self.phases.end(time_s, totals, self.physics, conditions, at_rest)
-        return PhaseEnd(number=self.phases.number, phase=phase.with_curtailment(self.physics.grid.units), last=last)
-
-    def _announce(self, now: float, totals: Totals, conditions: Conditions, end: PhaseEnd) -> None:
-        self.publisher.tell_state(now, now - self.calendar.origin, conditions, totals)
-        self.publisher.tell(topics.PLANT_PHASE, end)
+        return PhaseEnd(number=self.phases.number, phase=phase, last=last)

@@ -126,6 +126,10 @@ class Setpoint(Message):
     """Asks for a measurement, even if nothing has changed."""
     needs_flows: bool = True
     """False while linked to all its neighbours: a change of line flow alone then needs no measurement."""
+    q_mvar: Annotated[dict[Name, Number], Field(max_length=MOST_LINKS)] | None = None
+    """For each unit whose reactive output is dispatched."""
+    v_pu: Annotated[dict[Name, Positive], Field(max_length=MOST_LINKS)] | None = None
+    """For each unit whose voltage is dispatched."""
 
 
 class Addition(Record):
@@ -178,6 +182,7 @@ class UnitMeter(Part):
     """In force, where they differ from the agent's configuration."""
     delivery_factor: Number | None = None
     """Only where it differs from the bus's."""
+    q_mvar: Number | None = None
 
 
 class LineMeter(Part):
@@ -187,6 +192,10 @@ class LineMeter(Part):
     loss_mw: Number = 0.0
     """I²R over the whole line."""
     current_pu: Number = 0.0
+    id: Name | None = None
+    """Tells parallel lines apart."""
+    flow_mvar: Number | None = None
+    """Leaving this bus."""
 
 
 class LimitSide(Part):
@@ -240,13 +249,14 @@ class Measurement(Message):
     load_mvar: Number | None = None
     shed_mw: NonNegative | None = None
     """Load that is being shed, and so is not in `load_mw`. By default what the last setpoint asked."""
+    v_pu: Positive | None = None
     loss_mw: Number = 0.0
     """Lost at the bus itself: its shunt, or its part of constant or B-matrix losses."""
     units: Annotated[dict[Name, UnitMeter], Field(max_length=MOST_LINKS)] = {}
     lines: Annotated[tuple[LineMeter, ...], Field(max_length=MOST_LINKS)] | None = None
-    """Every closed line. If left out, the agent takes lines, losses and delivery factor from `bus/<id>/lines`."""
+    """Every closed line. If left out, the agent takes lines and losses from `bus/<id>/lines`."""
     delivery_factor: Number | None = None
-    """1 − ∂losses/∂injection."""
+    """1 − ∂losses/∂injection. It comes from a model, as `limits` do. Either, if left out, comes from `lines`."""
     limits: Annotated[tuple[LimitMeter, ...], Field(max_length=MOST_BUSES)] | None = None
     """Present, even if empty, when the dispatch is to respect limits."""
     time_s: Number | None = None

@@ -9,7 +9,7 @@ from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.fields import LARGEST_NUMBER
 from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.grid.units import UnitSettings
-from gridconsensus.protocol.bus_messages import Addition, Measurement, Report
+from gridconsensus.protocol.bus_messages import Addition, Measurement
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.wire import MOST_BUSES_WITHOUT_GRAPH
@@ -127,14 +127,6 @@ def follow_equipment(conditions: Conditions, bus: str, measurement: Measurement)
         if unit.bus == bus and (meter := measurement.units.get(unit.id)) and meter.available != unit.in_service
     }
     return _with_units_in_service(conditions, switched) if switched else conditions
-
-
-def follow_report(conditions: Conditions, bus: str, report: Report) -> Conditions:
-    """Take the limits that an agent has found its real equipment to have; the same object if nothing has changed."""
-    own, said = {unit.id for unit in conditions.grid.units if unit.bus == bus}, report.deliverable_mw or {}
-    found = {name: limits for name, limits in conditions.deliverable_mw.items() if name not in own}
-    found |= {name: (least, most) for name, (least, most) in said.items() if name in own and least <= most}
-    return conditions if found == conditions.deliverable_mw else conditions.model_copy(update={"deliverable_mw": found})
 
 
 def _loaded(buses: Iterable[Bus], event: Event, base_buses: Iterable[Bus]) -> Iterable[Bus]:

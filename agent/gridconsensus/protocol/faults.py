@@ -5,10 +5,10 @@ from typing import Annotated
 
 from pydantic import Field
 
+from gridconsensus.grid.equipment import Delay
 from gridconsensus.grid.fields import NonNegative, Record
 
 Probability = Annotated[NonNegative, Field(le=1)]
-Delay = Annotated[NonNegative, Field(le=60)]
 
 
 class Network(Record):

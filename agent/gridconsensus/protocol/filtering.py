@@ -3,6 +3,8 @@
 import math
 from collections import deque
 
+MOST_NOISE = 0.05
+"""As a share of a reading. Tolerances widen no further, however wild a meter."""
 _READINGS_GAUGED = 96
 """More gives a steadier figure for the noise, and follows a change of it later."""
 _READINGS_TO_GAUGE = 12
@@ -26,7 +28,7 @@ _MEMORY = 300
 """Readings. More averages better, and follows a drift that is too small to be believed more slowly."""
 
 
-class Estimate:
+class RunningMean:
     """The weighted mean of the readings since the last real change. `value` follows it only when that is news."""
 
     def __init__(self, value: float, deviation: float = math.inf) -> None:
@@ -124,16 +126,16 @@ class Signal:
 
     def __init__(self) -> None:
         self.noise = Noise()
-        self.estimate = Estimate(0.0)
+        self.mean = RunningMean(0.0)
 
     @property
     def value(self) -> float:
-        return self.estimate.value
+        return self.mean.value
 
     def take(self, reading: float, exact: bool = False, least_band: float = 0.0) -> bool:
         """Return whether a real change began."""
         if not exact:
             before = self.noise.deviation
             self.noise.take(reading)
-            self.estimate.reweigh(before, self.noise.deviation)
-        return self.estimate.take(reading, 0.0 if exact else self.noise.deviation, least_band)
+            self.mean.reweigh(before, self.noise.deviation)
+        return self.mean.take(reading, 0.0 if exact else self.noise.deviation, least_band)

@@ -99,6 +99,9 @@ class Ledger(Generic[R]):
             self._matched = None, 0
             self.unsent = {bus: row for bus, row in self.unsent.items() if bus in self.rows}
 
+    def owe_everything(self) -> None:
+        self.unsent = dict(self.rows)
+
     def close_batch(self, counter: int) -> None:
         """Record that the unsent rows go out first in the message with this counter."""
         if self.unsent:

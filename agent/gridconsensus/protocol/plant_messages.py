@@ -88,7 +88,7 @@ class Conditions(Message):
     behaviours: dict[Name, Behaviour] = {}
     """Of the units that are modelled as less than ideal."""
     deliverable_mw: dict[Name, tuple[float, float]] = {}
-    """The least and most that real equipment and storage can deliver, where their agents have found other limits."""
+    """The least and most that real equipment and storage can deliver, where that differs from their limits."""
     frozen_meters: tuple[Name, ...] = ()
     """Buses whose meters repeat one reading."""
     events_played: Count = 0

@@ -48,6 +48,11 @@ class Timing(Record):
         return 1.3 * self.heartbeat_s
 
     @property
+    def refresh_s(self) -> float:
+        """The longest that an ideal meter, which reports only on change, stays silent."""
+        return 60 * self.heartbeat_s
+
+    @property
     def probe_s(self) -> float:
         return self.heartbeat_s / 8
 

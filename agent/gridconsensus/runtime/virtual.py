@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from heapq import heappop, heappush
@@ -12,6 +12,7 @@ from random import Random
 from gridconsensus.algorithms.registry import is_built_in
 from gridconsensus.bus.agent import BusAgent
 from gridconsensus.bus.config import AgentConfig
+from gridconsensus.plant.config import External
 from gridconsensus.plant.machine import Plant
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.events import Event
@@ -52,11 +53,17 @@ class VirtualGrid:
         watchers: Iterable[Watcher] = (),
         killable: bool = True,
         wire: bool = False,
+        equipment: Mapping[str, Machine] | None = None,
     ) -> None:
-        """With `wire`, every message is encoded and validated as under `run`. That costs time, so tests ask for it."""
+        """With `wire`, every message is encoded and validated as under `run`. That costs time, so tests ask for it.
+
+        `equipment` has a machine for each bus that meters itself. The plant plays all others.
+        """
         # Reports cost no bandwidth here, so every round is reported and the counts are exact.
         timing = scenario.timing.model_copy(update={"report_s": 0.0})
-        scenario = scenario.model_copy(update={"timing": timing, "external": type(scenario.external)()})
+        scenario = scenario.model_copy(
+            update={"timing": timing, "external": External(equipment=tuple(equipment or ()))}
+        )
         self.now = 0.0
         self.phases: list[PhaseEnd] = []
         self.invalid: list[str] = []
@@ -83,6 +90,8 @@ class VirtualGrid:
         self._plant_config = self._plant_config.model_copy(update={"supervised": False})
         for bus in self.configs:
             self.start(bus)
+        for bus, machine in (equipment or {}).items():
+            self.attach(f"/equipment/{bus}", machine)
 
     @property
     def plant(self) -> Plant:
@@ -147,6 +156,9 @@ class VirtualGrid:
             machine = Plant(self._plant_config, clock_ms)
         else:
             machine = BusAgent(config or self.configs[name], clock_ms, self._random.getrandbits(30))
+        self.attach(name, machine)
+
+    def attach(self, name: str, machine: Machine) -> None:
         self._nodes[name] = _Node(machine, self.now, self._random.uniform(*_LATENCY_S))
         self.reconnect(name)
 

@@ -7,11 +7,11 @@ from pydantic import ValidationError
 
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.equipment import Behaviour
+from gridconsensus.grid.equipment import Behaviour, Metering, Share
 from gridconsensus.grid.fields import Id, Positive
 from gridconsensus.grid.limits import LimitKind, Limits
 from gridconsensus.grid.model import Grid
-from gridconsensus.plant.config import External, Metering, Rows, Share, Speed
+from gridconsensus.plant.config import External, Rows, Speed
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.scenario.grid_keys import GridKeys

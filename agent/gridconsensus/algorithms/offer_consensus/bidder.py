@@ -77,6 +77,9 @@ class Anchor:
         self._last_drift_mw = drift_mw
         self._swings_mw[-1] += abs(drift_mw)
 
+    def retreat(self, p_mw: float, firming: float) -> None:
+        self.p_mw, self.firmness = p_mw, min(self.firmness * firming, tuning.MOST_FIRMNESS)
+
     def _turn_back(self) -> None:
         self.firmness, self._drifting_for = min(tuning.FIRMING * self.firmness, tuning.MOST_FIRMNESS), 0.0
         swings = self._swings_mw
@@ -93,30 +96,40 @@ class Bidder:
         self.stance = Stance.STALE
         self.target_mw = setpoint_mw
         """Its offer at the last price; always within its limits."""
-        self._unit, self._most_points = unit, most_points
-        self._delivery, self._anchor = Delivery(delivery_factor), Anchor(setpoint_mw)
-        self._price = self._pull = 0.0
+        self.unit, self._most_points = unit, most_points
+        self.delivery, self._anchor = Delivery(delivery_factor), Anchor(setpoint_mw)
+        self.price = self._pull = 0.0
         self._rebid(0.0)
 
     def take(self, unit: Unit, most_points: int, grid_size_mw: float) -> None:
         """Carry on with new limits or costs."""
-        if (unit, most_points) != (self._unit, self._most_points):
-            self._unit, self._most_points = unit, most_points
+        if (unit, most_points) != (self.unit, self._most_points):
+            self.unit, self._most_points = unit, most_points
             self.target_mw, self._anchor.p_mw = unit.clip(self.target_mw), unit.clip(self._anchor.p_mw)
             self._rebid(grid_size_mw)
 
     def respond(self, price: float, pull: float = 0.0) -> float:
         """Limits that `pull` hard on the price bend with every move, so they make the next offer stiffer."""
-        self._price, self._pull, self.target_mw = price, pull, output_at(self.offer, price)
+        self.price, self._pull, self.target_mw = price, pull, output_at(self.offer, price)
         return self.target_mw
 
+    def accept(self, price: float, target_mw: float) -> None:
+        """In place of `respond`, where the price was cleared on samples of its offer."""
+        self.price, self.target_mw = price, self.unit.clip(target_mw)
+
+    def retreat(self, p_mw: float, delivery_factor: float, firming: float, grid_size_mw: float) -> None:
+        """Offer from this point instead, and more firmly."""
+        self._anchor.retreat(self.unit.clip(p_mw), firming)
+        self.delivery.estimate = delivery_factor
+        self._rebid(grid_size_mw)
+
     def read_meter(self, delivery_factor: float) -> None:
-        self._delivery.metered = _plausible(delivery_factor)
+        self.delivery.metered = _plausible(delivery_factor)
 
     def review(self, tolerance: float) -> None:
         """Set `stance`. `tolerance` is a share of the price."""
-        unit, gain = self._unit, self._gain_from_moving()
-        stale = abs(self._delivery.error) > max(tuning.STALE_DELIVERY, -gain / 2)
+        unit, gain = self.unit, self._gain_from_moving()
+        stale = abs(self.delivery.error) > max(tuning.STALE_DELIVERY, -gain / 2)
         stale = stale or abs(self.target_mw - self._anchor.p_mw) > tuning.STALE_ANCHOR * unit.range_mw
         if gain > tolerance / (tuning.RESTART_RATIO if self.stance is Stance.MOVING else 1):
             self.stance = Stance.MOVING
@@ -126,25 +139,25 @@ class Bidder:
     def learn(self, meter_pace: float, grid_pace: float, grid_size_mw: float) -> None:
         """Each pace is the time since the last call, in units of that loop's delay."""
         if self.stance is Stance.MOVING:
-            self._delivery.follow(meter_pace)
+            self.delivery.follow(meter_pace)
             self._anchor.follow(self.target_mw, meter_pace, grid_pace)
         else:  # catching up cannot move it, so one new offer does what many small steps would
-            self._delivery.estimate, self._anchor.p_mw = self._delivery.metered, self.target_mw
+            self.delivery.estimate, self._anchor.p_mw = self.delivery.metered, self.target_mw
         self._rebid(grid_size_mw)
 
     def _gain_from_moving(self) -> float:
         """Per MW in the better direction, as a share of the price; negative at a limit or a kink that holds it."""
-        unit, p_mw, worth = self._unit, self.target_mw, self._price * self._delivery.metered
+        unit, p_mw, worth = self.unit, self.target_mw, self.price * self.delivery.metered
         up = worth - unit.marginal(p_mw, 1) if p_mw < unit.p_max_mw else -math.inf
         down = unit.marginal(p_mw, -1) - worth if p_mw > unit.p_min_mw else -math.inf
-        return max(up, down) / max(abs(self._price), LEAST_PRICE)
+        return max(up, down) / max(abs(self.price), LEAST_PRICE)
 
     def _rebid(self, grid_size_mw: float) -> None:
-        unit, anchor = self._unit, self._anchor
+        unit, anchor = self.unit, self._anchor
         span_mw = min(unit.range_mw, grid_size_mw or unit.range_mw) or 1.0  # an unlimited range is no measure of size
-        scale = max(abs(unit.marginal(anchor.p_mw)), abs(self._price), self._pull, LEAST_PRICE)
+        scale = max(abs(unit.marginal(anchor.p_mw)), abs(self.price), self._pull, LEAST_PRICE)
         stiffness = max(tuning.PRICE_SPREAD * anchor.firmness * scale / span_mw - 2 * unit.c2, 0.0)
-        offer = between_prices(offer_of(unit, anchor.p_mw, stiffness, self._delivery.estimate), LARGEST_NUMBER)
+        offer = between_prices(offer_of(unit, anchor.p_mw, stiffness, self.delivery.estimate), LARGEST_NUMBER)
         self.offer: Curve = [(round(price, 12), p) for price, p in thinned(offer, anchor.p_mw, self._most_points)]
 
 

@@ -64,11 +64,13 @@ class TreeClearing(Algorithm[TreeState]):
             tree.relink(view.links)
             self._seal = seal_of(self.bus, view.links)
         self._offers.follow(view, self._call)
+        if tree.stage is Stage.OUTSIDE:
+            self._due_at = self._candidacy_at(view)
         if caller := tree.highest_call():
             parent, theirs = caller
             assert theirs.wave and theirs.call
             self._join(view, step, theirs.wave, theirs.call, parent)
-        elif tree.is_orphan or (tree.stage is Stage.OUTSIDE and self._may_stand(view)):
+        elif tree.is_orphan or (tree.stage is Stage.OUTSIDE and view.time_s >= self._due_at):
             self._join(view, step, tree.next_wave(), self._bare_call(), None)
         if tree.stage is Stage.CALLED and view.whole and tree.is_complete and view.time_s >= self._answer_at(view):
             self._answer(view, step)
@@ -79,15 +81,13 @@ class TreeClearing(Algorithm[TreeState]):
                 self._join(view, step, tree.next_wave(), self._next or self._bare_call(), None)
         return self._conclude(view, step)
 
-    def _may_stand(self, view: View) -> bool:
+    def _candidacy_at(self, view: View) -> float:
         """Only where there is no root yet, and after a wait that leaves few candidates however many buses there are."""
         if not view.whole or self._tree.knows_of_a_wave:
-            self._due_at = math.inf
-        elif self._due_at == math.inf:
-            luck = (int.from_bytes(hashlib.sha256(self.bus.encode()).digest()[:4]) + 1) / 2**32
-            share = max(1 + math.log2(luck) / tuning.HALVINGS_OF_THE_FIELD, 0)
-            self._due_at = view.time_s + share * view.timing.patience_s
-        return view.time_s >= self._due_at
+            return math.inf
+        luck = (int.from_bytes(hashlib.sha256(self.bus.encode()).digest()[:4]) + 1) / 2**32
+        share = max(1 + math.log2(luck) / tuning.HALVINGS_OF_THE_FIELD, 0)
+        return min(self._due_at, view.time_s + share * view.timing.patience_s)
 
     def _bare_call(self) -> Call:
         return trusted(Call, self._call.__dict__ | {"verdict": None, "keep": None})

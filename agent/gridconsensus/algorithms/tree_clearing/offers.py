@@ -30,15 +30,15 @@ class Offers:
 
     @property
     def targets_mw(self) -> dict[str, float]:
-        return {unit: seller.target_mw for unit, seller in self._sellers.items()}
+        return {unit: seller.bidder.target_mw for unit, seller in self._sellers.items()}
 
     @property
     def output_mw(self) -> float:
-        return sum([seller.delivered_mw(seller.target_mw) for seller in self._sellers.values()])
+        return sum([seller.delivered_mw(seller.bidder.target_mw) for seller in self._sellers.values()])
 
     @property
     def would_learn(self) -> bool:
-        return self._has_reading and any(each.stance is Stance.MOVING for each in self._sellers.values())
+        return self._has_reading and any(each.bidder.stance is Stance.MOVING for each in self._sellers.values())
 
     def follow(self, view: View, call: Call) -> None:
         """Take in any change of the units, and any reading."""
@@ -54,7 +54,7 @@ class Offers:
         for unit, seller in self._sellers.items():
             seller.take_reading(view.setpoints_mw[unit], view.delivery_factors[unit])
             if self._is_priced:
-                seller.review(tolerance)
+                seller.bidder.review(tolerance)
 
     def answer(self, call: Call) -> dict[str, object]:
         """Renew the offers that need it, and give the units' keys of a Sum."""
@@ -68,15 +68,15 @@ class Offers:
             if call.keep is not None:
                 seller.step_back(call.keep, call.size_mw)
                 self.changed = True
-            elif self._has_reading and seller.stance in learning:
-                seller.learn(tuning.METER_PACE, tuning.GRID_PACE, call.size_mw)
-                self.changed |= seller.stance is Stance.MOVING
-            supply_mw = list(map(add, supply_mw, seller.supply_mw(prices)))
+            elif self._has_reading and seller.bidder.stance in learning:
+                seller.bidder.learn(tuning.METER_PACE, tuning.GRID_PACE, call.size_mw)
+                self.changed |= seller.bidder.stance is Stance.MOVING
+            supply_mw = list(map(add, supply_mw, seller.answer(prices)))
         self._has_reading = self._is_move_new = False
         return {
             "supply_mw": tuple(supply_mw),
             "output_mw": self.output_mw,
-            "gross_mw": sum([abs(seller.target_mw) for seller in sellers]),
+            "gross_mw": sum([abs(seller.bidder.target_mw) for seller in sellers]),
             "saving": tuple(map(sum, zip(*moves, strict=True))) or None,
         }
 
@@ -90,5 +90,5 @@ class Offers:
         known, self._sellers, self._units, self.changed = self._sellers, {}, view.units, True
         for unit in view.units:
             if seller := known.get(unit.id):
-                seller.take(unit, MOST_POINTS, size_mw)
+                seller.bidder.take(unit, MOST_POINTS, size_mw)
             self._sellers[unit.id] = seller or Seller(unit, view.setpoints_mw[unit.id], view.delivery_factors[unit.id])

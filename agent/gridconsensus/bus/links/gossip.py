@@ -26,8 +26,6 @@ _MESSAGES_REPEATED = 5
 """On a lossy link. More rides out a longer burst of losses, and costs bytes."""
 _HEARTBEATS_OF_CAUTION = 30
 """How long a link counts as lossy after a gap. More saves a round trip after a quiet spell, and costs bytes."""
-_DISAGREEMENTS_BORNE = 1
-"""One may be a row that is still on its way. More heals a real difference later."""
 
 _STAMP = itemgetter(1)
 
@@ -48,8 +46,7 @@ class Gossip:
         """Of the last message sent."""
         self.answer_due = False
         """A neighbour waits for a message, whether or not there is news."""
-        self.heard_rows = False
-        """Since the caller last cleared it."""
+        self._heard_rows = False
         self._bus, self._model = bus, model
         self._ledgers = {name: ledger for name, ledger in ledgers.items() if name in (GRAPH, VECTOR) or ledger.rows}
         self._unused = {name: ledger for name, ledger in ledgers.items() if name not in self._ledgers}
@@ -60,7 +57,7 @@ class Gossip:
         self._lossy_until = -math.inf
         self._repeats_left = 0
         """Messages still owed only so that the last rows are repeated."""
-        self._echoes_left = 0
+        self._last_words_left = 0
         """The same for a prompt method's last words, which need no step."""
         self._tables = Tables.CHANGING
         self._sums: dict[str, int] = {}
@@ -80,12 +77,15 @@ class Gossip:
     def is_lossy(self, now: float) -> bool:
         return now < self._lossy_until
 
-    def echo(self) -> None:
-        """The next message holds words that no later step would say again, so on a lossy link it is repeated."""
-        self._echoes_left = _MESSAGES_REPEATED
+    def take_heard_rows(self) -> bool:
+        """Whether a table has taken rows from a neighbour since the last call."""
+        heard, self._heard_rows = self._heard_rows, False
+        return heard
 
-    def note_writes(self) -> None:
-        """After anything that may have written a table's first row."""
+    def note_step(self, has_last_words: bool) -> None:
+        """Last words are those that no later step would say again, so on a lossy link they are repeated."""
+        if has_last_words:
+            self._last_words_left = _MESSAGES_REPEATED
         for name, ledger in self._unused.items():
             if ledger.rows:
                 self._use(name)
@@ -94,11 +94,13 @@ class Gossip:
         self._ledgers[name] = self._unused[name]
         self._unused = {other: ledger for other, ledger in self._unused.items() if other != name}
 
-    def send_everything(self) -> None:
-        """As changes, so that they are sent again if the message is lost: a leaf has never passed some rows on."""
-        self._asked_since, self.answer_due = 0, True
-        for ledger in self._ledgers.values():
-            ledger.unsent = dict(ledger.rows)
+    def answer(self, with_everything: bool = False) -> None:
+        """Everything goes as changes, to be sent again if the message is lost: a leaf has never passed some rows on."""
+        self.answer_due = True
+        if with_everything:
+            self._asked_since = 0
+            for ledger in self._ledgers.values():
+                ledger.owe_everything()
 
     def hear(self, now: float, peer: Peer, state: State, relay: bool, latest_incarnation: int) -> bool:
         """Merge a message; return whether it held anything new."""
@@ -115,24 +117,22 @@ class Gossip:
                     self._membership.note(rows)
         if self._tables is Tables.SUMMED and peer.link is Link.LINKED:
             self._compare_sums(peer, state)
-        self.heard_rows |= news
+        self._heard_rows |= news
         return news
 
     def compose(self, now: float, peers: Mapping[str, Peer], resting: bool) -> dict[str, Any]:
         """The gossip keys of the next state message, which then counts as sent."""
-        self.note_writes()
+        self.note_step(has_last_words=False)
         lossy = self.is_lossy(now)
         since = max(min(self._asked_since, self.counter - _MESSAGES_REPEATED * lossy), 0)
         self.counter += 1
-        self._asked_since, self.answer_due = self.counter, lossy and self._echoes_left > 0
-        self._echoes_left = max(self._echoes_left - 1, 0)
+        self._asked_since, self.answer_due = self.counter, lossy and self._last_words_left > 0
+        self._last_words_left = max(self._last_words_left - 1, 0)
         if self._has_unsent_rows:
             self._repeats_left, self._tables = _MESSAGES_REPEATED * lossy, Tables.CHANGING
         else:
             self._repeats_left = max(self._repeats_left - 1, 0)
-        resend = {bus: peer.stream.merged_up_to for bus, peer in peers.items() if peer.stream.has_gap}
-        for bus in resend:
-            peers[bus].stream.has_gap = False
+        resend = {bus: peer.stream.ask_for_resend() for bus, peer in peers.items() if peer.stream.has_gap}
         keys: dict[str, Any] = {"since": since, "resend": resend or None}
         for name, ledger in self._ledgers.items():
             ledger.close_batch(self.counter)
@@ -141,12 +141,8 @@ class Gossip:
         return keys | self._sums_at_rest() if resting and self._ledgers else keys
 
     def _follow_stream(self, now: float, peer: Peer, state: State) -> None:
-        stream, lost_one = peer.stream, False
-        stream.has_gap = state.since > stream.merged_up_to
-        if stream.has_gap:
-            self.answer_due, lost_one = True, stream.merged_up_to > 0
-        else:
-            stream.merged_up_to = state.stamp[1]
+        lost_one = peer.stream.follow(state)
+        self.answer_due |= peer.stream.has_gap
         if state.resend and (since := state.resend.get(self._bus)) is not None:
             self._asked_since, self.answer_due = min(self._asked_since, since), True
             lost_one |= 0 < since < self.counter
@@ -157,13 +153,8 @@ class Gossip:
 
     def _compare_sums(self, peer: Peer, state: State) -> None:
         key = "digest" if state.checksum is None else "checksum"
-        if (theirs := getattr(state, key)) is None:
-            return
-        stream = peer.stream
-        stream.disagreements = 0 if theirs == self._sums[key] else stream.disagreements + 1
-        if stream.disagreements > _DISAGREEMENTS_BORNE:
-            stream.disagreements = 0
-            self.send_everything()
+        if (theirs := getattr(state, key)) is not None and peer.stream.compare(theirs == self._sums[key]):
+            self.answer(with_everything=True)
 
     def _sums_at_rest(self) -> dict[str, int]:
         if self._tables is Tables.CHANGING:
@@ -171,12 +162,9 @@ class Gossip:
             return {}
         if self._tables is Tables.STILL:
             present, ledgers = self._membership.present, self._ledgers.items()
-            digest = sum(ledger.digest(present) for name, ledger in ledgers if name in (GRAPH, VECTOR))
-            checksum = sum(ledger.checksum(name, present) for name, ledger in ledgers)
-            self._tables, self._sums = (
-                Tables.SUMMED,
-                {"digest": digest % 2**32, "checksum": checksum % CHECKSUM_MODULUS},
-            )
+            digest = sum(ledger.digest(present) for name, ledger in ledgers if name in (GRAPH, VECTOR)) % 2**32
+            checksum = sum(ledger.checksum(name, present) for name, ledger in ledgers) % CHECKSUM_MODULUS
+            self._tables, self._sums = Tables.SUMMED, {"digest": digest, "checksum": checksum}
         return self._sums
 
     def _merge(self, ledger: Ledger, table: Table, relay: bool, latest_incarnation: int) -> dict[str, Row]:

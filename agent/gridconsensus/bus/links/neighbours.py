@@ -32,14 +32,33 @@ class Link(Enum):
 
 @dataclass(slots=True)
 class Stream:
-    """How far we have followed a peer's messages. `Gossip` keeps it."""
+    """How far we have followed a peer's messages."""
 
     merged_up_to: int = 0
     """The counter of its last message that left no gap."""
     has_gap: bool = False
     """We owe it a request for a resend."""
-    disagreements: int = 0
-    """Heartbeats in a row whose checksum was not ours."""
+    disagreed: bool = False
+    """Its last checksum was not ours."""
+
+    def restart(self) -> None:
+        self.merged_up_to = 0
+
+    def follow(self, state: State) -> bool:
+        """Return whether a message has been lost."""
+        self.has_gap = state.since > self.merged_up_to
+        if not self.has_gap:
+            self.merged_up_to = state.stamp[1]
+        return self.has_gap and self.merged_up_to > 0
+
+    def ask_for_resend(self) -> int:
+        self.has_gap = False
+        return self.merged_up_to
+
+    def compare(self, agrees: bool) -> bool:
+        """Return whether the tables really differ. One disagreement may be a row that is still on its way."""
+        differs, self.disagreed = self.disagreed and not agrees, not (agrees or self.disagreed)
+        return differs
 
 
 @dataclass(slots=True)
@@ -92,7 +111,11 @@ class Neighbours:
         for peer in self.peers.values():
             peer.detector.forgive(now)
 
-    def hear(self, now: float, peer: Peer, state: State) -> None:
+    def hear(self, now: float, peer: Peer, state: State, latest_incarnation: int) -> None:
+        before = peer.gate.stamp
+        peer.gate.admit(now, state.stamp, latest_incarnation)
+        if state.stamp[0] != before[0] or state.stamp < before:
+            peer.stream.restart()
         peer.detector.hear(now)
         link = Link.LINKED if self._bus in state.hears else Link.HEARD
         if link is not peer.link:

@@ -11,7 +11,9 @@ import hashlib
 import math
 from collections.abc import Iterable
 from enum import Enum, auto
+from typing import Any
 
+from gridconsensus.algorithms.base import Algorithm, Step
 from gridconsensus.bus.links.gossip import Gossip
 from gridconsensus.protocol.timing import Timing
 
@@ -28,12 +30,13 @@ class Activity(Enum):
 
 
 class Pacer:
-    def __init__(self, bus: str, timing: Timing, staggered: bool, prompt: bool = False) -> None:
+    def __init__(self, bus: str, timing: Timing, method: Algorithm[Any]) -> None:
         self.activity = Activity.WORKING
         self.has_work = True
         """It is not RESTING. Every message asks, so this is kept rather than worked out."""
-        self._timing, self._prompt = timing, prompt
-        self._stagger_s = _share_of(bus) * timing.period_s if staggered else 0.0
+        self._timing, self._prompt = timing, method.prompt
+        self._paced = method.paced
+        self._stagger_s = _share_of(bus) * timing.period_s if method.staggered else 0.0
         self._round_began_at = -math.inf
         self._round_s = timing.period_s
         """The least length of this round, unless there are rows to pass on. A period while PROMISED."""
@@ -44,6 +47,8 @@ class Pacer:
 
     def step_due(self, gossip: Gossip) -> float:
         timing = self._timing
+        if not self.has_work:
+            return math.inf
         if not self._awaited:
             return self._round_began_at + (timing.period_s if gossip.has_news else self._round_s)
         # Where nothing gets lost, a promised message is only late, and stepping without it would just add load.
@@ -72,15 +77,18 @@ class Pacer:
         self._busy.intersection_update(links)
         self._awaited &= self._busy
 
-    def begin_round(self, now: float, activity: Activity, unhurried: bool, idle_s: float | None = None) -> None:
-        """Just after a step. A prompt method may say for how long it has nothing to do."""
+    def end_round(self, now: float, step: Step, has_rows: bool, is_moving: bool) -> None:
         timing = self._timing
+        if has_rows or (step.speak and self._paced):
+            activity = Activity.PROMISED
+        else:
+            activity = Activity.RESTING if step.steady and not is_moving else Activity.WORKING
         # A load step wakes all buses at once, and rows would then cross just one link in each round.
         woken = self.activity is not Activity.PROMISED and now > self._round_began_at + timing.patience_s
         self._round_began_at = now + self._stagger_s if woken else now
-        self._round_s = timing.patience_s if unhurried and activity is not Activity.PROMISED else timing.period_s
-        if self._prompt and idle_s is not None:
-            self._round_s = idle_s
+        self._round_s = timing.patience_s if step.unhurried and activity is not Activity.PROMISED else timing.period_s
+        if self._prompt and step.idle_s is not None and not is_moving:
+            self._round_s = step.idle_s
         self.activity, self.has_work, self._awaited = activity, activity is not Activity.RESTING, self._busy.copy()
 
 

@@ -40,8 +40,8 @@ class Presence:
             self._status = self._status.model_copy(update={"online": online, "neighbours": neighbours})
             self.due_at = 0.0
 
-    def _repeat(self, after_s: float) -> None:
-        self.due_at = min(self.due_at, self.sent_at + after_s)
+    def repeat(self, after_s: float = 0.0) -> None:
+        self.due_at = min(self.due_at, max(self.sent_at + after_s, 0.0))
 
     def hear_own(self, now: float, status: Status, latest_incarnation: int) -> None:
         """Take a message from this bus's own status topic, which another process may have written."""
@@ -50,7 +50,7 @@ class Presence:
             raise PeerError("far-future", f"started {list(status.started)}")
         if not status.online:
             if self._status.online and now >= self.stands_by_until:
-                self._repeat(self._timing.probe_s)
+                self.repeat(self._timing.probe_s)
         elif status.contests == started and status.started < started:
             self.stands_by_until = now + 2 * self._timing.timeout_s
             self.due_at = now + self._timing.timeout_s  # asks again, in case the other has gone by then
@@ -58,7 +58,7 @@ class Presence:
         elif status.started > started and now >= self.stands_by_until:
             self._identity.outlive(status.started[0])
             self._contests = status.started
-            self._repeat(self._timing.probe_s)
+            self.repeat(self._timing.probe_s)
             raise PeerError("duplicate-id", "a later agent claims this bus, and is told to stand by")
 
     def publish(self, now: float) -> Publish:

@@ -31,9 +31,9 @@ class Order(NamedTuple):
 
 class Store:
     def __init__(self) -> None:
-        self.order: Order | None = None
+        self._order: Order | None = None
         self.noise = Noise()
-        self._reading: tuple[float, float, float] | None = None
+        self.reading: tuple[float, float, float] | None = None
         """The time, the energy and the power."""
         self._usual_price: float | None = None
         self._last_price, self._priced_at, self._priced_for_s = 0.0, 0.0, 0.0
@@ -41,21 +41,20 @@ class Store:
         self._offered_for: tuple[object, ...] = ()
 
     @property
-    def reading(self) -> tuple[float, float, float] | None:
-        return self._reading
-
-    @property
     def knows_a_price(self) -> bool:
-        return self.order is not None or self._usual_price is not None
+        return self._order is not None or self._usual_price is not None
 
     def read(self, time_s: float, energy_mwh: float, p_mw: float, exact: bool = False) -> None:
         if not exact:
             self.noise.take(energy_mwh)
-        self._reading = time_s, energy_mwh, p_mw
+        self.reading = time_s, energy_mwh, p_mw
+
+    def obey(self, order: Order | None) -> None:
+        self._order = order
 
     def energy_at(self, storage: Storage, time_s: float) -> float:
-        assert self._reading is not None
-        read_s, energy_mwh, p_mw = self._reading
+        assert self.reading is not None
+        read_s, energy_mwh, p_mw = self.reading
         return storage.clip(energy_mwh - storage.drain_mw(p_mw) * (time_s - read_s) / 3600)
 
     def note_price(self, time_s: float, price: float) -> None:
@@ -68,18 +67,18 @@ class Store:
             self._usual_price += elapsed_s / self._priced_for_s * (self._last_price - self._usual_price)
         self._last_price, self._priced_at = price, time_s
 
-    def offered(self, unit: Unit, time_s: float) -> Unit:
+    def offer(self, unit: Unit, time_s: float) -> Unit:
         """The same object for as long as nothing that matters has changed."""
         storage = unit.storage
         assert storage is not None
-        if self._reading is None:
+        if self.reading is None:
             return self._keep(("idle", unit), unit.within(0.0, 0.0))
         energy_mwh = self.energy_at(storage, time_s)
         left_mwh, free_mwh = (
             room if room > _EMPTY * storage.capacity_mwh else 0.0
             for room in (energy_mwh - storage.min_mwh, storage.capacity_mwh - energy_mwh)
         )
-        order, charge = self.order, left_mwh / ((left_mwh + free_mwh) or 1.0)
+        order, charge = self._order, left_mwh / ((left_mwh + free_mwh) or 1.0)
         if order is None:
             if (usual := unit.c1 or self._usual_price) is None:
                 return self._keep(("idle", unit), unit.within(0.0, 0.0))

@@ -11,7 +11,7 @@ from gridconsensus.bus.units.hold import Hold, Outcome
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import UnitMeter
-from gridconsensus.protocol.filtering import Estimate, Noise, Signal
+from gridconsensus.protocol.filtering import Noise, RunningMean, Signal
 
 _LONGEST_LAG_S = 3.0
 """A slower unit counts as stuck until it arrives. More lets a stuck one go uncovered for longer after a command."""
@@ -22,7 +22,7 @@ _MOST_TRIM = 0.08
 _GAIN_PRECISION, _NOISE_OF_GOVERNORS = 5e-5, 0.015
 _COVER = 0.6
 """The share of a gap on its way that the bus asks the grid for. At 1, a grid in which every unit lags would ring."""
-_COVER_INTERVAL_S, _LEAST_GAP = 0.25, 0.003
+_COVER_INTERVAL_S, LEAST_GAP = 0.25, 0.003
 """Less of either, the second as a share of the unit's size, covers more closely, and costs messages."""
 _GOVERNING_S = 8.0
 """More lets others cover a cap before a governor's help counts as a fault, and a unit stuck high go unnoticed."""
@@ -34,6 +34,8 @@ class Follower:
     def __init__(self, unit: Unit, command_mw: float) -> None:
         self.unit = unit
         """As its operator has set it."""
+        self.target_mw: float | None = None
+        """What the dispatch wants it to deliver."""
         self.cover_mw = 0.0
         """What it still owes, and faster units should give meanwhile."""
         self.wants_readings = False
@@ -44,7 +46,7 @@ class Follower:
         """Between these lies the output of any unit with a gain of 1 that is on its way."""
         self._size_mw = abs(command_mw)
         """The largest command or reading so far, since a limit may stand for "unlimited"."""
-        self._gain = Estimate(1.0, _MOST_TRIM / 2)
+        self._gain = RunningMean(1.0, _MOST_TRIM / 2)
         self._usual_gain = 1.0
         """The middle of the trim's range."""
         self._proven_gain, self._trimmed_at = 1.0, -math.inf
@@ -69,6 +71,15 @@ class Follower:
         return min(least, most), most
 
     @property
+    def command_mw(self) -> float | None:
+        """What to ask of it for its target: a held unit that stands at its limit is probed instead."""
+        if (target_mw := self.target_mw) is None:
+            return None
+        return (
+            self._hold.asked_mw if self._hold and self._hold.is_pressed(target_mw) else target_mw
+        ) / self._gain.value
+
+    @property
     def fault(self) -> str | None:
         """In words that change seldom, since each change is reported."""
         name, (least_mw, most_mw), command_mw = self.unit.id, self.limits_mw, self._commands[-1][1]
@@ -87,10 +98,13 @@ class Follower:
         least, most = self.limits_mw
         return min(max(self._gain.value * command_mw, least), most)
 
-    def command_for(self, now: float, target_mw: float) -> float:
+    def take(self, unit: Unit) -> None:
+        self.unit = unit
+
+    def aim(self, now: float, target_mw: float) -> None:
         if self._hold:
-            target_mw = self._hold.take_target(now, target_mw)
-        return target_mw / self._gain.value
+            self._hold.note_target(now, self.target_mw)
+        self.target_mw = target_mw
 
     def note_command(self, now: float, command_mw: float) -> None:
         commands = self._commands
@@ -149,7 +163,7 @@ class Follower:
     def _may_be_governing(self, now: float, output_mw: float) -> bool:
         """A governor may be making up for another unit. That ends once the other is covered, unless we undo it."""
         surplus_mw = output_mw - self._gain.value * self._envelope_mw[1]
-        if surplus_mw <= max(3 * self._doubt_mw, _LEAST_GAP * self._size_mw):
+        if surplus_mw <= max(3 * self._doubt_mw, LEAST_GAP * self._size_mw):
             self._surplus_since = math.inf
             return False
         self._surplus_since = min(self._surplus_since, now)
@@ -166,9 +180,9 @@ class Follower:
             if abs(command_mw) == size_mw > 0:
                 doubt = deviation and math.hypot(deviation, 4 * (high - low)) / size_mw
                 self._gain.take(output_mw / command_mw, doubt, _GAIN_PRECISION)
-                if abs(self._gain.value - gain) > _LEAST_GAP:
+                if abs(self._gain.value - gain) > LEAST_GAP:
                     self._trimmed_at = now
-                elif now > self._trimmed_at + 3 * _LONGEST_LAG_S and high - low < _LEAST_GAP * size_mw:
+                elif now > self._trimmed_at + 3 * _LONGEST_LAG_S and high - low < LEAST_GAP * size_mw:
                     self._proven_gain = gain
             if abs(self._gain.value / self._usual_gain - 1) <= _MOST_TRIM:
                 return
@@ -183,7 +197,7 @@ class Follower:
     def _review_hold(self, now: float, hold: Hold, output_mw: float) -> None:
         gain, unit = self._gain.value, self.unit
         reach_mw = gain * (unit.p_max_mw if hold.side > 0 else unit.p_min_mw)
-        outcome = hold.read(now, output_mw, self._doubt_mw, self._size_mw, reach_mw)
+        outcome = hold.read(now, output_mw, self.target_mw, self._doubt_mw, self._size_mw, reach_mw)
         if outcome is Outcome.STUCK:
             return
         if outcome is Outcome.PROPORTIONAL:
@@ -192,7 +206,7 @@ class Follower:
         self._envelope_mw = min(self._envelope_mw[0], command_mw), max(self._envelope_mw[1], command_mw)
 
     def _adopt_gain(self, gain: float, usual: float) -> None:
-        self._gain, self._proven_gain, self._usual_gain = Estimate(gain, gain * _MOST_TRIM / 2), gain, usual
+        self._gain, self._proven_gain, self._usual_gain = RunningMean(gain, gain * _MOST_TRIM / 2), gain, usual
 
     def _cover(self, now: float, output_mw: float, in_force_mw: tuple[float, float]) -> None:
         least, most = map(self.expected_mw, in_force_mw)
@@ -200,7 +214,7 @@ class Follower:
         if in_force_mw == (0, 0) == (output_mw, 0):  # not started yet, so its limits do not apply
             gap_mw = 0.0
         self.wants_readings = bool(self._hold) or abs(gap_mw) > _GAIN_PRECISION * self._size_mw
-        if abs(gap_mw) <= max(5 * self._doubt_mw, _LEAST_GAP * self._size_mw):
+        if abs(gap_mw) <= max(5 * self._doubt_mw, LEAST_GAP * self._size_mw):
             self.cover_mw = 0.0
         elif now >= self._covered_at + _COVER_INTERVAL_S:
             self.cover_mw, self._covered_at = _COVER * gap_mw, now

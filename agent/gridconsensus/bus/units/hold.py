@@ -10,7 +10,7 @@ It is free again when it reaches its own limit, or when the dispatch has wanted 
 import math
 from enum import Enum, auto
 
-from gridconsensus.protocol.filtering import Estimate
+from gridconsensus.protocol.filtering import RunningMean
 
 _LEAST_PROBE, _LEAST_PROBE_IN_NOISE = 0.03, 6
 """Of the unit's size, and in deviations of its meter. More sees a recovery sooner, and makes a larger surplus of it."""
@@ -39,10 +39,10 @@ class Hold:
         """1 if it falls short."""
         self.asked_mw = asked_mw
         """While the dispatch wants all that it gives."""
-        self._level = Estimate(output_mw)
+        self._level = RunningMean(output_mw)
         self._stage = Stage.WATCHING
         self._least_probe_mw = 0.0
-        self._pressed_at, self._is_pressed = now, True
+        self._pressed_at = now
         self._mark(now)
 
     @property
@@ -54,20 +54,25 @@ class Hold:
         """Of output to what was asked, when this stage began."""
         return self._marked_mw / self._marked_asked_mw if self._marked_asked_mw else 0.0
 
-    def take_target(self, now: float, target_mw: float) -> float:
-        """Return what to ask of the unit: the dispatch's target, unless that stands at the limit."""
-        if self._is_pressed:
-            self._pressed_at = now
-        self._is_pressed = self.side * (self.level_mw - target_mw) <= self._least_probe_mw / 2
-        return self.asked_mw if self._is_pressed else target_mw
+    def is_pressed(self, target_mw: float | None) -> bool:
+        """The dispatch wants all that it gives."""
+        return target_mw is None or self.side * (self.level_mw - target_mw) <= self._least_probe_mw / 2
 
-    def read(self, now: float, output_mw: float, deviation: float, size_mw: float, reach_mw: float) -> Outcome:
+    def note_target(self, now: float, target_mw: float | None) -> None:
+        if self.is_pressed(target_mw):
+            self._pressed_at = now
+
+    def read(
+        self, now: float, output_mw: float, target_mw: float | None, deviation: float, size_mw: float, reach_mw: float
+    ) -> Outcome:
         """`reach_mw` is the most that it may be asked for."""
+        self.note_target(now, target_mw)
+        is_pressed = self.is_pressed(target_mw)
         side = self.side
         self._least_probe_mw = least_mw = max(_LEAST_PROBE * size_mw, _LEAST_PROBE_IN_NOISE * deviation)
-        if not self._is_pressed and now > self._pressed_at + _UNWANTED_S:
+        if not is_pressed and now > self._pressed_at + _UNWANTED_S:
             return Outcome.FREE
-        if self._is_pressed or side * (output_mw - self.level_mw) > 0:  # else it is only doing as it is told
+        if is_pressed or side * (output_mw - self.level_mw) > 0:  # else it is only doing as it is told
             self._level.take(output_mw, deviation)
         if side * (reach_mw - self.level_mw) <= least_mw / 3:
             return Outcome.FREE

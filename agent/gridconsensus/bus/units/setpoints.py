@@ -1,81 +1,71 @@
-"""The last gate before the equipment: whatever an algorithm asks, a setpoint stays within limits and ramps."""
+"""Tells a bus's equipment its commands: on every change, and at least once a heartbeat."""
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
-from gridconsensus.grid.units import Unit
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.bus_messages import Setpoint, UnitMeter
+from gridconsensus.protocol.bus_messages import Setpoint
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import trusted
 
-_NEGLIGIBLE = 1e-9
-"""A change by this share of a setpoint is not worth a message."""
+
+class Commands(NamedTuple):
+    """The keys of a `Setpoint`. Each mapping is by unit."""
+
+    p_mw: Mapping[str, float] = {}
+    q_mvar: Mapping[str, float] | None = None
+    v_pu: Mapping[str, float] | None = None
+    running: Mapping[str, bool] | None = None
+    shed_mw: float | None = None
+    poll: bool = False
+    """A unit is being watched, so every message asks for a reading."""
 
 
 class Setpoints:
     def __init__(self, identity: Identity, timing: Timing) -> None:
-        self.p_mw: dict[str, float] = {}
-        self.ramping: set[str] = set()
-        """Units that have not yet reached what was asked."""
-        self.due = True
-        self.poll = False
-        self.keeps_polling = False
-        """Every message asks for a reading."""
+        self.is_owed = True
+        """Someone waits for a message. New commands alone wait for the pass that follows them."""
         self.counter = 0
         self.sent_at = -math.inf
         self._identity, self._timing = identity, timing
         self._topic = topics.of_bus(identity.bus, "setpoint")
-        self._units: tuple[Unit, ...] = ()
-        self._needs_flows = True
+        self._commands = self._sent = Commands()
+        self._needs_flows = self._polls = True
+
+    @property
+    def due(self) -> bool:
+        return self.is_owed or (self._commands is not self._sent and self._commands[:-1] != self._sent[:-1])
 
     @property
     def heartbeat_at(self) -> float:
         """Only a bus with something to trip, or something to ask of its meter, has to keep repeating itself."""
-        repeats = self._units or self._needs_flows or self.poll
+        repeats = self._commands.p_mw or self._needs_flows or self._polls
         return self.sent_at + self._timing.heartbeat_s if repeats else math.inf
 
-    def follow(self, units: tuple[Unit, ...], meters: Mapping[str, UnitMeter]) -> None:
-        """Drop tripped units, take up new ones at the setpoint in force, and keep all within their limits."""
-        self._units, known, self.p_mw = units, self.p_mw, {}
-        for unit in units:
-            if unit.id in known:
-                self.p_mw[unit.id] = unit.clip(known[unit.id])
-            elif meter := meters.get(unit.id):
-                self.p_mw[unit.id] = unit.clip(meter.p_mw if meter.setpoint_mw is None else meter.setpoint_mw)
-            else:
-                self.p_mw[unit.id] = unit.start_mw
-        self.ramping.intersection_update(self.p_mw)
-        self.due |= self.p_mw != known
+    def command(self, commands: Commands, needs_flows: bool | None, wants_reading: bool) -> None:
+        """`needs_flows` is None while that is not known."""
+        self._commands = commands
+        if needs_flows is not None and needs_flows != self._needs_flows:
+            self._needs_flows = needs_flows
+            self.repeat(poll=needs_flows)
+        if wants_reading:
+            self.repeat(poll=True)
 
-    def ask_for_flows(self, needed: bool) -> None:
-        if needed != self._needs_flows:
-            self._needs_flows, self.due = needed, True
-            self.poll |= needed
+    def repeat(self, poll: bool = False) -> None:
+        self.is_owed = True
+        self._polls |= poll
 
-    def move(self, now: float, targets_mw: Mapping[str, float]) -> None:
-        self.ramping = set()
-        elapsed_s = min(now - self.sent_at, self._timing.patience_s)
-        moved = {}
-        for unit in self._units:
-            present, target = self.p_mw[unit.id], targets_mw.get(unit.id, math.nan)
-            if not math.isfinite(target):
-                continue
-            target = unit.clip(target)
-            if unit.ramp_mw_per_s and abs(target - present) > (reach := unit.ramp_mw_per_s * elapsed_s):
-                target = present + math.copysign(reach, target - present)
-                self.ramping.add(unit.id)
-            if abs(target - present) > _NEGLIGIBLE * abs(present):
-                moved[unit.id] = float(target)
-        if moved:
-            self.p_mw, self.due = self.p_mw | moved, True
+    def poll_later(self) -> None:
+        """With the next heartbeat."""
+        self._polls = True
 
     def publish(self, now: float) -> Publish:
         self.counter += 1
-        stamp = (self._identity.incarnation, self.counter)
-        poll = self.poll or self.keeps_polling
-        message = trusted(Setpoint, {"stamp": stamp, "p_mw": self.p_mw, "poll": poll, "needs_flows": self._needs_flows})
-        self.sent_at, self.due, self.poll = now, False, False
-        return Publish(self._topic, message)
+        keys = self._commands._asdict()
+        keys.update(stamp=(self._identity.incarnation, self.counter), needs_flows=self._needs_flows)
+        keys["poll"] |= self._polls
+        self.sent_at, self._sent, self.is_owed, self._polls = now, self._commands, False, False
+        return Publish(self._topic, trusted(Setpoint, keys))

@@ -38,7 +38,7 @@ class CollapseMeters:
         self._edges: list[Edge] = []
         self._sound_voltage = island.voltage
 
-    def due(self, flow: Flow) -> list[int]:
+    def take(self, flow: Flow) -> list[int]:
         """Take a new flow; return the buses that have something new to read."""
         island, known, self._flow = self._island, len(self._edges), flow
         is_balanced = abs(flow.mismatch_mw) < BALANCE_TOLERANCE * island.size_mw

@@ -14,8 +14,6 @@ from gridconsensus.protocol.bus_messages import Measurement, Setpoint
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.plant_messages import Conditions
 
-_HEARTBEATS_BETWEEN_REFRESHES = 60
-
 
 class Field:
     def __init__(
@@ -23,10 +21,10 @@ class Field:
     ) -> None:
         self._calendar = calendar
         self._config, self._incarnation, self._physics = config, incarnation, physics
-        self.base_units: dict[str, Unit] = {unit.id: unit for unit in config.grid.units}
+        self._base_units: dict[str, Unit] = {unit.id: unit for unit in config.grid.units}
         """As their agents were told them."""
         self._instruments = Instruments(config.meters, config.seed)
-        self._interval_s = max(config.reading_interval_s, config.timing.period_s)
+        self._interval_s = max(config.criteria.reading_interval_s, config.timing.period_s)
         self._sees_all_neighbours: set[str] = set()
         self._follows: dict[str, int] = {}
         self._asked: set[str] = set()
@@ -38,7 +36,7 @@ class Field:
 
     @property
     def deadline(self) -> float:
-        refresh_at = self._refreshed_at + _HEARTBEATS_BETWEEN_REFRESHES * self._config.timing.heartbeat_s
+        refresh_at = self._refreshed_at + self._config.timing.refresh_s
         read_at = self._read_at + self._interval_s if self.has_news else refresh_at
         return min(read_at, self._in_transit[0][0]) if self._in_transit else read_at
 
@@ -54,10 +52,13 @@ class Field:
         self._rebuild(conditions, self._meters)
 
     def _rebuild(self, conditions: Conditions, earlier: Meters | None) -> None:
-        self._meters = Meters(self._physics, conditions, self._config.killable, self.base_units, earlier)
+        self._meters = Meters(self._physics, conditions, self._config.killable, self._base_units, earlier)
         self._frozen = conditions.frozen_meters
         self._buses = {bus.id for bus in conditions.grid.buses}
         self._flows_changed = True
+
+    def add_units(self, units: tuple[Unit, ...]) -> None:
+        self._base_units.update({unit.id: unit for unit in units})
 
     def note_new_flows(self) -> None:
         self._flows_changed = True
@@ -86,7 +87,7 @@ class Field:
 
     def tick(self, now: float) -> list[Publish]:
         """The physics must be up to date."""
-        if now >= self._refreshed_at + _HEARTBEATS_BETWEEN_REFRESHES * self._config.timing.heartbeat_s:
+        if now >= self._refreshed_at + self._config.timing.refresh_s:
             self._asked |= self._buses
             self._refreshed_at = now
             self._calendar.repeat_forecasts(self._buses)
@@ -106,7 +107,7 @@ class Field:
             self._instruments.spoil(bus, keys, self._frozen)
             keys.update(stamp=(self._incarnation, self._readings), follows=self._follows.get(bus))
             keys.update(poll=bus in self._polled)
-            if energy_mwh := calendar.accounts.energy_mwh:
+            if energy_mwh := calendar.stores.energy_mwh:
                 keys.update(time_s=calendar.time_s(now), speed=calendar.speed, forecast=calendar.take_forecast(bus))
                 for name in keys["units"].keys() & energy_mwh.keys():
                     keys["units"][name]["energy_mwh"] = energy_mwh[name]

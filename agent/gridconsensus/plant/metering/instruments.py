@@ -4,7 +4,7 @@ from collections.abc import Container
 from random import Random
 from typing import Any
 
-from gridconsensus.plant.config import Metering
+from gridconsensus.grid.equipment import Metering
 
 _POWER_KEYS = ("load_mw", "load_mvar", "loss_mw", "flow_mw", "p_mw", "governor_mw")
 

@@ -46,7 +46,7 @@ class LimitMeters:
     def watched(self) -> set[tuple[LimitName, int]]:
         return self._inherited | {(self._limits.name(number), end) for end, number in self._sides}
 
-    def due(self, flow: Flow) -> list[int]:
+    def take(self, flow: Flow) -> list[int]:
         """Take a new flow; return the buses that have something new to read."""
         limits, self._flow = self._limits, flow
         self._excess = excess = limits.sign * (flow.response.gauges[limits.gauges] - limits.bound)
@@ -60,7 +60,7 @@ class LimitMeters:
             self._watched[loading.argmax(axis=0), np.arange(len(limits))] |= loading.max(axis=0) > _WATCHED
         ends, numbers = np.nonzero(self._watched)
         self._sides = list(zip(ends.tolist(), numbers.tolist(), strict=True))
-        due = set(self._collapse.due(flow))
+        due = set(self._collapse.take(flow))
         if not self._sides:
             return sorted(due)
         factors = flow.response.shift_factors(limits.gauges[ends, numbers])
@@ -82,7 +82,7 @@ class LimitMeters:
         return sorted(due)
 
     def read(self, buses: Iterable[int]) -> dict[int, list[dict[str, Any]]]:
-        """For the flow that `due` took: what each of these buses reads."""
+        """For the flow that it last took: what each of these buses reads."""
         readings: dict[int, list[dict[str, Any]]] = {bus: self._collapse.read(bus) for bus in buses}
         for row, side in enumerate(self._sides):
             end, number = side

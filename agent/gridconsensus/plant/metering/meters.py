@@ -41,7 +41,8 @@ class IslandMeters:
         self._sent_mw = np.zeros((2, len(island.lines)))
         self._place = {bus.id: index for index, bus in enumerate(island.buses)}
 
-    def due(self, flow: Flow, needs_flows: Set[str], asked: Set[str], also: list[int]) -> list[int]:
+    def take(self, flow: Flow, needs_flows: Set[str], asked: Set[str], also: list[int]) -> list[int]:
+        """Take a new flow; return the buses that report it."""
         island, place = self.island, self._place
         least_mw = POWER_PRECISION * (float(np.abs(island.load_mw).sum()) or island.size_mw)
         wanted_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
@@ -111,7 +112,7 @@ class Meters:
             if self._reported_mw.get(name) != (p_mw := outputs_mw.get(name, 0.0)):
                 self._reported_mw[name], asked = p_mw, {*asked, own_bus}
         for meters, limits, flow in zip(self._islands, self._limits, self._physics.flows, strict=True):
-            if not (due := meters.due(flow, needs_flows, asked, limits.due(flow) if limits else [])):
+            if not (due := meters.take(flow, needs_flows, asked, limits.take(flow) if limits else [])):
                 continue
             near_limits = limits.read(due) if limits else None
             island = meters.island

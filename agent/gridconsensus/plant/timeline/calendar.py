@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterable
 
+from gridconsensus.judge.accounts import Accounts
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.physics import Physics
-from gridconsensus.plant.timeline.accounts import Accounts
 from gridconsensus.plant.timeline.forecaster import Forecaster
+from gridconsensus.plant.timeline.stores import Stores
 from gridconsensus.protocol.forecasts import Forecast
 from gridconsensus.protocol.plant_messages import Conditions
 
@@ -15,7 +16,7 @@ class Calendar:
     """`now` is the plant's own clock. The scenario's runs `speed` times faster, and may skip."""
 
     def __init__(self, config: PlantConfig, physics: Physics, conditions: Conditions) -> None:
-        self.accounts = Accounts(physics, conditions)
+        self.stores, self.accounts = Stores(physics, conditions), Accounts(conditions)
         self.speed = config.speed
         self.origin = math.inf
         """On the plant's clock: when the scenario's was 0."""
@@ -30,7 +31,7 @@ class Calendar:
     @property
     def due_s(self) -> float:
         end_s = self.end_s if self._time_s < self.end_s else math.inf
-        return min(self.accounts.due_s, self._forecaster.next_s(self._time_s) if self._forecaster else math.inf, end_s)
+        return min(self.stores.due_s, self._forecaster.next_s(self._time_s) if self._forecaster else math.inf, end_s)
 
     def start(self, now: float, time_s: float) -> None:
         self.origin, self._time_s = now - time_s / self.speed, time_s
@@ -47,10 +48,11 @@ class Calendar:
     def advance(self, now: float) -> set[str]:
         """Return the buses that have something new to read."""
         before_s, self._time_s = self._time_s, self.time_s(now)
-        due = self.accounts.advance(self._time_s, self.end_s)
+        self.accounts.advance(self._time_s, self.end_s)
+        due = self.stores.advance(self._time_s)
         if forecaster := self._forecaster:
             if forecaster.next_s(before_s) <= self._time_s:
-                due |= self.accounts.buses
+                due |= self.stores.buses
             if forecaster.advance(self._time_s):
                 self.unsent = set(forecaster.forecasts)
         return due | self.unsent

@@ -179,8 +179,11 @@ class Host:
                 self._loop.call_later(delay_s, self._deliver, slot, topic, message)
 
     def _deliver(self, slot: _Slot, topic: str, message: Message) -> None:
-        deliver(slot.machine, self.now(), topic, message)
-        self._schedule(slot)
+        try:  # a delayed delivery is a callback of its own, whose error the loop would only log
+            deliver(slot.machine, self.now(), topic, message)
+            self._schedule(slot)
+        except Exception as error:
+            self._fail(error)
 
     def _schedule(self, slot: _Slot) -> None:
         if (due := slot.machine.deadline) < slot.wake_at:

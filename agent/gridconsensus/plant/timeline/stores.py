@@ -1,10 +1,9 @@
-"""What adds up over time: the energy in each store, and the totals of a day."""
+"""The energy in each store, and when its meter reports."""
 
 import math
 
-from gridconsensus.grid.outcome import Accrued, curtailed_mw
 from gridconsensus.grid.units import Storage
-from gridconsensus.plant.physics import Physics, Totals
+from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
 
 _READING_STEP, _LEAST_READING_STEP = 0.04, 2e-4
@@ -12,22 +11,16 @@ _READING_STEP, _LEAST_READING_STEP = 0.04, 2e-4
 _HOUR_S = 3600
 
 
-class Accounts:
-    """Times are on the scenario's clock. Each rate holds from one power flow to the next."""
+class Stores:
+    """Times are on the scenario's clock. Each drain holds from one power flow to the next."""
 
     def __init__(self, physics: Physics, conditions: Conditions) -> None:
         self.energy_mwh: dict[str, float] = {}
-        self.curtailed_mw = 0.0
         self._physics = physics
         self._stores: dict[str, tuple[str, Storage]] = {}
         self._drain_mw: dict[str, float] = {}
         self._reported_mwh: dict[str, float] = {}
-        self._rates = dict.fromkeys(Accrued.model_fields, 0.0)
         self.resume(conditions)
-
-    @property
-    def accrued(self) -> Accrued:
-        return Accrued(**self._sums)
 
     @property
     def buses(self) -> set[str]:
@@ -40,7 +33,7 @@ class Accounts:
         return self._time_s + _HOUR_S * max(min(times, default=math.inf), 0.0)
 
     def resume(self, conditions: Conditions) -> None:
-        self._time_s, self._sums = conditions.time_s, dict(conditions.accrued or Accrued())
+        self._time_s = conditions.time_s
         self.energy_mwh.update(conditions.energy_mwh)
         self.take_up(conditions)
 
@@ -56,33 +49,16 @@ class Accounts:
         if name in self._stores:
             self.energy_mwh[name] = energy_mwh
 
-    def note(self, totals: Totals, is_kept: bool) -> None:
-        """After a power flow. Totals are kept only for a profile, since they cost a pass over the units."""
-        physics, outputs_mw = self._physics, self._physics.outputs_mw
+    def follow_outputs(self) -> None:
+        outputs_mw = self._physics.outputs_mw
         drains = ((name, storage.drain_mw(outputs_mw.get(name, 0.0))) for name, (_, storage) in self._stores.items())
         self._drain_mw = {
             name: drain for name, drain in drains if drain and self.energy_mwh[name] != self._end_mwh(name, drain)
         }
-        if not is_kept:
-            return
-        self.curtailed_mw = curtailed_mw(physics.grid.units, outputs_mw)
-        # While setpoints catch up, governors make up the mismatch, and not for free.
-        made_up = totals.mismatch_mw * (physics.marginal_price() or 0.0) if totals.can_balance else 0.0
-        self._rates = {
-            "hours": 1.0,
-            "cost": totals.cost + made_up,
-            "demand_mwh": totals.demand_mw,
-            "losses_mwh": totals.losses_mw,
-            "curtailed_mwh": self.curtailed_mw,
-            "unserved_mwh": 0.0 if totals.can_balance else sum(max(flow.mismatch_mw, 0.0) for flow in physics.flows),
-        }
 
-    def advance(self, time_s: float, end_s: float) -> set[str]:
-        """Totals stop at `end_s`. Return the buses whose stores have something to report."""
-        hours, counted = (time_s - self._time_s) / _HOUR_S, (min(time_s, end_s) - min(self._time_s, end_s)) / _HOUR_S
-        self._time_s, due = time_s, set()
-        for key, rate in self._rates.items():
-            self._sums[key] += counted * rate
+    def advance(self, time_s: float) -> set[str]:
+        """Return the buses whose stores have something to report."""
+        hours, self._time_s, due = (time_s - self._time_s) / _HOUR_S, time_s, set()
         for name, drain_mw in list(self._drain_mw.items()):
             (bus, storage), next_mwh = self._stores[name], self._next_mwh(name)
             self.energy_mwh[name] = energy_mwh = storage.clip(self.energy_mwh[name] - hours * drain_mw)

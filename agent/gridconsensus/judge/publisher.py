@@ -1,11 +1,12 @@
-"""What the plant tells observers, and when."""
+"""What the judge tells observers, and when."""
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
+from gridconsensus.judge.accounts import Accounts
+from gridconsensus.judge.evidence import Totals
 from gridconsensus.judge.phases import Phases
-from gridconsensus.plant.frequency import Frequency
-from gridconsensus.plant.physics import Physics, Totals
-from gridconsensus.plant.timeline.calendar import Calendar
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.guards import log
 from gridconsensus.protocol.machine import Publish
@@ -14,23 +15,25 @@ from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import Message
 
 
+class Gauges(NamedTuple):
+    """What goes into a state beside the totals."""
+
+    outputs_mw: dict[str, float]
+    energy_mwh: Mapping[str, float]
+    accounts: Accounts
+    frequency_hz: float
+    is_swinging: bool = False
+
+
 class Publisher:
-    def __init__(
-        self,
-        timing: Timing,
-        incarnation: int,
-        physics: Physics,
-        phases: Phases,
-        frequency: Frequency,
-        calendar: Calendar,
-    ) -> None:
+    def __init__(self, timing: Timing, incarnation: int, phases: Phases, speed: float) -> None:
         self.outbox: list[Publish] = []
-        self._timing, self._incarnation = timing, incarnation
-        self._physics, self._phases, self._frequency = physics, phases, frequency
-        self._calendar = calendar
+        self._timing, self._incarnation, self._phases, self._speed = timing, incarnation, phases, speed
+        self._is_swinging = False
+        """The frequency is."""
         self._published: Conditions | None = None
         self._state_at = self._heartbeat_at = -math.inf
-        self._heartbeats = self._echoed = 0
+        self._heartbeats = self._returned = 0
         """The numbers of the last heartbeat sent, and of the last that the broker has sent back."""
         self._said_it_is_behind = False
 
@@ -44,18 +47,18 @@ class Publisher:
         return self._state_at + (self._timing.probe_s if self._is_eventful(conditions) else self._timing.heartbeat_s)
 
     def repeat_retained(self) -> None:
-        self._published, self._heartbeat_at, self._echoed = None, -math.inf, self._heartbeats
+        self._published, self._heartbeat_at, self._returned = None, -math.inf, self._heartbeats
 
     def hear_own(self, status: PlantStatus) -> None:
         if status.stamp[0] == self._incarnation:
-            self._echoed = status.stamp[1]
+            self._returned = status.stamp[1]
 
     def tell(self, topic: str, message: Message, retain: bool = False) -> None:
         self.outbox.append(Publish(topic, message, retain))
 
-    def tell_state(self, now: float, time_s: float, conditions: Conditions, totals: Totals) -> None:
-        speed, accounts = self._calendar.speed, self._calendar.accounts
-        energy_mwh, accrued = dict(accounts.energy_mwh), accounts.accrued if conditions.day else None
+    def tell_state(self, now: float, time_s: float, conditions: Conditions, totals: Totals, gauges: Gauges) -> None:
+        speed, energy_mwh, self._is_swinging = self._speed, dict(gauges.energy_mwh), gauges.is_swinging
+        accrued = gauges.accounts.accrued if conditions.day else None
         if self._published is not conditions:
             self._published = conditions
             present = {"time_s": time_s * speed, "energy_mwh": energy_mwh, "accrued": accrued}
@@ -68,13 +71,13 @@ class Publisher:
             generation_mw=totals.generation_mw,
             mismatch_mw=totals.mismatch_mw,
             cost=totals.cost,
-            frequency_hz=self._frequency.hz,
-            setpoints_mw=self._physics.outputs_mw,
+            frequency_hz=gauges.frequency_hz,
+            setpoints_mw=gauges.outputs_mw,
             phase=self._phases.number,
             label=self._phases.label,
             start_s=round(self._phases.start_s * speed, 6),
             energy_mwh=energy_mwh,
-            curtailed_mw=accounts.curtailed_mw,
+            curtailed_mw=gauges.accounts.curtailed_mw,
             accrued=accrued,
             balanced=totals.feasible and self._phases.is_balanced(time_s, totals),
             settled=self._phases.ended,
@@ -94,7 +97,7 @@ class Publisher:
 
     def _watch_backlog(self) -> None:
         """In the log, since a message would only join the queue."""
-        behind_s = (self._heartbeats - self._echoed) * self._timing.heartbeat_s
+        behind_s = (self._heartbeats - self._returned) * self._timing.heartbeat_s
         if behind_s >= 2 * self._timing.timeout_s and not self._said_it_is_behind:
             self._said_it_is_behind = True
             log.warning(
@@ -105,4 +108,4 @@ class Publisher:
         self._said_it_is_behind &= behind_s > 0
 
     def _is_eventful(self, conditions: Conditions) -> bool:
-        return not self._phases.ended or self._published is not conditions or self._frequency.is_moving
+        return not self._phases.ended or self._published is not conditions or self._is_swinging

@@ -13,16 +13,14 @@ _CROSSINGS = 3.5
 """Of their range, by those readings. With fewer, an overshoot that dies by itself would count too."""
 
 
-class EchoDamper:
+class SwingFilter:
     """Passes readings on as they are, unless they keep going back and forth; then it gives their mean."""
 
     def __init__(self) -> None:
-        self.is_damping = False
-        """The last value was a mean, so another reading is needed even if nothing changes."""
         self._recent: deque[float] = deque(maxlen=_READINGS)
 
-    def take(self, reading: float) -> float:
+    def take(self, reading: float) -> tuple[float, bool]:
+        """The flow to count, and whether that is a mean."""
         (recent := self._recent).append(reading)
         path = sum(abs(later - earlier) for earlier, later in pairwise(recent))
-        self.is_damping = path > _CROSSINGS * (max(recent) - min(recent))
-        return fmean(recent) if self.is_damping else reading
+        return (fmean(recent), True) if path > _CROSSINGS * (max(recent) - min(recent)) else (reading, False)

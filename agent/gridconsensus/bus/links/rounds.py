@@ -1,0 +1,131 @@
+"""Carries an algorithm's messages, and says when its next round is due."""
+
+import math
+from collections.abc import Container, Mapping
+from typing import Any, NamedTuple
+
+from gridconsensus.algorithms.base import Algorithm, KnownGraph, Step
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.bus.links.gossip import GRAPH, VECTOR, Gossip
+from gridconsensus.bus.links.membership import Membership
+from gridconsensus.bus.links.neighbours import Link, Neighbours
+from gridconsensus.bus.links.pacer import Activity, Pacer
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import State
+from gridconsensus.protocol.ledger import Identity, Ledger
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.wire import PeerError, encode, trusted
+
+
+class Links(NamedTuple):
+    """The bus among its neighbours, as a round begins."""
+
+    live: tuple[str, ...]
+    linked: Container[str]
+    """The links as announced, so that demand and graph change together; at first, all that are not lost."""
+    graph: KnownGraph
+    whole: bool
+    heard_rows: bool
+
+
+class Rounds:
+    def __init__(
+        self, config: AgentConfig, identity: Identity, algorithm: Algorithm[Any], tables: Mapping[str, Ledger[Any]]
+    ) -> None:
+        """`tables` are gossiped beside the algorithm's."""
+        self.neighbours = Neighbours(config.bus, config.neighbours, config.timing)
+        self.membership = Membership(identity)
+        self.pacer = Pacer(config.bus, config.timing, algorithm)
+        self.rounds = self.waves = self.messages = self.bytes = 0
+        """Effort so far, without the heartbeats of a resting bus."""
+        self._identity, self._timing, self._algorithm = identity, config.timing, algorithm
+        own = {GRAPH: self.membership.ledger if algorithm.needs_graph else None, VECTOR: algorithm.ledger}
+        ledgers = {name: ledger for name, ledger in {**own, **algorithm.tables, **tables}.items() if ledger}
+        self.gossip = Gossip(config.bus, algorithm.state_model, ledgers, self.membership, config.timing)
+        self._topic = topics.of_bus(config.bus, "state")
+        self._spoke_at = -math.inf
+
+    @property
+    def whole(self) -> bool:
+        return self.neighbours.resolved and (self.membership.complete or not self._algorithm.needs_graph)
+
+    @property
+    def deadline(self) -> float:
+        timing = self._timing
+        if self.neighbours.changed:
+            return 0.0
+        step_at = self.pacer.step_due(self.gossip)
+        if self.pacer.has_work and not self._algorithm.prompt:
+            return step_at
+        speak_at = self._spoke_at + (timing.period_s if self.gossip.answer_due else timing.heartbeat_s)
+        return min(step_at, speak_at, self.neighbours.deadline(self._spoke_at + timing.probe_s))
+
+    def hear(self, now: float, sender: str, state: State, latest_incarnation: int) -> None:
+        if (peer := self.neighbours.peers.get(sender)) is None:
+            return
+        if state.algorithm != self._algorithm.name:
+            raise PeerError("other-algorithm", f"bus {sender} runs {state.algorithm}, not {self._algorithm.name}")
+        self.neighbours.hear(now, peer, state, latest_incarnation)
+        self.pacer.hear(sender, state.busy)
+        news = self.gossip.hear(now, peer, state, self.neighbours.links != (sender,), latest_incarnation)
+        if self._algorithm.hear(sender, state) or news:
+            self.pacer.wake()
+
+    def begin(self, now: float) -> Links | None:
+        """Look after the neighbours, and begin a round if one is due."""
+        neighbours, membership = self.neighbours, self.membership
+        if neighbours.changed or now >= neighbours.quiet_until:
+            self._review_neighbours(now)
+        if now < self.pacer.step_due(self.gossip):
+            return None
+        if neighbours.resolved:
+            membership.announce(neighbours.links)
+        if self._algorithm.needs_graph:
+            membership.refresh()
+        own = membership.ledger.own
+        linked = own.links if own else {bus for bus, peer in neighbours.peers.items() if peer.link is not Link.LOST}
+        return Links(neighbours.links, linked, membership, self.whole, self.gossip.take_heard_rows())
+
+    def end(self, now: float, step: Step, is_moving: bool) -> bool:
+        """Return whether there is something to tell the neighbours."""
+        self.rounds += step.rounds
+        self.waves += step.waves
+        self.gossip.note_step(has_last_words=step.speak and self._algorithm.prompt)
+        owed, has_news = self.pacer.activity is Activity.PROMISED, self.gossip.has_news
+        self.pacer.end_round(now, step, has_news, is_moving)
+        return owed or has_news or step.speak
+
+    def speak(self, now: float, has_words: bool) -> list[Publish]:
+        """The state message, if there are words, or an answer, a probe or a heartbeat is due."""
+        neighbours, timing = self.neighbours, self._timing
+        promised = self.pacer.activity is Activity.PROMISED
+        probed = neighbours.overdue(now) if now >= max(self._spoke_at + timing.probe_s, neighbours.quiet_until) else ()
+        # While it is busy, an answer goes out with the next round's message.
+        answer = self.gossip.answer_due and not promised and now >= self._spoke_at + timing.period_s
+        if not (has_words or answer or probed or now >= self._spoke_at + timing.heartbeat_s):
+            return []
+        resting = not (has_words or answer or probed or self.pacer.has_work)
+        self._spoke_at = now
+        keys = self.gossip.compose(now, neighbours.peers, resting)
+        keys.update(
+            self._algorithm.say(),
+            algorithm=self._algorithm.name,
+            stamp=(self._identity.incarnation, self.gossip.counter),
+            hears=neighbours.heard,
+            busy=promised,
+            probes=probed,
+        )
+        state = trusted(self._algorithm.state_model, keys)
+        payload = encode(state)
+        if not resting:
+            self.messages += 1
+            self.bytes += len(payload)
+        return [Publish(self._topic, state, payload=payload)]
+
+    def _review_neighbours(self, now: float) -> None:
+        neighbours = self.neighbours
+        links, heard, resolved = neighbours.links, neighbours.heard, neighbours.resolved
+        neighbours.review(now)
+        if (links, heard, resolved) != (neighbours.links, neighbours.heard, neighbours.resolved):
+            self.pacer.relink(neighbours.links)
+            self.gossip.answer(with_everything=not set(neighbours.links) <= set(links))

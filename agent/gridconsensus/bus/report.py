@@ -1,0 +1,80 @@
+"""What a bus tells observers. No agent reads it, and no dispatch depends on it."""
+
+import math
+from collections.abc import Mapping
+
+from gridconsensus.bus.cycle import Cycle
+from gridconsensus.bus.links.rounds import Rounds
+from gridconsensus.protocol import topics
+from gridconsensus.protocol.bus_messages import MOST_FAULTS, Report
+from gridconsensus.protocol.guards import Rejections
+from gridconsensus.protocol.ledger import Identity
+from gridconsensus.protocol.machine import Publish
+from gridconsensus.protocol.timing import Timing
+from gridconsensus.protocol.wire import PeerError, trusted
+
+
+class Reporter:
+    def __init__(self, identity: Identity, timing: Timing) -> None:
+        self.due_at = math.inf
+        self.rejections = Rejections(f"bus {identity.bus}")
+        self._identity, self._timing = identity, timing
+        self._count, self._sent_at = 0, -math.inf
+        self._last: Mapping[str, object] = {}
+        self._faults: list[str] = []
+        self._refusals: dict[str, str] = {}
+        """Why each neighbour's last bad message was dropped."""
+
+    def note_change(self) -> None:
+        self.due_at = self._sent_at + self._timing.report_s
+
+    def note_faults(self, faults: list[str]) -> None:
+        if faults != self._faults:
+            self._faults = faults
+            self.note_change()
+
+    def note_refusal(self, neighbour: str, error: PeerError | None) -> None:
+        """None for a message that was taken. Another method's tables may also look malformed, which explains less."""
+        if error is None:
+            self._refusals.pop(neighbour, None)
+        elif not self._refusals.get(neighbour, "").startswith("other-algorithm"):
+            self._refusals[neighbour] = str(error)[:200]
+
+    def repeat(self) -> None:
+        self._last = {}
+        self.note_change()
+
+    def publish(self, now: float, cycle: Cycle, rounds: Rounds) -> list[Publish]:
+        """Empty if it is not due, or would say the same as the last."""
+        (step, nodal_price, is_moving), neighbours, has_units = cycle.outcome, rounds.neighbours, cycle.equipment.units
+        steady = rounds.whole and (not rounds.pacer.has_work or (step.dispatched and not is_moving))
+        # A phase ends when all units are steady, so that news is not held back.
+        if now < self.due_at and not (has_units and steady != self._last.get("steady", False)):
+            return []
+        self._faults = faults = cycle.faults if has_units else self._faults
+        self.due_at = math.inf
+        report = {
+            "stamp": self._identity.incarnation,  # the counter is added once it is known to be news
+            "steady": steady,
+            "price": step.price,
+            "nodal_price": nodal_price,
+            "limits": step.limit_prices,
+            "mismatch_mw": step.mismatch_mw,
+            "bus_count": step.bus_count or len(rounds.membership.present) or 1,
+            "links": neighbours.links,
+            "lost": neighbours.lost,
+            "rounds": rounds.rounds,
+            "waves": rounds.waves or None,
+            "messages": rounds.messages,
+            "bytes": rounds.bytes,
+            "rejected": dict(counts) if (counts := self.rejections.counts) else None,
+            "refused": {bus: self._refusals[bus] for bus in neighbours.lost if bus in self._refusals} or None,
+            "warning": step.warning[:1000] if step.warning else faults[0][:1000] if faults else None,
+            "faults": tuple(fault[:1000] for fault in faults[:MOST_FAULTS]) if faults else (),
+            "deliverable_mw": (cycle.deliverable_mw or None) if has_units else None,
+        }
+        if report == self._last:
+            return []
+        self._count, self._sent_at, self._last = self._count + 1, now, report
+        message = trusted(Report, report | {"stamp": (self._identity.incarnation, self._count)})
+        return [Publish(topics.of_bus(self._identity.bus, "report"), message, retain=True)]

@@ -1,0 +1,1 @@
+"""From measurements to what a bus believes: the first two stages of its cycle."""

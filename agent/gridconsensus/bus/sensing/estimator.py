@@ -1,0 +1,84 @@
+"""Filters a bus's readings into its share of the demand."""
+
+import math
+from collections.abc import Container, Mapping
+from typing import NamedTuple
+
+from gridconsensus.bus.sensing.readings import OWN, PLANT, Snapshot
+from gridconsensus.bus.sensing.swing import SwingFilter
+from gridconsensus.protocol.filtering import MOST_NOISE, Noise, Signal
+
+_NETWORK_BAND = 0.05
+"""Losses and delivery factors stir with every trim in the grid, so they are news only beyond this share of the noise in
+the bus's flows. Less leaves a smaller error, and keeps a noisy grid talking."""
+
+
+class Estimate(NamedTuple):
+    load_mw: float = 0.0
+    demand_mw: float = 0.0
+    """This bus's part. The sum over buses that reach each other is exactly what their units must give."""
+    delivery_factors: Mapping[str, float] = {}
+    noise: float = 0.0
+    """As a share of a reading."""
+    counts_flows: bool = False
+    """Some line's whole flow is in the demand."""
+    is_provisional: bool = False
+    """The demand holds a mean, which only another reading can replace."""
+    fault: str | None = None
+
+
+class Estimator:
+    def __init__(self) -> None:
+        self.estimate = Estimate()
+        self._load, self._network_share, self._flows = Signal(), Signal(), Noise()
+        self._linked: Container[str] = ()
+        self._swing = SwingFilter()
+        self._last: Snapshot | None = None
+
+    def read(self, snapshot: Snapshot) -> Estimate:
+        """Filters need every reading, however seldom the bus steps."""
+        last, meter, network, self._last = self._last, snapshot.meter, snapshot.network, snapshot
+        if last is None or meter is not last.meter:
+            self._load.take(meter.load_mw, meter.exact)
+        share_mw, counts_flows = self._share_of_network(snapshot)
+        is_damped = False
+        if last is None or network is not last.network:
+            if not network.exact:
+                self._flows.take(sum(abs(line.flow_mw) for line in snapshot.lines))
+            elif counts_flows:  # other readings are averaged anyway
+                share_mw, is_damped = self._swing.take(share_mw)
+            self._network_share.take(share_mw, network.exact, _NETWORK_BAND * self._flows.deviation)
+        noise, known = min(max(self._load.noise.share, self._flows.share), MOST_NOISE), self.estimate.delivery_factors
+        factors = {
+            name: factor if abs(factor - known.get(name, math.inf)) >= _NETWORK_BAND * noise else known[name]
+            for name, factor in snapshot.factors.of_units.items()
+        }
+        load_mw, fault = self._load.value, self._fault(snapshot)
+        demand_mw = load_mw + self._network_share.value
+        self.estimate = Estimate(load_mw, demand_mw, factors, noise, counts_flows, is_damped, fault)
+        return self.estimate
+
+    def among(self, snapshot: Snapshot, linked: Container[str]) -> Estimate:
+        """A line to one of these counts with half its loss (Binetti et al. 2014, eq. 21), any other with its flow."""
+        if linked != self._linked:
+            self._linked, self._network_share, self._swing = linked, Signal(), SwingFilter()
+            share_mw, counts_flows = self._share_of_network(snapshot)
+            self._network_share.take(share_mw)
+            self.estimate = self.estimate._replace(demand_mw=self._load.value + share_mw, counts_flows=counts_flows)
+        return self.estimate
+
+    def _share_of_network(self, snapshot: Snapshot) -> tuple[float, bool]:
+        share_mw, counts_flows = snapshot.network.loss_mw, False
+        for line in snapshot.lines:
+            if line.to in self._linked:
+                share_mw += line.loss_mw / 2
+            else:
+                share_mw, counts_flows = share_mw + line.flow_mw, True
+        return share_mw, counts_flows
+
+    def _fault(self, snapshot: Snapshot) -> str | None:
+        if OWN in snapshot.silent:
+            return "its meter has gone silent, so it counts on the last reading"
+        if self._load.noise.is_frozen or self._flows.is_frozen:
+            return "its meter is frozen, so it counts on the last reading"
+        return "the plant has gone silent, so it goes by its own meters alone" if PLANT in snapshot.silent else None
