@@ -34,6 +34,14 @@ def tap_on():
 
 
 @pytest.fixture
+def page():
+    from browsing import browser_page
+
+    with browser_page() as page:
+        yield page
+
+
+@pytest.fixture
 def write(tmp_path):
     """Write a file in the test's folder and return its path."""
 

@@ -1,56 +1,25 @@
 """The dashboard as a process: over HTTP, and in Chromium on a live grid."""
 
-import json
+import asyncio
 import re
 import signal
 import socket
-from contextlib import closing
-from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from aiohttp import web
+from playwright.sync_api import expect
 
+from browsing import ask, frame_of, url_of
+from gridconsensus.observe.dashboard.frames import Frames
+from gridconsensus.observe.dashboard.routes import Routes
 from gridconsensus.observe.dashboard.site import TOKEN_VARIABLE, Site
-from support import Processes, cli, free_port, require, wait_until
+from gridconsensus.observe.dashboard.view import GridView
+from gridconsensus.runtime.mqtt.access import Access
+from support import Processes, cli, free_port, wait_until
 
-CHROMIUM_FLAGS = [
-    *("--disable-gpu", "--disable-quic", "--no-first-run"),
-    *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
-]
 STEP = {"do": "scale-load", "factor": 1.1}
 NAME = "<img src=x onerror=alert(1)>"
-
-
-def url_of(process):
-    return wait_until(
-        lambda: re.search(r"dashboard: (\S+)\s", process.log.read_text()), describe=process.log.read_text
-    )[1]
-
-
-def ask(url, path="/", event=None, **headers):
-    """The status, and the first line of the answer."""
-    with closing(HTTPConnection(urlsplit(url).netloc, timeout=60)) as connection:
-        headers = {"Content-Type": "application/json"} | {key.replace("_", "-"): text for key, text in headers.items()}
-        connection.request("GET" if event is None else "POST", path, event and json.dumps(event), headers)
-        with connection.getresponse() as response:
-            return response.status, response.readline().decode()
-
-
-def frame_of(url):
-    return json.loads(ask(url, "/api/frames")[1].removeprefix("data: "))
-
-
-@pytest.fixture
-def page():
-    chromium, problems = require("chromium"), []
-    expect.set_options(timeout=60_000)
-    with sync_playwright() as driver, driver.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS) as browser:
-        page = browser.new_page(viewport={"width": 1440, "height": 900})
-        page.on("pageerror", problems.append)
-        page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or problems.append(request))
-        yield page
-    assert problems == []
 
 
 @pytest.fixture(scope="module")
@@ -131,6 +100,7 @@ def test_a_rating_typed_in_kva_makes_its_line_bind_and_prices_part(processes, pa
     expect(line.locator(".band")).to_have_css("stroke", "rgb(240, 134, 40)")
     expect(page.locator('[data-bus="a"] .body')).to_have_css("fill", "rgb(222, 240, 170)")
     expect(page.locator('[data-bus="b"] .body')).to_have_css("fill", "rgb(150, 130, 240)")
+    expect(page.locator("#price-remark")).to_have_text(re.compile(r"nodal (99|100)\.\d\d to (299|300)\.\d\d"))
     expect(page.locator("#cost-remark")).to_contain_text("optimum 7.000")  # 25 kW at 100 and 15 kW at 300
     page.locator('[data-bus="b"]').click()
     page.get_by_label("New load in kW").fill("20")
@@ -148,6 +118,8 @@ def test_a_profile_is_drawn_against_hours_until_another_window_is_chosen(process
     expect(page.locator("#marks li")).to_have_count(0)
     page.locator("#dispatch-chart .u-over").hover(position={"x": 20, "y": 50})
     expect(page.locator("#dispatch-chart .readout")).to_have_text(re.compile(r"\w+: .?[\d.]+ at 0[12]:\d\d"))
+    expect(page.locator("#price-chart .legend")).to_contain_text("tariff")
+    expect(page.locator("#curtailed-chart .legend")).to_contain_text("available")
     page.get_by_label("Time window").select_option("60")
     expect(page.locator("#outputs-chart")).to_be_visible()
     expect(page.locator("#dispatch-chart")).to_have_count(0)
@@ -166,6 +138,9 @@ def test_a_read_only_dashboard_with_a_token_starts_first_and_follows_the_grid_up
     assert refusal == (403, '{"error": "this dashboard is read-only"}')
 
     page.goto(url)
+    page.get_by_label("Token").fill("wrong")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("alert")).to_have_text("That token is wrong.")
     page.get_by_label("Token").fill(token)
     page.get_by_role("button", name="Open").click()
     outage = page.locator("#outage")
@@ -206,17 +181,22 @@ def test_a_bad_command_is_answered_with_its_cause(live, event, cause):
     assert status == 400 and cause in answer
 
 
-def test_beyond_loopback_a_token_is_made_up(monkeypatch):
-    def bound_but_deaf(address, family):
-        made = socket.socket(family)
-        made.bind(address)
-        return made
-
+async def test_beyond_loopback_a_token_is_made_up_and_every_visitor_needs_it(monkeypatch):
+    create = socket.create_server  # tests listen on loopback only, so the site is merely told otherwise
+    monkeypatch.setattr(socket, "create_server", lambda _, family: create(("127.0.0.1", 0)))
     monkeypatch.delenv(TOKEN_VARIABLE, raising=False)
-    monkeypatch.setattr(socket, "create_server", bound_but_deaf)  # tests listen on loopback only
-    site = Site("0.0.0.0", 0)
-    with site.socket:
-        assert re.fullmatch(r"dashboard: http://127\.0\.0\.1:\d+/\?token=[\w-]{32}", site.announcement)
+    site, access = Site("0.0.0.0", 0), Access.from_environment()
+    url, token = re.fullmatch(r"dashboard: (http://127\.0\.0\.1:\d+/)\?token=([\w-]{32})", site.announcement).groups()
+    routes = Routes(site, Frames(GridView(), access, lambda: False, False), observer=None)
+    await (runner := web.AppRunner(routes.application())).setup()
+    await web.SockSite(runner, site.socket).start()
+    try:
+        for path in ("/", "/api/frames"):
+            for query, status in (("", 401), ("?token=wrong", 401), (f"?token={token}", 200)):
+                assert (await asyncio.to_thread(ask, url, path + query, Host="plant.example"))[0] == status
+        assert (await asyncio.to_thread(ask, url, "/api/events", STEP))[0] == 401
+    finally:
+        await runner.cleanup()
 
 
 def test_a_port_in_use_is_named_before_a_grid_starts(live):

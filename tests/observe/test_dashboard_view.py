@@ -76,6 +76,7 @@ def test_flows_and_prices_are_those_of_the_plant_and_of_the_central_optimum():
     }
     assert [bus["nodal"] for bus in frame["live"]["buses"].values()] == pytest.approx(prices, rel=0.01)
     assert frame["samples"][-1]["prices"] == pytest.approx(prices, rel=0.01)
+    assert frame["totals"]["nodal"] == pytest.approx([min(prices), max(prices)], rel=0.01)
 
 
 @pytest.mark.parametrize(("load_mw", "prefix"), [(1.23456e-5, ""), (0.0123456, "k"), (12.3456, "M"), (123456, "G")])
@@ -117,11 +118,11 @@ def test_an_agent_that_dies_and_returns_unasked_is_marked():
     watched = Watched("case6ww")
     watched.grid.kill("3")
     watched.play()
-    assert [mark.label for mark in watched.view.marks] == ["agent 3 lost"]
+    assert [mark.label for mark in watched.view.marks.latest] == ["agent 3 lost"]
     assert "No agent at bus 3" in watched.said("warning")
     watched.grid.start("3")
     watched.play()
-    assert [mark.label for mark in watched.view.marks] == ["agent 3 lost", "agent 3 back"]
+    assert [mark.label for mark in watched.view.marks.latest] == ["agent 3 lost", "agent 3 back"]
     assert "No agent" not in watched.said("warning")
 
 
@@ -151,9 +152,59 @@ def test_history_is_bounded_on_a_grid_of_any_size():
     history, state = History(), Watched("case6ww").view.state
     history.follow(Grid(buses=tuple(Bus(id=number) for number in range(1000))))
     assert len(set(history.buses)) == MOST_CURVES
-    for number in range(history.capacity + 10):
+    for number in range(5 * history.capacity):
         history.add(number, state, {}, optimum_cost=number)
-    assert [sample["t"] for sample in history.after(0)] == list(range(10, history.capacity + 10))
+        assert len(history.samples) <= history.capacity
+    times = [sample["t"] for sample in history.samples]
+    assert times[0] == 0 and max(np.diff(times)) <= 64 and set(np.diff(times[-history.capacity // 2 :])) == {1}
+
+
+def test_a_finished_day_stays_whole_however_long_the_page_is_open():
+    history, state = History(), Watched("case6ww").view.state
+    for number in range(30_000):
+        history.add(number / 100, state, {}, optimum_cost=number, hour=number / 100 if number <= 2400 else None)
+    hours = [sample["hour"] for sample in history.samples if "hour" in sample]
+    assert hours[0] == 0 and max(np.diff([*hours, 24])) <= 5 / 60
+
+
+def test_the_last_digits_of_a_resting_grid_are_no_activity():
+    watched = Watched("demo")
+    watched.grid.play()
+    rested_s = watched.grid.now
+    watched.grid.advance(130)
+    watched.view.sample()
+    later = [sample for sample in watched.view.history.samples if sample["t"] > rested_s + 1]
+    assert later and all(sample.get("resting") for sample in later)
+
+
+def test_an_absurd_load_leaves_the_unit_as_it_was():
+    watched = Watched(without_events("microgrid"))
+    watched.play({"do": "set-load", "bus": "shop", "load_mw": 35})
+    assert next(watched.frames())["scale"]["prefix"] == "k"
+
+
+def test_three_islands_are_told_worst_first_and_each_once():
+    buses = [{"id": name, "load_mw": load_mw} for name, load_mw in zip("abc", (50, 12, 30), strict=True)]
+    units = [{"bus": name, "p_max_mw": most_mw, "c1": 10} for name, most_mw in zip("abc", (49, 10, 5), strict=True)]
+    watched = Watched({"buses": buses, "units": units})
+    told = [(alert["level"], alert["text"].split(":")[0]) for alert in alerts(watched.view) if "short" in alert["text"]]
+    assert told == [
+        ("error", f"The island of bus {bus} is {mw}.00 MW short") for bus, mw in zip("cba", (25, 2, 1), strict=True)
+    ]
+    assert alerts(watched.view)[0]["text"].startswith(told[0][1])
+
+
+def test_events_have_the_times_of_the_result_and_one_that_the_script_overwrites_is_marked():
+    script = [{"at": 9, "do": "scale-load", "factor": 1.01}, {"at": 12, "do": "set-load", "bus": 4, "load_mw": 60}]
+    watched = Watched({"case": "case6ww", "events": script})
+    phase = watched.play({"do": "set-load", "bus": 4, "load_mw": 80, "id": "mine"})
+    watched.grid.advance(15)
+    assert [(mark["number"], mark["seconds"], mark["label"]) for mark in next(watched.frames())["marks"]] == [
+        (1, pytest.approx(phase.start_s), "load 80 MW at bus 4"),
+        (2, pytest.approx(9), "load ×1.01"),
+        (3, pytest.approx(12), "load 60 MW at bus 4"),
+        (4, pytest.approx(12), "the script overwrote event 1, load 80 MW at bus 4"),
+    ]
 
 
 @pytest.mark.parametrize("case", ["case6ww", "case30", "case300"])

@@ -102,8 +102,10 @@ def test_the_dashboard_follows_the_scenarios_hours(source):
     world = VirtualGrid(gridconsensus.load_scenario(source).with_changes(speed=300), watchers=[view])
     world.play()
     frame = next(Frames(view, Access.from_environment(), lambda: True, False).stream())
-    hours, stored = np.array([(sample["hour"], *sample["energies"]) for sample in frame["samples"]]).T
-    assert (frame["day"], frame["hour"]) == ({"hours": 4, "end": 4}, pytest.approx(4, abs=0.1))
+    hours, stored = np.array(
+        [(sample["hour"], *sample["energies"]) for sample in frame["samples"] if "hour" in sample]
+    ).T
+    assert (frame["day"], frame["hour"]) == ({"hours": 4, "end": 4, "speed": 300}, pytest.approx(4, abs=0.1))
     assert 1e3 * np.interp(range(5), hours, stored) == pytest.approx(STORED_KWH, abs=0.5)
     assert [mark["hour"] for mark in frame["marks"] if "link" in mark["label"]] == pytest.approx([1.39] * 2, abs=0.01)
     assert not any("unit" in mark["label"] for mark in frame["marks"])

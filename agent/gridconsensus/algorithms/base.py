@@ -19,6 +19,9 @@ from gridconsensus.protocol.timing import Timing
 
 S = TypeVar("S", bound=State)
 
+AT_LIMITS = "with every unit at its"
+"""In the warning of an agent whose units cannot balance the demand."""
+
 
 class KnownGraph(Protocol):
     """The communication graph, as this bus has discovered it from its neighbours."""
@@ -182,5 +185,5 @@ def require_quadratic(unit: Unit, algorithm: str) -> None:
 
 
 def balance_warning(unmet_mw: float) -> str:
-    state = "short with every unit at its most" if unmet_mw > 0 else "over with every unit at its least"
+    state = f"short {AT_LIMITS} most" if unmet_mw > 0 else f"over {AT_LIMITS} least"
     return f"{power_text(abs(unmet_mw))} {state}"

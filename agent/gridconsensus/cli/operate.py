@@ -46,9 +46,10 @@ def inject(
         async with observe("inject", Access.from_environment(broker or (), grid)) as observer:
             await observer.host.wait_until_connected()
             await observer.inject(parsed)
+            advice = await observer.advice_after(parsed)
+        print(f"applied: {parsed}" + f"; but {advice}" * bool(advice))
 
     run_loop(send())
-    print(f"applied: {parsed}")
 
 
 def list_bundled() -> None:

@@ -64,6 +64,9 @@ def run(
             page = stack.enter_context(Dashboard(LOOPBACK, dashboard_port))
         shown = stack.enter_context(progress())
         _suggest_a_method(scenario, shown.say)
+        if scenario.profile and scenario.speed == 1 and scenario.profile.end_s >= 3600:
+            hours = scenario.profile.end_s / 3600
+            shown.say(f"the profile takes {hours:g} h in real time; --speed 300 plays it in {hours / 5:.2g} minutes")
         watchers: list[Watcher] = [shown, page.view] if page else [shown]
 
         @asynccontextmanager

@@ -93,11 +93,15 @@ def listed(names: Sequence[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def curtailed_mw(units: Iterable[Unit], outputs_mw: Mapping[str, float]) -> float:
-    """What running renewables leave unused: wind, and generators whose output costs nothing."""
+def renewables(units: Iterable[Unit]) -> list[Unit]:
+    """Those that run on wind, or whose output costs nothing."""
     running = (unit for unit in units if unit.in_service and unit.p_min_mw >= 0 and not unit.storage)
-    renewables = (unit for unit in running if unit.wind or unit.marginal(unit.p_max_mw, -1) <= 0)
-    return sum(max(unit.p_max_mw - outputs_mw[unit.id], 0.0) for unit in renewables)
+    return [unit for unit in running if unit.wind or unit.marginal(unit.p_max_mw, -1) <= 0]
+
+
+def curtailed_mw(units: Iterable[Unit], outputs_mw: Mapping[str, float]) -> float:
+    """What running renewables leave unused."""
+    return sum(max(unit.p_max_mw - outputs_mw[unit.id], 0.0) for unit in renewables(units))
 
 
 def marginal_price(units: Sequence[Unit], output_mw: Sequence[float]) -> float | None:

@@ -144,7 +144,7 @@ def _loaded(buses: Iterable[Bus], event: Event, base_buses: Iterable[Bus]) -> It
             at_same_power_factor = source.load_mvar * load_mw / source.load_mw if source.load_mw else bus.load_mvar
             load_mvar = at_same_power_factor if event.load_mvar is None else event.load_mvar
         if max(abs(load_mw), abs(load_mvar)) > LARGEST_NUMBER / 1e4:
-            raise InputError(f"a load of {load_mw:g} MW and {load_mvar:g} MVAr at bus {bus.id} is out of range")
+            raise InputError(f"the load at bus {bus.id} would be out of range")
         yield bus.model_copy(update={"load_mw": load_mw, "load_mvar": load_mvar})
 
 

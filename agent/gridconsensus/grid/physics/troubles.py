@@ -1,5 +1,6 @@
 """Says in words why an island cannot be balanced, and which limits it breaks."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,7 +26,7 @@ def troubles(islands: Sequence[Island], flows: Sequence[Flow], limits: Limits | 
     scale = PowerScale.suited_to(sum(float(np.abs(island.load_mw).sum()) for island in islands))
     if not alone:
         mild.append(f"the grid has split into {len(islands)} islands; the smallest is {name_of(islands[-1], False)}")
-    for island, flow in zip(islands, flows, strict=True):
+    for island, flow in sorted(zip(islands, flows, strict=True), key=lambda pair: -abs(unmet_mw(*pair))):
         if unmet_mw(island, flow):
             grave.append(_imbalance(island, flow, name_of(island, alone), scale))
         mild += _voltage_fight(island, flow, scale)
@@ -43,6 +44,11 @@ def troubles(islands: Sequence[Island], flows: Sequence[Flow], limits: Limits | 
     if limits and "voltages" in limits.kinds and any(island.units and not island.has_voltages for island in islands):
         mild.append('voltage limits have no effect, since only losses = "ac" computes voltages')
     return not (grave or broken), (grave + broken + mild)[:_MOST_WARNINGS]
+
+
+def is_grave(warning: str) -> bool:
+    """Whether one of those warnings makes a dispatch infeasible."""
+    return bool(re.search(r"W (short|over): |^no power-flow solution|^limits are not met", warning))
 
 
 def can_balance(islands: Sequence[Island], flows: Sequence[Flow]) -> bool:

@@ -5,7 +5,9 @@ from typing import Literal, TypedDict
 
 from scipy.cluster.hierarchy import DisjointSet
 
+from gridconsensus.algorithms.base import AT_LIMITS
 from gridconsensus.grid.outcome import listed
+from gridconsensus.grid.physics.troubles import is_grave
 from gridconsensus.observe.dashboard.view import GridView
 from gridconsensus.runtime.mqtt.access import Access
 
@@ -31,14 +33,15 @@ def outage(view: GridView, access: Access, connected: bool) -> str | None:
 def alerts(view: GridView) -> list[Alert]:
     if not (view.conditions and view.state):
         return []
-    grave, of_the_plant = [], view.state.warnings
-    if view.optimum and view.optimum.status == "infeasible":
-        # The plant lists its gravest warning first, with the size of the shortfall.
-        grave = [": ".join(["no feasible dispatch", *of_the_plant[:1]])]
-        of_the_plant = of_the_plant[1:]
-    elif view.outcome and view.outcome.status == "not-converged":
-        grave += view.outcome.warnings[:1]
-    mild = [*_partition(view), *_outages(view), *_faults(view), *of_the_plant, *_agents_warnings(view)]
+    # A limit that is broken on the way to a feasible dispatch is no error yet.
+    is_lasting = view.state.settled or (view.optimum and view.optimum.status == "infeasible")
+    grave = [warning for warning in view.state.warnings if is_lasting and is_grave(warning)]
+    of_the_plant = [warning for warning in view.state.warnings if warning not in grave]
+    if view.outcome and view.outcome.status == "not-converged":
+        grave += [warning for warning in view.outcome.warnings[:1] if warning not in view.state.warnings]
+    elif not grave and view.optimum and view.optimum.status == "infeasible":
+        grave = ["no dispatch is feasible"]
+    mild = [*_partition(view), *_outages(view), *_faults(view), *of_the_plant, *_agents_warnings(view, bool(grave))]
     return [
         *(Alert(level="error", text=_sentence(text)) for text in grave),
         *(Alert(level="warning", text=_sentence(text)) for text in mild),
@@ -79,10 +82,11 @@ def _faults(view: GridView) -> list[str]:
     return found[:_MOST_FAULTS] + [f"and {more} more of units and meters, at the buses that are marked"] * (more > 0)
 
 
-def _agents_warnings(view: GridView) -> list[str]:
+def _agents_warnings(view: GridView, is_imbalance_told: bool) -> list[str]:
     speakers = defaultdict(list)
     for bus, report in view.live_reports().items():
-        if report.warning and report.warning not in report.faults:
+        is_told = report.warning in report.faults or (is_imbalance_told and AT_LIMITS in (report.warning or ""))
+        if report.warning and not is_told:
             speakers[report.warning].append(bus)
     commonest = sorted(speakers.items(), key=lambda entry: -len(entry[1]))[:_MOST_AGENT_WARNINGS]
     return [f"bus{'es' * (len(buses) > 1)} {listed(buses, 3)}: {warning}" for warning, buses in commonest]

@@ -8,8 +8,9 @@ from typing import Any
 
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.troubles import is_grave
 from gridconsensus.observe.dashboard.alerts import alerts, outage
-from gridconsensus.observe.dashboard.history import History, short
+from gridconsensus.observe.dashboard.history import Sample, short
 from gridconsensus.observe.dashboard.view import GridView
 from gridconsensus.runtime.mqtt.access import Access
 
@@ -30,18 +31,18 @@ class Frames:
     def stream(self) -> Iterator[Section]:
         """The frames of one page: the first holds everything."""
         sent: Section = {}
-        history: History | None = None
+        samples: list[Sample] | None = None
         count = 0
         while True:
             self._view.sample()
             sections = self._sections()
             frame = {name: section for name, section in sections.items() if sent.get(name) != section}
-            if history is not self._view.history:
-                history, count, frame["reset"] = self._view.history, 0, True
-            frame |= {"now": round(self._view.now, 3), "samples": history.after(count)}
+            if samples is not self._view.history.samples:
+                samples, count, frame["reset"] = self._view.history.samples, 0, True
+            frame |= {"now": round(self._view.now, 3), "samples": samples[count:]}
             if (hour := self._view.hour_at(self._view.now)) is not None:
                 frame["hour"] = hour
-            sent, count = sections, history.count
+            sent, count = sections, len(samples)
             yield frame
 
     def _sections(self) -> Section:
@@ -62,18 +63,25 @@ class Frames:
         sections: Section = {
             "totals": self._totals(),
             "alerts": alerts(view),
-            "marks": [{"t": round(mark.at, 4), "hour": mark.hour, "label": mark.label} for mark in view.marks],
+            "marks": [
+                {"number": number, "t": round(at, 4), "seconds": time_s, "label": label}
+                for number, at, time_s, label in view.marks.latest
+            ],
             "scale": {"prefix": history.scale.prefix, "unitMw": history.scale.unit_mw, "sizeMw": history.size_mw},
             "curves": {
                 "buses": list(history.buses),
                 "units": list(history.units),
                 "stores": list(history.stores),
-                "capacity": history.capacity,
+                "tariffs": list(history.tariffs),
                 "nodal": bool(view.conditions.limits),
             },
         }
         day = view.conditions.day
-        sections["day"] = day and {"hours": (view.day_s or 0) / 3600, "end": None if day.loop else day.end_s / 3600}
+        sections["day"] = day and {
+            "hours": min(day.end_s / 3600, 24),
+            "end": None if day.loop else day.end_s / 3600,
+            "speed": day.speed,
+        }
         if all(bus.id in self._places for bus in view.conditions.grid.buses):
             sections |= {"topology": self._topology(view.conditions.grid), "live": self._live()}
         return sections
@@ -138,8 +146,10 @@ class Frames:
         assert view.conditions and view.state
         state, reports = view.state, view.live_reports()
         prices = [report.price for report in reports.values() if report.price is not None]
-        phase = view.outcome
+        phase, nodal = view.outcome, view.nodal_prices().values()
         status = phase.status if phase else "at-rest" if state.settled else "moving"
+        if not phase and state.settled and not state.balanced:
+            status = "infeasible" if any(map(is_grave, state.warnings)) else "off-balance"
         return {
             "algorithm": view.conditions.algorithm,
             "status": status,
@@ -154,6 +164,7 @@ class Frames:
             "feasible": view.optimum.status != "infeasible" if view.optimum else None,
             "price": statistics.median(prices) if prices else None,
             "spread": max(prices) - min(prices) if prices else None,
+            "nodal": [min(nodal), max(nodal)] if nodal and view.binding_limits() else None,
             "online": len(reports),
             "buses": len(view.conditions.grid.buses),
             "unitsRunning": len(state.setpoints_mw),

@@ -4,6 +4,7 @@ import asyncio
 import json
 from contextlib import suppress
 from pathlib import Path
+from string import Template
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -48,7 +49,9 @@ class Routes:
         if request.path.startswith("/static/") or self._site.has_token(request):  # those files hold nothing of a grid
             return await handler(request)
         if request.path == "/":
-            return web.Response(status=401, body=(_STATIC / "token.html").read_bytes(), content_type="text/html")
+            page = Template((_STATIC / "token.html").read_text("utf-8"))
+            text = page.substitute(verdict="That token is wrong." * bool(request.query.get("token")))
+            return web.Response(status=401, text=text, content_type="text/html")
         return _refusal(401, "the token is missing or wrong")
 
     async def _page(self, _: web.Request) -> web.StreamResponse:
@@ -56,7 +59,8 @@ class Routes:
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
         """Server-sent events. A slow page gets fewer and larger frames, so nothing queues up for it."""
-        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        # The second header keeps nginx from holding frames back.
+        response = web.StreamResponse(headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"})
         await response.prepare(request)
         frames = self._frames.stream()
         with suppress(ConnectionError):
@@ -79,7 +83,8 @@ class Routes:
             return _refusal(400, f"the event: {explain(error)}")
         except (InputError, RunError) as error:
             return _refusal(400 if isinstance(error, InputError) else 503, str(error))
-        return web.json_response({"applied": str(event)})
+        advice = await self._observer.advice_after(event)
+        return web.json_response({"applied": str(event)} | ({"advice": advice} if advice else {}))
 
     async def _end_streams(self, _: web.Application) -> None:
         self._closing = True

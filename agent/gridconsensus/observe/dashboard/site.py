@@ -24,7 +24,7 @@ class Site:
             number = getattr(error, "errno", None) or 0
             cause = os.strerror(number) if number > 0 else error
             raise InputError(f"the dashboard cannot listen on {host} port {port}: {cause}") from None
-        self._address = ipaddress.ip_address(self.socket.getsockname()[0])
+        self._address = ipaddress.ip_address(address[0])
         self._given_token = os.environ.get(TOKEN_VARIABLE, "").strip()
         self._token = self._given_token or ("" if self._address.is_loopback else secrets.token_urlsafe(24))
 
@@ -50,7 +50,7 @@ class Site:
             return f"this dashboard answers only to localhost; to use another name, set {TOKEN_VARIABLE}"
         origin = request.headers.get("Origin")
         if origin is not None and origin.lower().partition("://")[2] != request.host.lower():
-            return "requests from other origins are refused"
+            return "requests from other origins are refused; a reverse proxy must pass the Host header on"
         return None
 
     def _is_own_name(self, authority: str) -> bool:

@@ -1,28 +1,28 @@
 """What the dashboard knows of a grid: the latest message on each topic, and what has happened."""
 
 import time
-from collections import deque
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gridconsensus.grid.limits import Bound
-from gridconsensus.grid.outcome import Dispatch, listed
+from gridconsensus.grid.outcome import Dispatch
 from gridconsensus.observe.dashboard.history import History
+from gridconsensus.observe.dashboard.marks import Marks
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.bus_messages import Report, Status
-from gridconsensus.protocol.plant_messages import Conditions, EventResult, Phase, PhaseEnd, PlantState, PlantStatus
+from gridconsensus.protocol.bus_messages import Report
+from gridconsensus.protocol.plant_messages import (
+    CUT_SHORT,
+    Conditions,
+    EventResult,
+    Phase,
+    PhaseEnd,
+    PlantState,
+    PlantStatus,
+)
 from gridconsensus.protocol.wire import Message
 from gridconsensus.runtime.watching import FOR_OBSERVERS
 
 Liveness = Literal["online", "offline", "waiting"]
-_MOST_MARKS = 100
-_DAY_S = 86400
-
-
-class Mark(NamedTuple):
-    at: float
-    label: str
-    hour: float | None = None
 
 
 def _timeless(conditions: Conditions) -> Conditions:
@@ -30,10 +30,14 @@ def _timeless(conditions: Conditions) -> Conditions:
 
 
 class GridView:
-    """A watcher with a clock of its own: a grid at rest does not tell its time, and a restart sets it back."""
+    """A watcher with a clock of its own, since a grid at rest does not tell its time and a restart sets it back.
+
+    The clock is put forward to the plant's whenever that is ahead, so the charts' times are those of the result.
+    An agent's last will is not heeded: a broker that shuts down sends everyone's, so only the plant can tell who died.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.subscriptions: dict[str, type[Message]] = {**FOR_OBSERVERS, topics.of_bus("+", "status"): Status}
+        self.subscriptions = FOR_OBSERVERS
         self.conditions: Conditions | None = None
         self.state: PlantState | None = None
         self.optimum: Dispatch | None = None
@@ -43,13 +47,11 @@ class GridView:
         self.plant_online = False
         self.reports: dict[str, Report] = {}
         self.history = History()
-        self.marks: deque[Mark] = deque(maxlen=_MOST_MARKS)
+        self.marks = Marks()
         self.revision = 0
         """Rises with everything but heartbeats."""
         self._clock, self._born = clock, clock()
         self._offline: frozenset[str] = frozenset()
-        self._said_offline: set[str] = set()
-        self._lost: set[str] = set()
         self._changed_at: float | None = None
         self._urgent = False
         self._phase_end: PhaseEnd | None = None
@@ -58,11 +60,6 @@ class GridView:
     @property
     def now(self) -> float:
         return self._clock() - self._born
-
-    @property
-    def day_s(self) -> float | None:
-        """How much of a profile the page shows at once; None without one."""
-        return min(self.conditions.day.end_s, _DAY_S) if self.conditions and self.conditions.day else None
 
     def hour_at(self, at: float) -> float | None:
         """The scenario's time at one of ours, under a profile."""
@@ -77,16 +74,16 @@ class GridView:
         self.sample()
         if isinstance(message, Report):
             self.reports[topics.bus_of(topic)] = message
-        elif isinstance(message, Status):
-            (self._said_offline.discard if message.online else self._said_offline.add)(topics.bus_of(topic))
         elif isinstance(message, PlantState):
+            self._follow_clock(message.time_s)
             self.state, self._state_at = message, self.now
         elif isinstance(message, Conditions):
             self._take_conditions(message)
         elif isinstance(message, PhaseEnd):
             self._phase_end = message
-        elif isinstance(message, EventResult) and message.event and not (message.error or message.of_profile):
-            self.marks.append(Mark(self.now, str(message.event), message.time_s / 3600))
+        elif isinstance(message, EventResult):
+            self._follow_clock(message.time_s)
+            self.marks.note_event(self.now, message)
         self._note_change()
         if self._urgent and isinstance(message, PlantState):  # the peak that follows an event may last one round
             self._urgent = False
@@ -108,7 +105,7 @@ class GridView:
             self._take_sample(self._changed_at)
 
     def liveness(self, bus: str) -> Liveness:
-        if bus in self._offline or bus in self._said_offline:
+        if bus in self._offline:
             return "offline"
         return "online" if bus in self.reports else "waiting"
 
@@ -135,9 +132,13 @@ class GridView:
 
     @property
     def outcome(self) -> Phase | None:
-        """Of the present phase, once it has ended. It is not retained, so one that ended unseen has none."""
+        """Of the present phase, while it still holds. It is not retained, so one that ended unseen has none."""
         end, state = self._phase_end, self.state
-        return end.phase if end and state and state.settled and end.number == state.phase else None
+        if not (end and state and state.settled and end.number == state.phase):
+            return None
+        if end.phase.status == "not-converged" and CUT_SHORT not in "".join(end.phase.warnings):
+            return end.phase  # a partition, for one, shows in no balance
+        return end.phase if state.balanced == (end.phase.status == "converged") else None
 
     @property
     def optimum_cost(self) -> float | None:
@@ -149,6 +150,14 @@ class GridView:
         state = self.state
         return {unit: p_mw for unit, p_mw in state.setpoints_mw.items() if unit in state.energy_mwh} if state else {}
 
+    def _follow_clock(self, time_s: float) -> None:
+        if conditions := self.conditions:
+            ahead_s = time_s / (conditions.day.speed if conditions.day else 1.0) - self.now
+            if ahead_s > 0 or not (self.history.samples or self.marks.latest):
+                self._born -= ahead_s
+                self._state_at += ahead_s
+                self._changed_at = None if self._changed_at is None else self.now
+
     def _note_change(self) -> None:
         self.revision += 1
         self._changed_at = self.now
@@ -158,7 +167,9 @@ class GridView:
             prices = {bus: report.price for bus, report in self.live_reports().items() if report.price is not None}
             if self.conditions.limits:  # λ is one for all, and would hide what the limits do
                 prices = self.nodal_prices()
-            self.history.add(at, self.state, prices, self.optimum_cost, self.hour_at(at))
+            hour, day = self.hour_at(at), self.conditions.day
+            is_over = hour is not None and day is not None and not day.loop and 3600 * hour > day.end_s
+            self.history.add(at, self.state, prices, self.optimum_cost, None if is_over else hour)
             self._changed_at = None
 
     def _take_conditions(self, conditions: Conditions) -> None:
@@ -167,23 +178,11 @@ class GridView:
             return  # only the stored energy has moved, so the optimum still holds
         is_replayed = before and conditions.day and conditions.time_s < before.time_s
         if is_replayed or (before and before.scenario != conditions.scenario):
-            self.history, self.state, self._phase_end = History(), None, None
-            self.marks.clear()
-            self._lost.clear()
-        elif before:
-            self._mark_the_unasked(before, conditions)
+            self.history, self.marks, self.state, self._phase_end = History(), Marks(), None, None
+            before = None
         self.conditions, self.optimum, self._offline = conditions, None, offline
+        self._follow_clock(self.state.time_s if self.state and not before else conditions.time_s)
+        if before:
+            self.marks.note_conditions(self.now, before, conditions)
         self._urgent = not conditions.day
-        if conditions.day and self.day_s:
-            self.history.least_span_s = self.day_s / conditions.day.speed
         self.history.follow(conditions.grid)
-
-    def _mark_the_unasked(self, before: Conditions, after: Conditions) -> None:
-        """Changes that no event has announced. A new bus counts as offline until its first setpoint."""
-        added = {bus.id for bus in after.grid.buses} - {bus.id for bus in before.grid.buses}
-        lost = set(after.offline) - {*before.offline, *after.stopped, *added}
-        back = self._lost - set(after.offline)
-        self._lost = (self._lost | lost) - back
-        for buses, label in ((added, "bus {} added"), (lost, "agent {} lost"), (back, "agent {} back")):
-            if buses:
-                self.marks.append(Mark(self.now, label.format(listed(sorted(buses), 3)), after.time_s / 3600))

@@ -11,13 +11,13 @@ from gridconsensus.protocol import topics
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.guards import Rejections
 from gridconsensus.protocol.machine import Publish
-from gridconsensus.protocol.plant_messages import EventResult
+from gridconsensus.protocol.plant_messages import Conditions, EventResult
 from gridconsensus.protocol.wire import Message, PeerError
 from gridconsensus.runtime.mqtt.access import Access
 from gridconsensus.runtime.mqtt.host import Host
 from gridconsensus.runtime.watching import Watcher
 
-_ANSWER_TIMEOUT_S = 5.0
+_ANSWER_TIMEOUT_S, _LOOK_INTERVAL_S = 5.0, 0.05
 
 
 class Observer:
@@ -26,7 +26,10 @@ class Observer:
     deadline = math.inf
 
     def __init__(self, name: str, access: Access, watchers: Iterable[Watcher]) -> None:
-        self.subscriptions: dict[str, type[Message]] = {topics.PLANT_EVENT: EventResult}
+        self.subscriptions: dict[str, type[Message]] = {
+            topics.PLANT_EVENT: EventResult,
+            topics.PLANT_CONDITIONS: Conditions,
+        }
         self._watchers: dict[str, list[Watcher]] = {}
         for watcher in watchers:
             self.subscriptions.update(watcher.subscriptions)
@@ -35,6 +38,7 @@ class Observer:
         self._grid = access.grid
         self._rejections = Rejections(name)
         self._answers: dict[str, asyncio.Future[EventResult]] = {}
+        self._offline: tuple[str, ...] = ()
         self.host = Host(name, [self], access)
 
     async def inject(self, event: Event) -> None:
@@ -53,7 +57,20 @@ class Observer:
         if result.error:
             raise InputError(f"the plant refused {event}: {result.error}")
 
+    async def advice_after(self, event: Event) -> str | None:
+        """What is left for the operator to do. The plant can allow an agent back, but cannot start its process."""
+        for _ in range(round(_ANSWER_TIMEOUT_S / _LOOK_INTERVAL_S)):
+            if event.do != "start-agent" or event.bus not in self._offline:
+                return None
+            await asyncio.sleep(_LOOK_INTERVAL_S)
+        return (
+            f"the agent of bus {event.bus} has not come back. If its process has ended, start it again on its host "
+            "(gridconsensus agent), or start its container"
+        )
+
     def receive(self, now: float, topic: str, message: Message) -> None:
+        if isinstance(message, Conditions):
+            self._offline = message.offline
         if isinstance(message, EventResult) and message.event:
             answer = self._answers.get(message.event.id or "")
             if answer and not answer.done():

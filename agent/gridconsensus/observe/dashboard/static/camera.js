@@ -72,10 +72,13 @@ export class Camera {
     const most = MOST_STRETCH * Math.min(across, down);
     this.#scale = [across, down].map((scale) => Math.min(scale, most) * this.#zoom);
     this.#centre = [clientWidth / 2, (clientHeight + (MARGIN.top - MARGIN.bottom) * shrink) / 2];
+    this.#element.classList.toggle("zoomed", this.#zoom > 1);
     this.#onMove();
   }
 
   #wheel(event) {
+    const pageScrolls = document.documentElement.scrollHeight > 1.25 * innerHeight;
+    if (pageScrolls && !event.ctrlKey) return;
     event.preventDefault();
     const { left, top } = this.#element.getBoundingClientRect();
     const about = [event.clientX - left - this.#centre[0], event.clientY - top - this.#centre[1]];
@@ -88,7 +91,7 @@ export class Camera {
     const move = (event) => {
       const shift = [event.clientX - start.clientX, event.clientY - start.clientY];
       this.dragged ||= Math.hypot(...shift) > DRAG_THRESHOLD_PX;
-      if (!this.dragged) return;
+      if (!this.dragged || this.#zoom === 1) return;
       this.#pan = from.map((pan, axis) => pan + shift[axis]);
       this.#moved();
     };

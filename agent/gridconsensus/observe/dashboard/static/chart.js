@@ -136,7 +136,7 @@ export class Chart {
   #showReadout(plot) {
     const { left, top } = plot.cursor;
     const time = plot.posToVal(left, "x");
-    const index = left >= 0 ? plot.data[0].findLastIndex((t) => t <= time) : -1;
+    const index = left >= 0 && time <= plot.data[0].at(-1) ? plot.data[0].findLastIndex((t) => t <= time) : -1;
     const pointed = plot.posToVal(top, "y");
     const [nearest] = this.#curves
       .map(({ label, own }, number) => ({ label, own, value: plot.data[number + 1][index] ?? null }))

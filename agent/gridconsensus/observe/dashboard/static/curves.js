@@ -2,7 +2,7 @@
 
 import { Chart, MOST_IN_LEGEND } from "./chart.js";
 import { byId, html, setText } from "./dom.js";
-import { scale } from "./format.js";
+import { figure, scale, timeOfDay } from "./format.js";
 import { stack } from "./stack.js";
 import { Timeline } from "./timeline.js";
 
@@ -11,6 +11,7 @@ const [BLUE, ORANGE, GREEN, PINK, VIOLET] = PALETTE;
 const INK = "#1c2733";
 const MOST_IN_COLOUR = 40; // more curves than this read better as one translucent sheaf
 const MOST_MARKS_LISTED = 8;
+const MOST_TARIFFS = 2;
 const ofSize = (share) => () => share * scale.sizeMw;
 const SHOWN = {
   seconds: ["price", "mismatch", "outputs", "balance", "cost", "losses"],
@@ -19,7 +20,7 @@ const SHOWN = {
 const CHARTS = [
   { id: "dispatch", title: "Dispatch, stacked", quantity: "W", leastRange: ofSize(0.005) },
   { id: "energy", title: "Stored energy", quantity: "Wh", leastRange: ofSize(0.005), fromZero: true },
-  { id: "curtailed", title: "Curtailed", quantity: "W", leastRange: ofSize(0.05), fromZero: true },
+  { id: "curtailed", title: "Sun and wind", quantity: "W", leastRange: ofSize(0.05), fromZero: true },
   { id: "price", title: "Price λ at each bus", unit: "per MWh", leastRange: () => 0.01 },
   { id: "mismatch", title: "Mismatch", quantity: "W", leastRange: ofSize(0.001) },
   { id: "outputs", title: "Unit outputs", quantity: "W", leastRange: ofSize(0.005) },
@@ -32,7 +33,8 @@ export class Curves {
   timeline = new Timeline();
   #charts = Object.fromEntries(CHARTS.map((chart) => [chart.id, new Chart(chart, (span) => this.#pause(span))]));
   #window = byId("window");
-  #span = [0, 1];
+  #unpaused = "activity";
+  #span = null;
   #day = null;
   #inHours = false;
   #hasStores = false;
@@ -41,12 +43,15 @@ export class Curves {
   #listed = "";
 
   constructor() {
-    byId("charts").ondblclick = () => (this.#window.value = this.#inHours ? "day" : "activity");
+    byId("charts").ondblclick = () => (this.#window.value = this.#unpaused);
     const { mismatch, balance, cost, losses, curtailed } = this.#charts;
     const total = (label, key, colour, dash) => ({ label, colour, dash, read: (sample) => sample[key] });
     mismatch.setCurves([total("mismatch", "mismatch", PINK)]);
     losses.setCurves([total("losses", "losses", VIOLET)]);
-    curtailed.setCurves([{ ...total("curtailed", "curtailed", ORANGE), fill: `${ORANGE}66` }]);
+    curtailed.setCurves([
+      total("available", "available", GREEN),
+      { ...total("curtailed", "curtailed", ORANGE), fill: `${ORANGE}66` },
+    ]);
     cost.setCurves([total("agents", "cost", BLUE), total("central optimum", "optimum", INK, [5, 4])]);
     balance.setCurves([
       total("demand", "demand", ORANGE),
@@ -65,14 +70,22 @@ export class Curves {
   follow(day) {
     if (Boolean(day) !== Boolean(this.#day)) this.#window.value = day ? "day" : "activity";
     this.#window.querySelector("[value=day]").hidden = !day;
+    byId("pace").hidden = day?.speed !== 1;
     this.#day = day;
   }
 
-  name({ buses, units, stores, nodal }, topology, selectedBus) {
+  name({ buses, units, stores, tariffs, nodal }, topology, selectedBus) {
     this.#charts.price.title = nodal ? "Nodal price at each bus" : "Price λ at each bus";
     const ownUnits = topology.units.filter((unit) => unit.bus === selectedBus).map((unit) => unit.id);
+    const tariffCurves = (this.#day ? tariffs.slice(0, MOST_TARIFFS) : []).map((unit, number) => ({
+      label: tariffs.length > 1 ? `tariff of ${unit}` : "tariff",
+      colour: INK,
+      dash: [5 - 2 * number, 4],
+      selected: true,
+      read: (sample) => sample.c1?.[units.indexOf(unit)],
+    }));
     this.#charts.price.setCurves(
-      family("bus", buses, "prices", [selectedBus]),
+      [...family("bus", buses, "prices", [selectedBus]), ...tariffCurves],
       counted(buses, topology.buses, "buses"),
     );
     this.#charts.outputs.setCurves(family("unit", units, "outputs", ownUnits), counted(units, topology.units, "units"));
@@ -90,17 +103,18 @@ export class Curves {
   draw(allMarks) {
     const { timeline } = this;
     byId("charts").classList.toggle("empty", !timeline.samples.length);
+    if (!this.#span && this.#window.value === "paused") this.#window.value = this.#unpaused; // nothing to stand on
     const mode = this.#window.value;
-    if (mode !== "paused") this.#inHours = mode === "day";
+    if (mode !== "paused") [this.#unpaused, this.#inHours] = [mode, mode === "day"];
     this.#arrange();
     if (mode === "day") this.#span = timeline.day(this.#day);
     else if (mode === "activity") this.#span = timeline.activity();
+    else if (mode === "all") this.#span = timeline.all();
     else if (mode !== "paused") this.#span = [timeline.now - Number(mode), timeline.now];
     const { times, samples } = timeline.within(this.#span, this.#inHours);
     const marks = allMarks
-      .map((mark) => (this.#inHours ? { ...mark, t: mark.hour } : mark))
-      .filter(({ t }) => t >= this.#span[0] && t <= this.#span[1])
-      .map((mark, index) => ({ ...mark, number: index + 1 }));
+      .map((mark) => (this.#inHours ? { ...mark, t: mark.seconds / 3600 } : mark))
+      .filter(({ t }) => t >= this.#span[0] && t <= this.#span[1]);
     const picture = [this.#shown, this.#span, times.length, times.at(-1), marks.length].join();
     if (picture === this.#drawn) return;
     this.#drawn = picture;
@@ -120,8 +134,9 @@ export class Curves {
   #list(marks) {
     if (JSON.stringify(marks) === this.#listed) return;
     this.#listed = JSON.stringify(marks);
+    const when = (seconds) => html("time", {}, this.#day ? timeOfDay(seconds / 3600) : `${figure(seconds)} s`);
     byId("marks").replaceChildren(
-      ...marks.map(({ number, label }) => html("li", {}, html("b", {}, String(number)), label)),
+      ...marks.map(({ number, seconds, label }) => html("li", {}, html("b", {}, String(number)), when(seconds), label)),
     );
   }
 

@@ -66,10 +66,14 @@ export class Graph {
   highlight(selection) {
     for (const [id, { element }] of this.#symbols) element.classList.toggle("selected", id === selection?.bus);
     for (const [key, { element }] of this.#lines) element.classList.toggle("selected", key === selection?.line);
+    // On a phone, the inspector opens over the bottom of the screen.
+    if (getComputedStyle(byId("inspector")).position === "fixed")
+      this.#root.querySelector(".selected")?.scrollIntoView({ block: "nearest" });
   }
 
   visit(bus) {
-    if (this.#camera.spacing < SPACING_FOR.ids) this.#camera.visit(this.#symbols.get(bus).bus.at, SPACING_FOR.all + 1);
+    const isLegible = this.#camera.spacing >= SPACING_FOR.ids;
+    this.#camera.visit(this.#symbols.get(bus).bus.at, isLegible ? 0 : SPACING_FOR.all + 1);
   }
 
   #place() {

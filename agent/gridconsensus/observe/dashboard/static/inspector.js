@@ -1,7 +1,8 @@
 // The selected bus or line: its figures, and the events that it can be sent.
 
 import { byId, html, setText } from "./dom.js";
-import { busTitle, figure, money, power, powerFigure, powerUnit, scale } from "./format.js";
+import { powerForm } from "./entry.js";
+import { busTitle, figure, money, power, powerFigure } from "./format.js";
 import { flowText } from "./line-symbol.js";
 import { send } from "./server.js";
 
@@ -20,7 +21,10 @@ export class Inspector {
     let parts = [html("h2", {}, "Selection"), html("p", { class: "none" }, "Click a bus or a line on the graph.")];
     if (selection?.bus) parts = this.#busParts(selection.bus, topology);
     if (selection?.line) parts = this.#lineParts(selection.line);
-    byId("inspector").replaceChildren(...parts);
+    const close = html("button", { id: "deselect", "aria-label": "Close" }, "×");
+    close.onclick = () => this.#onSelect(null);
+    byId("inspector").replaceChildren(...parts, selection ? close : "");
+    byId("inspector").classList.toggle("open", Boolean(selection));
   }
 
   update(live) {
@@ -43,7 +47,12 @@ export class Inspector {
           : ["Drop agent", { do: "stop-agent", bus: id }],
       ),
     );
-    const loadForm = powerForm("load", "W", (mw) => ({ do: "set-load", bus: id, load_mw: mw }));
+    const loadForm = powerForm({
+      what: "load",
+      quantity: "W",
+      present: () => this.#live.buses[id].load,
+      eventFor: (mw) => ({ do: "set-load", bus: id, load_mw: mw }),
+    });
     return [
       html("h2", {}, busTitle(buses.find((bus) => bus.id === id))),
       agent,
@@ -103,7 +112,13 @@ export class Inspector {
       this.#row(
         "Flow",
         (live) => (live.flows[key] ? flowText(live.flows[key]) : "–"),
-        powerForm("rating", "VA", (mva) => ({ do: "set-rating", between, rating_mva: mva })),
+        powerForm({
+          what: "rating",
+          quantity: "VA",
+          positive: true,
+          present: () => this.#live.flows[key]?.rating,
+          eventFor: (mva) => ({ do: "set-rating", between, rating_mva: mva }),
+        }),
       ),
       this.#rowIfAny("Binds", ({ flows: { [key]: flow } }) => flow?.price && `μ ${figure(flow.price, 3)} per MVA and h`),
       this.#row(
@@ -139,7 +154,8 @@ export class Inspector {
   // `choose` gives the label and the event that suit the present state.
   #button(choose) {
     const button = html("button", { class: "command" });
-    button.onclick = () => send(choose(this.#live)[1]);
+    // The second click of a double click would find the opposite command there.
+    button.onclick = ({ detail }) => detail > 1 || send(choose(this.#live)[1]);
     this.#refreshers.push((live) => setText(button, choose(live)[0]));
     return button;
   }
@@ -147,22 +163,4 @@ export class Inspector {
 
 function boundText({ kind, price }) {
   return `at its ${kind === "v_max" ? "upper" : "lower"} bound, μ ${money(price)} per p.u. and h`;
-}
-
-// Takes a power in the page's unit. `eventFor` gets it in MW.
-function powerForm(what, quantity, eventFor) {
-  const unit = powerUnit(quantity);
-  const input = html("input", {
-    type: "number",
-    step: "any",
-    required: "",
-    placeholder: unit,
-    "aria-label": `New ${what} in ${unit}`,
-  });
-  const form = html("form", { class: "command" }, input, html("button", {}, "Set"));
-  form.onsubmit = (event) => {
-    event.preventDefault();
-    send(eventFor(input.valueAsNumber * scale.unitMw));
-  };
-  return form;
 }

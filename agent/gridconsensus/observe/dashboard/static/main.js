@@ -2,7 +2,7 @@
 
 import { Curves } from "./curves.js";
 import { byId, html } from "./dom.js";
-import { busTitle, scale } from "./format.js";
+import { scale } from "./format.js";
 import { Graph } from "./graph.js";
 import { Inspector } from "./inspector.js";
 import { follow, send } from "./server.js";
@@ -29,7 +29,7 @@ function take({ reset, samples, now, hour, ...sections }) {
   for (const name of Object.keys(sections)) changed.add(name);
   if (sections.scale && sections.scale.unitMw !== scale.unitMw) changed.add("unit");
   Object.assign(scale, sections.scale);
-  curves.timeline.take({ reset, samples, now, hour }, state.curves?.capacity ?? Infinity);
+  curves.timeline.take({ reset, samples, now, hour });
   paintSoon();
 }
 
@@ -48,17 +48,16 @@ function paint() {
   if (any("alerts")) showAlerts(state.alerts);
   if (any("topology")) rebuild(topology);
   if (any("topology", "selection", "unit")) {
-    graph.highlight(state.selection);
     inspector.show(state.selection, topology);
-    byId("finder").value = state.selection?.bus ?? "";
+    graph.highlight(state.selection);
   }
-  if (topology && any("topology", "curves", "selection", "unit"))
+  if (any("day")) curves.follow(state.day);
+  if (topology && any("topology", "curves", "day", "selection", "unit"))
     curves.name(state.curves, topology, state.selection?.bus);
   if (topology && any("topology", "live", "selection", "unit")) {
     graph.update(live);
     inspector.update(live);
   }
-  if (any("day")) curves.follow(state.day);
   curves.draw(state.marks);
   changed.clear();
   setTimeout(() => (restUntil = performance.now() + REST_PER_PAINT * Math.min(performance.now() - began, 300)));
@@ -68,14 +67,25 @@ function rebuild(topology) {
   const { bus, line } = state.selection ?? {};
   if (!topology.buses.some(({ id }) => id === bus) && !topology.lines.includes(line)) state.selection = null;
   graph.build(topology);
-  const options = topology.buses.map((each) => html("option", { value: each.id }, busTitle(each)));
-  byId("finder").replaceChildren(html("option", { value: "" }, "Find a bus"), ...options);
+  byId("bus-list").replaceChildren(...topology.buses.map((bus) => html("option", { value: bus.id }, bus.name ?? "")));
 }
 
-byId("finder").onchange = ({ target: { value: bus } }) => {
-  select(bus ? { bus } : null);
-  if (bus) graph.visit(bus);
-};
+// While typing, only a whole id or name counts. On Enter, so does a part of one.
+function find(isFinal) {
+  const finder = byId("finder");
+  const wanted = finder.value.trim().toLowerCase().replace(/^bus +/, "");
+  const having = (test) => state.topology?.buses.find(({ id, name }) => test(id.toLowerCase(), (name ?? "").toLowerCase()));
+  const whole = having((id) => id === wanted) ?? having((_, name) => name === wanted);
+  const bus = wanted && (whole ?? (isFinal && having((id, name) => `${id} ${name}`.includes(wanted))));
+  finder.setCustomValidity(isFinal && wanted && !bus ? "There is no such bus." : "");
+  if (!bus) return isFinal && finder.reportValidity();
+  select({ bus: bus.id });
+  graph.visit(bus.id);
+}
+
+byId("finder").oninput = () => find(false);
+byId("finder").onkeydown = ({ key }) => void (key === "Enter" && find(true));
+byId("finder").onfocus = ({ target }) => target.select();
 for (const button of byId("load-controls").querySelectorAll("button")) {
   button.onclick = () => send({ do: "scale-load", factor: Number(button.dataset.factor), of: button.dataset.of });
 }

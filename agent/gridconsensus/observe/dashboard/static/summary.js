@@ -8,12 +8,13 @@ const STATUS_WORDS = {
   infeasible: "Infeasible",
   "not-converged": "Not converged",
   "at-rest": "At rest",
+  "off-balance": "Off balance",
   moving: "Converging",
 };
 
 // Each is an id, a heading, a unit (null for that of power), and the figure with a remark below it.
 const TILES = [
-  ["price", "Price λ", "per MWh", (t) => [figure(t.price, 3), `spread ${figure(t.spread, 3)}`]],
+  ["price", "Price λ", "per MWh", (t) => [figure(t.price, 3), priceRemark(t)]],
   ["mismatch", "Mismatch", null, (t) => [powerFigure(t.mismatch, 3), `frequency ${figure(t.frequency, 3)} Hz`]],
   ["demand", "Demand", null, (t) => [powerFigure(t.demand), `losses ${power(t.losses, 2)}`]],
   ["generation", "Generation", null, (t) => [powerFigure(t.generation), `${t.unitsRunning} of ${t.units} units running`]],
@@ -55,6 +56,11 @@ export function showAlerts(alerts) {
   const items = alerts.map(({ level, text }) => html("li", { class: level }, text));
   setText(byId("alert-count"), alerts.length ? String(alerts.length) : "");
   byId("alerts").replaceChildren(...(items.length ? items : [html("li", { class: "none" }, "None.")]));
+}
+
+// λ is one for all buses, so it would hide what a binding limit does.
+function priceRemark({ nodal, spread }) {
+  return nodal ? `nodal ${figure(nodal[0])} to ${figure(nodal[1])}` : `spread ${figure(spread, 3)}`;
 }
 
 function againstOptimum({ cost, optimum, feasible }) {

@@ -11,20 +11,25 @@ export class Timeline {
   now = 0;
   hour; // the scenario's time, under a profile
 
-  take({ reset, samples, now, hour }, capacity) {
+  take({ reset, samples, now, hour }) {
     if (reset) this.samples = [];
-    if (samples.length) this.samples = this.samples.concat(samples).slice(-capacity);
+    if (samples.length) this.samples = this.samples.concat(samples);
     [this.now, this.hour] = [now, hour];
   }
 
   // The latest burst of changes. Agents settle in a blink, which a scrolling window would squeeze into one pixel.
   activity() {
-    const times = this.samples.map((sample) => sample.t);
+    const times = this.samples.filter((sample) => !sample.resting).map((sample) => sample.t);
     const last = times.at(-1) ?? this.now;
     const first = times.findLast((t, index) => !index || t - times[index - 1] > QUIET_GAP_S) ?? last;
     const start = Math.max(first, last - LONGEST_ACTIVITY_S);
     const length = Math.max(last + TAIL_S - start, SHORTEST_SPAN_S);
     return [start - 0.04 * length, start + 1.04 * length];
+  }
+
+  all() {
+    const start = this.samples[0]?.t ?? 0;
+    return [start, Math.max(this.now, start + SHORTEST_SPAN_S)];
   }
 
   // The hours of a profile: all of a day, and of a longer one the last day so far.
@@ -44,7 +49,7 @@ export class Timeline {
     if (inHours) samples = lasting(samples, (end - start) / STRETCHES_OF_A_DAY, Math.min(end, now));
     let latest = start; // an hour is an estimate, which the plant's next word may set back a little
     const times = samples.map((sample) => (latest = Math.max(sample[key], latest)));
-    if (!samples.length) return { times, samples };
+    if (!samples.length || start > now) return { times: [], samples: [] };
     return { times: [...times, Math.max(Math.min(end, now), latest)], samples: [...samples, samples.at(-1)] };
   }
 }
