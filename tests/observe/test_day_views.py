@@ -107,5 +107,5 @@ def test_the_dashboard_follows_the_scenarios_hours(source):
     ).T
     assert (frame["day"], frame["hour"]) == ({"hours": 4, "end": 4, "speed": 300}, pytest.approx(4, abs=0.1))
     assert 1e3 * np.interp(range(5), hours, stored) == pytest.approx(STORED_KWH, abs=0.5)
-    assert [mark["hour"] for mark in frame["marks"] if "link" in mark["label"]] == pytest.approx([1.39] * 2, abs=0.01)
+    assert [m["seconds"] for m in frame["marks"] if "link" in m["label"]] == pytest.approx([5000, 5001], abs=10)
     assert not any("unit" in mark["label"] for mark in frame["marks"])

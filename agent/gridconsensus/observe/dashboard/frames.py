@@ -12,6 +12,7 @@ from gridconsensus.grid.physics.troubles import is_grave
 from gridconsensus.observe.dashboard.alerts import alerts, outage
 from gridconsensus.observe.dashboard.history import Sample, short
 from gridconsensus.observe.dashboard.view import GridView
+from gridconsensus.protocol.plant_messages import PlantState
 from gridconsensus.runtime.mqtt.access import Access
 
 Section = dict[str, Any]
@@ -147,12 +148,9 @@ class Frames:
         state, reports = view.state, view.live_reports()
         prices = [report.price for report in reports.values() if report.price is not None]
         phase, nodal = view.outcome, view.nodal_prices().values()
-        status = phase.status if phase else "at-rest" if state.settled else "moving"
-        if not phase and state.settled and not state.balanced:
-            status = "infeasible" if any(map(is_grave, state.warnings)) else "off-balance"
         return {
             "algorithm": view.conditions.algorithm,
-            "status": status,
+            "status": phase.status if phase else _status_of(state),
             "rounds": phase.rounds if phase else None,
             "demand": state.demand_mw,
             "generation": state.generation_mw,
@@ -170,6 +168,13 @@ class Frames:
             "unitsRunning": len(state.setpoints_mw),
             "units": len(view.conditions.grid.units),
         }
+
+
+def _status_of(state: PlantState) -> str:
+    """Where no phase's end tells it."""
+    if not state.settled:
+        return "moving"
+    return "at-rest" if state.balanced else "infeasible" if any(map(is_grave, state.warnings)) else "off-balance"
 
 
 def pair_key(bus: str, other: str) -> str:
