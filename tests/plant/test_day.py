@@ -267,7 +267,7 @@ def test_a_metered_charge_outside_its_bounds_counts_as_the_bound(tmp_path, energ
     plan, _ = plan_from({"all": outlook}, {"all": Forecast(times_s=(0, HOUR))}, 0)
     assert 1000 * plan.storage_mw[0]["all/battery0"] == approx(18 if sign > 0 else -10 / 0.9, abs=0.01)
     store.read(0, energy_mwh, 0)
-    store.order = Order(-sign * 0.02, 100, 100, HOUR)
+    store.obey(Order(-sign * 0.02, 100, 100, HOUR))
     offered = store.offer(units[3], 0)
     assert (offered.p_min_mw, offered.p_max_mw) == approx((0, 0.02) if sign > 0 else (-0.02, 0))
 

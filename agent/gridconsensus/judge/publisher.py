@@ -10,7 +10,7 @@ from gridconsensus.judge.phases import Phases
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.guards import log
 from gridconsensus.protocol.machine import Publish
-from gridconsensus.protocol.plant_messages import Conditions, PlantState, PlantStatus
+from gridconsensus.protocol.plant_messages import Alarm, Conditions, PlantState, PlantStatus
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import Message
 
@@ -22,6 +22,7 @@ class Gauges(NamedTuple):
     energy_mwh: Mapping[str, float]
     accounts: Accounts
     frequency_hz: float
+    alarms: Mapping[str, Alarm]
     is_swinging: bool = False
 
 
@@ -82,6 +83,7 @@ class Publisher:
             balanced=totals.feasible and self._phases.is_balanced(time_s, totals),
             settled=self._phases.ended,
             warnings=totals.warnings,
+            alarms=[each.model_copy(update={"since_s": each.since_s * speed}) for each in gauges.alarms.values()],
         )
         self.tell(topics.PLANT_STATE, state, retain=True)
 

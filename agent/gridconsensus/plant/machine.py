@@ -5,8 +5,10 @@ from collections.abc import Mapping
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
+from gridconsensus.judge.alarms import Alarms, log_changes
 from gridconsensus.judge.external import ExternalMeters
 from gridconsensus.judge.liveness import Liveness
+from gridconsensus.judge.meter_watch import MeterWatch
 from gridconsensus.judge.phases import Phases
 from gridconsensus.judge.publisher import Gauges, Publisher
 from gridconsensus.plant.config import PlantConfig
@@ -66,6 +68,8 @@ class Plant:
         )
         self._row_starts_s = set(config.profile.starts_s if config.profile else ())
         self._external = ExternalMeters(config.external.equipment)
+        self._meter_watch = MeterWatch(config.grid, config.external.equipment, config.timing)
+        self._alarms = Alarms(config.timing.timeout_s)
         self._gates: dict[str, StampGate] = {}
         self._additions: dict[str, Addition] = {}
         self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
@@ -107,6 +111,7 @@ class Plant:
         if self._start_at == math.inf:
             self._start_at = now + (self._timing.startup_s if self._config.supervised else self._timing.grace_s)
         self._liveness.forgive(now)
+        self._meter_watch.forgive(now)
         self._field.refresh()
         self._publisher.repeat_retained()
 
@@ -126,6 +131,8 @@ class Plant:
 
     def reject(self, now: float, topic: str, error: PeerError) -> None:
         self.rejections.note(now, topic, error)
+        if topic.endswith("/measurement"):
+            self._meter_watch.refuse(topics.bus_of(topic), error)
         answerable = topic == topics.PLANT_COMMAND and error.cause != "replayed" and self._running
         if answerable and len(self._publisher.outbox) < 10:
             self._publisher.tell(
@@ -157,15 +164,29 @@ class Plant:
         if not self.physics.stale:
             for reading in self._field.tick(now):
                 self._publisher.tell(reading.topic, reading.message)
+        self._review_alarms(now, time_s)
         for end in self._playback.judge(now, self.totals, self.conditions):
             self._announce(now, end)
         if now == self._solved_at or now >= self._publisher.state_due_at(self.conditions):
             self._tell_state(now)
         return self._publisher.take(now)
 
+    def _review_alarms(self, now: float, time_s: float) -> None:
+        before = self._alarms.open
+        self._alarms.review(time_s, self._meter_watch.troubles(now))
+        if self._config.external.equipment:  # of a grid that is only simulated, the result says it all
+            log_changes(before, self._alarms.open)
+
     def _tell_state(self, now: float) -> None:
         calendar, hz = self._calendar, self._frequency
-        gauges = Gauges(self.physics.outputs_mw, calendar.stores.energy_mwh, calendar.accounts, hz.hz, hz.is_moving)
+        gauges = Gauges(
+            self.physics.outputs_mw,
+            calendar.stores.energy_mwh,
+            calendar.accounts,
+            hz.hz,
+            self._alarms.open,
+            hz.is_moving,
+        )
         self._publisher.tell_state(now, now - self._origin, self.conditions, self.totals, gauges)
 
     def _announce(self, now: float, end: PhaseEnd) -> None:
@@ -256,6 +277,7 @@ class Plant:
 
     def _follow_equipment(self, now: float, bus: str, measurement: Measurement) -> None:
         before, own = self.conditions, {unit.id for unit in self.conditions.grid.units if unit.bus == bus}
+        self._meter_watch.hear(now, bus, measurement)
         measurement = self._external.filtered(bus, measurement, own)
         self._phases.balance.note_noise(self._external.noise_mw)
         try:

@@ -18,6 +18,17 @@ class PlantStatus(Message):
     stamp: Stamp = (0, 0)
 
 
+class Alarm(Part):
+    """A trouble that lasts. Its times are on the clock of `time_s`."""
+
+    key: str
+    """The same for as long as it is open, such as "meter/shop", while its text may change."""
+    text: str
+    since_s: float
+    until_s: float | None = None
+    """Once it has closed."""
+
+
 class PlantState(Message):
     """The grid as a whole, sent on change."""
 
@@ -49,6 +60,8 @@ class PlantState(Message):
     settled: bool = False
     """The phase has ended."""
     warnings: list[str] = []
+    alarms: list[Alarm] = []
+    """Those that are open."""
 
 
 class EventResult(Message):
