@@ -42,6 +42,15 @@ def page():
 
 
 @pytest.fixture
+async def bridged():
+    """A bridge before Modbus stand-ins."""
+    from stand_ins import Site
+
+    yield (made := Site())
+    await made.close()
+
+
+@pytest.fixture
 def write(tmp_path):
     """Write a file in the test's folder and return its path."""
 

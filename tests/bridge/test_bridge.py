@@ -47,7 +47,7 @@ class Agent:
     """Stands in for a bus's agent: it repeats `kw` as its setpoints, and keeps the measurements."""
 
     def __init__(self, tap):
-        self.kw, self._tap, self._ended = None, tap, threading.Event()
+        self.kw, self.keys, self._tap, self._ended = None, {}, tap, threading.Event()
         self._thread = threading.Thread(target=self._repeat)
         self._thread.start()
 
@@ -55,7 +55,7 @@ class Agent:
         for counter in itertools.count(1):
             if kw := self.kw:
                 p_mw = {name: value / 1000 for name, value in kw.items()}
-                self._tap.publish("grid/main/bus/b/setpoint", {"v": 1, "stamp": [1, counter], "p_mw": p_mw})
+                self._tap.publish("grid/main/bus/b/setpoint", {"v": 1, "stamp": [1, counter], "p_mw": p_mw} | self.keys)
             if self._ended.wait(0.1):
                 return
 
@@ -106,8 +106,9 @@ def test_a_battery_and_an_inverter_are_discovered_metered_and_commanded(device, 
     agent.sees("battery", p_mw=0.03, setpoint_mw=0.03)
     mbpoll(battery, BATTERY_STATE, 6)
     agent.sees("battery", available=False)
-    process.terminate()
+    process.send_signal(signal.SIGHUP)
     assert process.wait(20) == 0 and "Traceback" not in process.log.read_text()
+    assert re.search(r"unit pv .*: \d+ writes in .*; 1 to the switch at", process.log.read_text())
     assert mbpoll(pv, PV_SUN - 31 + 46 + 5) == 500  # its fallback: 5.00% of its rating
 
 
@@ -181,3 +182,41 @@ def test_a_probe_shows_what_it_finds_and_names_what_it_does_not(device, write):
     assert "Example battery, SunSpec models 1, 701, 702, 704, 713" in done.stdout
     assert "stored: 30.00 kWh\n  rated: -30.00 kW to 30.00 kW" in done.stdout
     assert done.returncode == 1 and re.fullmatch("error: the load meter at .*: no connection\n", done.stderr)
+
+
+SHELLY_AND_VICTRON = """
+[[units]]
+id = "battery"
+fallback_kw = 0.5
+p_min_kw = -3
+p_max_kw = 3
+ask = [{ topic = "R/id/keepalive" }]
+silence_s = 2
+topics.power = { topic = "N/id/P", path = "value", scale = -1 }
+topics.setpoint = { topic = "W/id/Setpoint", payload = '{"value": {count}}', scale = -1, whole = true }
+
+[[relays]]
+id = "heater"
+load_kw = 2
+topics.run = { topic = "shelly/command/switch:0", on = "on", off = "off" }
+"""
+
+
+def test_mqtt_devices_are_metered_and_commanded_and_fall_back_even_if_the_bridge_is_killed(
+    agent, bridge, broker, tap_on
+):
+    devices, agent.kw = tap_on(broker.port, "#"), {"battery": -2}
+    devices.publish("N/id/P", {"value": 77}, retain=True)
+    process = bridge(SHELLY_AND_VICTRON, "--write")
+    wait_until(lambda: "R/id/keepalive" in devices.latest, describe=process.log.read_text)
+    agent.sees("battery", available=False)  # a retained reading may be of any age
+
+    def is_told(watts):
+        devices.publish("N/id/P", {"value": 1900})
+        return devices.latest.get("W/id/Setpoint") == {"value": watts}
+
+    wait_until(lambda: is_told(2000) and agent.measurement["units"]["battery"]["p_mw"] == -0.0019)
+    agent.keys = {"shed_mw": 0.002}
+    wait_until(lambda: is_told(2000) and devices.latest.get("shelly/command/switch:0") == b"off")
+    process.kill()
+    wait_until(lambda: is_told(-500) and devices.latest["shelly/command/switch:0"] == b"on")

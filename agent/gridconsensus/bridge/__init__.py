@@ -1,1 +1,1 @@
-"""The equipment behind a bus: Modbus devices that take its setpoints and give its measurements."""
+"""The equipment behind a bus: Modbus and MQTT devices that take its setpoints and give its measurements."""

@@ -1,191 +1,277 @@
-"""Turns what a SunSpec device says of itself into a register map. pysunspec2 supplies the layout of each model."""
+"""Turns what a SunSpec device says of itself, and its maker's habits, into a map."""
 
-import struct
-from collections.abc import Generator, Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sunspec2.device import get_model_def
+from gridconsensus.bridge.config import Endpoint, UnitDevice
+from gridconsensus.bridge.discovery import Asking, Model, walk_chain
+from gridconsensus.bridge.habits import Habits, habits_of
+from gridconsensus.bridge.maps import WATTS_PER_MW, Control, Device, DeviceError, DeviceMap
+from gridconsensus.bridge.points import Register
 
-from gridconsensus.bridge.registers import (
-    MOST_WORDS,
-    WATTS_PER_MW,
-    Device,
-    DeviceError,
-    RefusalError,
-    Register,
-    RegisterMap,
-    Span,
-    State,
-    Switch,
-    Table,
-)
-
-_BASES, _MARKER, _END = (40000, 0, 50000), [0x5375, 0x6E53], 0xFFFF
-_MOST_MODELS = 200
-_TYPES = {
-    "int16": ("int16", -0x8000),
-    "uint16": ("uint16", 0xFFFF),
-    "enum16": ("uint16", 0xFFFF),
-    "int32": ("int32", -0x8000_0000),
-    "uint32": ("uint32", 0xFFFF_FFFF),
-    "float32": ("float32", None),
-}
-"""Each SunSpec type as a register's, with the count that marks a point as not implemented."""
-
-# Points are (model, name). Of several, the first that the device implements is used.
-Point = tuple[int, str]
+# A name is (model, point). Of several, the first that the device implements is used.
+Name = tuple[int, str]
 _INVERTERS, _METERS = (103, 102, 101, 113, 112, 111), (203, 204, 202, 201, 213, 214, 212, 211)
-_UNIT_POWER = [(model, "W") for model in (701, *_INVERTERS)]
-_LOAD_POWER = [(model, "W") for model in _METERS]
+_POWER = [(model, "W") for model in (701, *_INVERTERS, *_METERS)]
+_REACTIVE_POWER = [(701, "Var"), *((model, "VAr") for model in _INVERTERS), *((model, "VAR") for model in _METERS)]
+_VOLTAGE = [(701, "LNV"), *((model, "PhVphA") for model in (*_INVERTERS, *_METERS)), *((m, "PhV") for m in _METERS)]
 _RATING = [(702, "WMax"), (121, "WMax"), (702, "WMaxRtg"), (120, "WRtg")]
 _DISCHARGE_RATING = [(702, "WDisChaRteMax"), (702, "WDisChaRteMaxRtg"), (802, "WDisChaRteMax"), (120, "MaxDisChaRte")]
 _CHARGE_RATING = [(702, "WChaRteMax"), (702, "WChaRteMaxRtg"), (802, "WChaRteMax"), (120, "MaxChaRte")]
+_INJECTING_RATING = [(702, "VarMaxInj"), (702, "VarMaxInjRtg"), (121, "VArMaxQ1"), (120, "VArRtgQ1")]
+_ABSORBING_RATING = [(702, "VarMaxAbs"), (702, "VarMaxAbsRtg"), (121, "VArMaxQ4"), (120, "VArRtgQ4")]
 _CAPACITY = [(713, "WHRtg"), (802, "WHRtg"), (120, "WHRtg")]
 _STATE_OF_CHARGE = [(713, "SoC"), (802, "SoC"), (124, "ChaState")]
-_STATES = [(701, "St"), (701, "InvSt"), (701, "ConnSt"), (713, "Sta"), (802, "State"), *((m, "St") for m in _INVERTERS)]
-_STOPPED = {"OFF", "SHUTTING_DOWN", "FAULT", "DISCONNECTED", "ERROR"}
+_INVERTER_STATES = [(701, "St"), (701, "InvSt"), (701, "ConnSt"), *((model, "St") for model in _INVERTERS)]
+_STORAGE_STATES = [(713, "Sta"), (802, "State")]
+_WORKING = {"ON", "RUNNING", "MPPT", "THROTTLED", "CONNECTED", "OK", "WARNING", "SOC PROTECTION"}
+_WORKING |= {"EMPTY", "DISCHARGING", "CHARGING", "FULL", "HOLDING"}
+_RESTING = {"STANDBY", "STARTING", "INITIALIZING"}
+_UNIT_MODELS = {120, 121, 122, 123, 124, 160, 701, 702, 704, 713, 802, *_INVERTERS}
+_PV_WITH_STORAGE = 82
 
 
-class _Control(NamedTuple):
-    """One of the ways in which SunSpec sets active power, by the names of its points."""
+class _Way(NamedTuple):
+    """One of the ways in which SunSpec sets a quantity, by the names of its points."""
 
     model: int
-    setpoint: str
+    setpoints: Mapping[str, int]
+    """Each with its sign."""
     revert_setpoint: str
     revert_timer: str
     switches: Mapping[str, int]
+    in_percent: bool = True
     only_caps: bool = False
 
 
-_CONTROLS = (
-    _Control(704, "WSet", "WSetRvrt", "WSetRvrtTms", {"WSetMod": 1, "WSetEnaRvrt": 1, "WSetEna": 1}),
-    _Control(704, "WSetPct", "WSetPctRvrt", "WSetRvrtTms", {"WSetMod": 0, "WSetEnaRvrt": 1, "WSetEna": 1}),
-    _Control(
-        704, "WMaxLimPct", "WMaxLimPctRvrt", "WMaxLimPctRvrtTms", {"WMaxLimPctEnaRvrt": 1, "WMaxLimPctEna": 1}, True
+_ACTIVE = (
+    _Way(704, {"WSet": 1}, "WSetRvrt", "WSetRvrtTms", {"WSetMod": 1, "WSetEnaRvrt": 1, "WSetEna": 1}, False),
+    _Way(704, {"WSetPct": 1}, "WSetPctRvrt", "WSetRvrtTms", {"WSetMod": 0, "WSetEnaRvrt": 1, "WSetEna": 1}),
+    _Way(
+        704,
+        {"WMaxLimPct": 1},
+        "WMaxLimPctRvrt",
+        "WMaxLimPctRvrtTms",
+        {"WMaxLimPctEnaRvrt": 1, "WMaxLimPctEna": 1},
+        only_caps=True,
     ),
-    _Control(123, "WMaxLimPct", "", "WMaxLimPct_RvrtTms", {"WMaxLim_Ena": 1}, True),
+    _Way(123, {"WMaxLimPct": 1}, "", "WMaxLimPct_RvrtTms", {"WMaxLim_Ena": 1}, only_caps=True),
 )
-_USED_MODELS = {1, 122, 123, 704} | {
-    model for model, _ in (*_UNIT_POWER, *_LOAD_POWER, *_RATING, *_CAPACITY, *_STATE_OF_CHARGE)
-}
-
-Discovery = Generator[Span, list[int], Device]
-"""It yields what to read, and is sent the words or thrown a RefusalError."""
-
-
-def discover(is_load: bool) -> Discovery:
-    address, models, seen = (yield from _find_marker()), _Models(), []
-    for _ in range(_MOST_MODELS):
-        try:
-            model, length = yield Span("holding", address, 2)
-        except RefusalError:  # some devices end their chain without the mark
-            break
-        if model in (_END, 0) or (end := address + 2 + length) > 0xFFFE:
-            break
-        if model in _USED_MODELS and model not in seen:
-            words = []
-            for start in range(address, end, MOST_WORDS):
-                words += yield Span("holding", start, min(MOST_WORDS, end - start))
-            models.add(model, address, words)
-        seen.append(model)
-        address = end
-    name = f"{models.text((1, 'Mn'))} {models.text((1, 'Md'))}, SunSpec models {', '.join(map(str, seen)) or 'none'}"
-    if not (power := models.first(_LOAD_POWER if is_load else _UNIT_POWER, may_be_missing=True)):
-        raise DeviceError(f"no {'meter' if is_load else 'inverter'} model gives its power ({name.strip(', ')})")
-    return Device(name.strip(", "), RegisterMap(power=power)) if is_load else _unit(models, name.strip(", "), power)
+_REACTIVE = (
+    _Way(
+        704, {"VarSet": 1}, "VarSetRvrt", "VarSetRvrtTms", {"VarSetMod": 4, "VarSetEnaRvrt": 1, "VarSetEna": 1}, False
+    ),
+    _Way(123, {"VArMaxPct": 1}, "", "VArPct_RvrtTms", {"VArPct_Mod": 2, "VArPct_Ena": 1}),
+)
+_WINDOW = _Way(124, {"OutWRte": 1, "InWRte": -1}, "", "InOutWRte_RvrtTms", {"ChaGriSet": 1, "StorCtl_Mod": 3})
+"""Model 124 bounds discharge and charge. A negative bound forces the opposite, so the window shuts on the setpoint."""
 
 
-def _find_marker() -> Generator[Span, list[int], int]:
-    for base in _BASES:
-        try:
-            if (yield Span("holding", base, 2)) == _MARKER:
-                return base + 2
-        except RefusalError:
-            continue
-    raise DeviceError("there is no SunSpec marker at 40000, 0 or 50000: check device_id, or give a register map")
-
-
-class _Models:
-    """The points of the models that were read, as registers."""
-
-    def __init__(self) -> None:
-        self.words: dict[tuple[Table, int], int] = {}
-        self._points: dict[Point, tuple[int, dict[str, Any]]] = {}
-
-    def add(self, model: int, address: int, words: Sequence[int]) -> None:
-        self.words.update({("holding", at): word for at, word in enumerate(words, address)})
-        end = address + len(words)
-        for point in get_model_def(model)["group"]["points"]:
-            if address + point["size"] <= end:
-                self._points[model, point["name"]] = address, point
-            address += point["size"]
-
-    def register(self, point: Point, may_be_missing: bool = False) -> Register | None:
-        if point not in self._points:
-            return None
-        address, definition = self._points[point]
-        exponent = self._points.get((point[0], definition.get("sf", "")))
-        if "sf" in definition and not exponent:
-            return None
-        kind, missing = _TYPES[definition["type"]]
-        keys = {"address": address, "type": kind, "missing": missing, "exponent_at": exponent and exponent[0]}
-        register = Register.model_validate(keys)
-        return register if may_be_missing or register.read(self.words) is not None else None
-
-    def first(self, points: Sequence[Point], may_be_missing: bool = False) -> Register | None:
-        """With `may_be_missing`, also one that has no figure now, as some inverters have none at night."""
-        found = next(filter(None, map(self.register, points)), None)
-        return found or next(filter(None, (self.register(point, may_be_missing) for point in points)), None)
-
-    def rating(self, points: Sequence[Point]) -> float | None:
-        return next(filter(None, (r.read(self.words) for r in map(self.register, points) if r)), None)
-
-    def for_writing(self, point: Point, scale: float = 1.0) -> Register | None:
-        """Its scale factor is taken once: a setting's does not change."""
-        if not (register := self.register(point)):
-            return None
-        if register.exponent_at is not None:
-            scale *= 10.0 ** (Register(address=register.exponent_at, type="int16").read(self.words) or 0)
-        return register.model_copy(update={"scale": scale, "exponent_at": None})
-
-    def states(self) -> Iterator[State]:
-        for point in _STATES:
-            if register := self.register(point):
-                symbols = self._points[point][1]["symbols"]
-                yield State(**dict(register), stopped=tuple(s["value"] for s in symbols if s["name"] in _STOPPED))
-
-    def text(self, point: Point) -> str:
-        address, definition = self._points.get(point, (0, {"size": 0}))
-        words = [self.words["holding", at] for at in range(address, address + definition["size"])]
-        text = struct.pack(f">{len(words)}H", *words).partition(b"\0")[0].decode(errors="replace")
-        return "".join(filter(str.isprintable, text)).strip()
-
-
-def _unit(models: _Models, name: str, power: Register) -> Device:
-    rating_w, capacity_wh = models.rating(_RATING), models.rating(_CAPACITY)
-    energy = None
-    if capacity_wh:  # a device without storage may have these models too, filled with zeros
-        charge = models.first(_STATE_OF_CHARGE)
-        energy = models.register((713, "WHAvail")) or (
-            charge and charge.model_copy(update={"scale": capacity_wh / 100})
+def discover(endpoint: Endpoint) -> Asking[Device]:
+    chain = yield from walk_chain()
+    models: dict[int, Model] = {}
+    for model in chain:
+        if model.number == 1 or (model.number in _UNIT_MODELS and not endpoint.is_meter):
+            models.setdefault(model.number, model)
+    meters = [model for model in chain if model.number in _METERS]
+    if endpoint.is_meter:
+        models |= {model.number: model for model in meters[(endpoint.meter or 1) - 1 :][:1]}
+    for model in models.values():
+        yield from model.load()
+    maker, kind = (models[1].text("Mn"), models[1].text("Md")) if 1 in models else ("", "")
+    entries, habits = habits_of(endpoint.maker, endpoint.habits, maker, kind)
+    name = f"{maker} {kind}, SunSpec models {', '.join(str(model.number) for model in chain) or 'none'}".strip(", ")
+    name += f", with the habits of {entries[-1]}" if entries else ""
+    reader = _Reader(models, habits, endpoint)
+    if not (power := reader.first(_POWER, may_be_missing=True)):
+        which = (
+            f"meter model{f' number {endpoint.meter}' * bool(endpoint.meter)}"
+            if endpoint.is_meter
+            else "inverter model"
         )
-    keys = {"power": power, "available": models.register((122, "WAval")), "energy": energy}
-    control, written = _control(models, rating_w)
-    registers = RegisterMap.model_validate({**keys, "states": tuple(models.states()), **written})
-    most_w = min(filter(None, (rating_w, models.rating(_DISCHARGE_RATING) if energy else None)), default=float("inf"))
-    least_w = 0.0 if not energy or (control and control.only_caps) else -(models.rating(_CHARGE_RATING) or most_w)
-    return Device(name, registers, least_w / WATTS_PER_MW, most_w / WATTS_PER_MW)
+        raise DeviceError(f"no {which} gives its power ({name})")
+    if endpoint.is_meter:
+        device = reader.meter(power)
+    else:
+        device = reader.battery(power) if isinstance(endpoint, UnitDevice) and endpoint.part else reader.inverter(power)
+    readable = frozenset(at for model in models.values() for _, at in model.words)
+    return device._replace(name=name, habits=habits, readable=readable)
 
 
-def _control(models: _Models, rating_w: float | None) -> tuple[_Control | None, dict[str, object]]:
-    for control in _CONTROLS:
-        watts = (rating_w or 0.0) / 100 if "Pct" in control.setpoint else 1.0
-        if watts and (setpoint := models.for_writing((control.model, control.setpoint), watts)):
-            switches = ((models.register((control.model, name)), value) for name, value in control.switches.items())
-            return control, {
-                "setpoint": setpoint,
-                "revert_setpoint": models.for_writing((control.model, control.revert_setpoint), watts),
-                "revert_timer": models.for_writing((control.model, control.revert_timer)),
-                "switches": tuple(Switch(**dict(switch), value=value) for switch, value in switches if switch),
+class _Reader:
+    def __init__(self, models: Mapping[int, Model], habits: Habits, endpoint: Endpoint) -> None:
+        self._models, self._habits, self._endpoint = models, habits, endpoint
+        self._rating_w = self._size(endpoint.rating_mw, _RATING)
+        # A device without storage may have its models too, filled with zeros.
+        self._capacity_wh = self._size(endpoint.capacity_mwh, _CAPACITY)
+
+    def meter(self, power: Register) -> Device:
+        turned = {"scale": float(self._habits.meter_sign)}
+        reactive = self.first(_REACTIVE_POWER)
+        keys = {
+            "power": power.model_copy(update=turned),
+            "reactive_power": reactive and reactive.model_copy(update=turned),
+        }
+        return _device(keys | {"voltage": self.first(_VOLTAGE, may_be_missing=True)})
+
+    def inverter(self, power: Register) -> Device:
+        includes_others = bool(getattr(self._endpoint, "includes", ()))
+        energy = None if includes_others else self._energy()
+        ways = sorted(
+            _ACTIVE, key=lambda way: (includes_others and not way.only_caps, self._habits.prefer not in way.setpoints)
+        )
+        way, control = self._control(ways, self._rating_w)
+        injects, absorbs = self._value(_INJECTING_RATING), self._value(_ABSORBING_RATING)
+        _, reactive = self._control(_REACTIVE, injects)
+        keys = {
+            "power": power,
+            "reactive_power": self.first(_REACTIVE_POWER),
+            "voltage": self.first(_VOLTAGE, may_be_missing=True),
+            "available": None if includes_others else self.first([(122, "WAval")]),
+            "energy": energy,
+            "states": (*self._states(_INVERTER_STATES + _STORAGE_STATES * bool(energy)), *self._vendor_states()),
+            "reactive": Control[Register](**reactive) if reactive else None,
+        }
+        only_caps = way is not None and way.only_caps
+        least_w, most_w = 0.0, self._rating_w or math.inf
+        if energy and not only_caps:
+            least_w, discharge_w = self._rates(most_w)
+            most_w = most_w if self._is_hybrid() else discharge_w
+        q_max = math.inf if injects is None else abs(injects)
+        q_min = -(q_max if absorbs is None else abs(absorbs))
+        return _device(keys | control, p_min_mw=least_w, p_max_mw=most_w, q_min_mvar=q_min, q_max_mvar=q_max)
+
+    def battery(self, inverter_power: Register) -> Device:
+        """The battery of a hybrid, told through model 124."""
+        base_w = self._value([(124, "WChaMax")])
+        way, control = self._control([_WINDOW], base_w)
+        if not (way and base_w):
+            raise DeviceError("its model 124 is missing, or has no battery or no OutWRte and InWRte")
+        if not (energy := self._energy()):
+            raise DeviceError("it tells no capacity or no state of charge: for the first, give capacity_kwh")
+        power = tuple(self._storage_modules()) or self.first([(802, "W")])
+        if not power and self._habits.hybrid is not False:
+            raise DeviceError(
+                "no model 160 or 802 gives the battery's own power; with no PV, set habits.hybrid = false"
+            )
+        faults = (
+            register.model_copy(update={"stopped": (self._models[model].symbols(name)["FAULT"],)})
+            for model, name in _INVERTER_STATES
+            if (register := self.first([(model, name)])) and "FAULT" in self._models[model].symbols(name)
+        )
+        states = (*self._states([(124, "ChaSt"), *_STORAGE_STATES]), *faults, *self._vendor_states())
+        keys = {"power": power or inverter_power, "energy": energy, "states": states}
+        least_w, most_w = self._rates(base_w)
+        return _device(keys | control, p_min_mw=least_w, p_max_mw=most_w)
+
+    def first(self, names: Sequence[Name], may_be_missing: bool = False) -> Register | None:
+        """With `may_be_missing`, also one that has no figure now, as some inverters have none at night."""
+        found = [
+            (self._models[model].value(name) is None, register)
+            for model, name in names
+            if model in self._models
+            and (register := self._models[model].register(name))
+            and self._models[model].can_poll(register)
+        ]
+        is_missing, register = min(found, key=lambda each: each[0], default=(True, None))
+        return register if may_be_missing or not is_missing else None
+
+    def _values(self, names: Sequence[Name]) -> Iterator[float]:
+        values = (self._models[model].value(name) for model, name in names if model in self._models)
+        return (value for value in values if value is not None)
+
+    def _value(self, names: Sequence[Name]) -> float | None:
+        return next(self._values(names), None)
+
+    def _size(self, given_mega: float | None, names: Sequence[Name]) -> float | None:
+        return given_mega * WATTS_PER_MW if given_mega else next(filter(None, self._values(names)), None)
+
+    def _rates(self, most_w: float) -> tuple[float, float]:
+        """The least and most power of storage. A rate of 0 means just that."""
+        charge_w, discharge_w = self._value(_CHARGE_RATING), self._value(_DISCHARGE_RATING)
+        discharge_w = most_w if discharge_w is None else min(discharge_w, most_w)
+        return -(discharge_w if charge_w is None else min(charge_w, most_w)), discharge_w
+
+    def _is_hybrid(self) -> bool:
+        if self._habits.hybrid is not None:
+            return self._habits.hybrid
+        return bool(self._models.keys() & {124, 160}) or self._value([(120, "DERTyp")]) == _PV_WITH_STORAGE
+
+    def _energy(self) -> Register | None:
+        if not self._capacity_wh:
+            return None
+        charge = self.first(_STATE_OF_CHARGE)
+        return self.first([(713, "WHAvail")]) or (
+            charge and charge.model_copy(update={"scale": self._capacity_wh / 100})
+        )
+
+    def _storage_modules(self) -> Iterator[Register]:
+        """A hybrid lists charging and discharging among its DC inputs."""
+        inputs = self._models.get(160)
+        for name in inputs.names() if inputs else ():
+            if inputs and name.endswith(".IDStr"):
+                label = inputs.text(name).replace(" ", "").lower()
+                sign = 1.0 if label.startswith("stdischa") else -1.0 if label.startswith("stcha") else 0.0
+                if sign and (register := self.first([(160, name.replace("IDStr", "DCW"))], may_be_missing=True)):
+                    yield register.model_copy(update={"scale": sign})
+
+    def _states(self, names: Sequence[Name]) -> Iterator[Register]:
+        for model, name in names:
+            if register := self.first([(model, name)]):
+                symbols = self._models[model].symbols(name)
+                working, resting = (
+                    tuple(symbols[key] for key in sorted(kind & symbols.keys())) for kind in (_WORKING, _RESTING)
+                )
+                unset = () if 0 in symbols.values() else (0,)  # no state at all, as simulators leave it
+                yield register.model_copy(update={"working": working + unset, "resting": resting})
+
+    def _vendor_states(self) -> Iterator[Register]:
+        stopped = self._habits.stopped_vendor_states
+        if stopped and (register := self.first([(model, "StVnd") for model in _INVERTERS])):
+            yield register.model_copy(update={"stopped": stopped})
+
+    def _control(self, ways: Sequence[_Way], whole: float | None) -> tuple[_Way | None, dict[str, Any]]:
+        """The first way that the device has, and its keys for a map. `whole` is what percentages refer to."""
+        for way in ways:
+            scale = (whole or 0.0) / 100 if way.in_percent else 1.0
+            setpoints = [self._written(way, name, sign * scale, is_needed=True) for name, sign in way.setpoints.items()]
+            if not (scale and all(setpoints)):
+                continue
+            fixed = {
+                name: value for name, value in self._habits.fixed.items() if name in (way.revert_timer, *way.switches)
             }
-    return None, {}
+            enabling = list(way.switches)[-1]
+            switches = (
+                self._written(way, name, is_needed=name == enabling, value=value, **self._rewriting(name))
+                for name, value in (fixed | dict(way.switches) | fixed).items()
+            )
+            has_timer = way.revert_timer not in fixed
+            return way, {
+                "setpoint": setpoints,
+                "revert_setpoint": self._written(way, way.revert_setpoint, scale) if has_timer else None,
+                "revert_timer": self._written(way, way.revert_timer, again="never") if has_timer else None,
+                "switches": tuple(filter(None, switches)),
+            }
+        return None, {}
+
+    def _rewriting(self, switch: str) -> dict[str, Any]:
+        return {"pulse": switch in self._habits.pulse, "again": "setpoint" if switch in self._habits.again else None}
+
+    def _written(
+        self, way: _Way, name: str, scale: float = 1.0, is_needed: bool = False, **keys: Any
+    ) -> Register | None:
+        """One that `is_needed` is taken on trust if it cannot be read. Its scale factor is taken once."""
+        if not ((model := self._models.get(way.model)) and (register := model.register(name))):
+            return None
+        is_write_only = name in self._habits.write_only or (is_needed and not model.has_read(register))
+        if (factor := model.factor(register)) is None or not (is_write_only or model.value(name) is not None):
+            return None
+        keys |= {"scale": scale * factor, "exponent_at": None, "read_back": not is_write_only}
+        return register.model_copy(update=keys)
+
+
+def _device(keys: Mapping[str, Any], **limits_w: float) -> Device:
+    """The limits are given in watts and vars."""
+    limits: dict[str, Any] = {name: limit / WATTS_PER_MW for name, limit in limits_w.items()}
+    return Device("", DeviceMap[Register].model_validate(keys), **limits)

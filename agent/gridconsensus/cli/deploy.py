@@ -40,7 +40,7 @@ def compose(
     spare: Annotated[list[str] | None, typer.Option(metavar="BUS", help="A credential for a bus to be added.")] = None,
     per_container: Annotated[int, typer.Option(min=1, help="Up to this many neighbouring buses in a container.")] = 1,
     bridge: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Run a bridge to a bus's Modbus devices. Repeatable.")
+        list[Path] | None, typer.Option(metavar="FILE", help="Run a bridge to a bus's devices. Repeatable.")
     ] = None,
     write: Annotated[bool, typer.Option("--write", help="Let the bridges command their devices.")] = False,
     swarm: Annotated[
@@ -78,7 +78,7 @@ def compose(
     scenario.check_algorithm()
     if write and not bridge:
         raise InputError("--write needs --bridge")
-    bridges = _bridges_from(bridge or (), scenario)
+    bridges = _bridges_from(bridge or (), scenario, secure or swarm)
     scenario = shared.with_equipment(scenario, bridges)
     try:
         spare_buses = tuple(map(checked_id, spare or ()))
@@ -104,7 +104,7 @@ def compose(
     print(f"wrote {written}; start it with: cd {shlex.quote(str(written.parent))} && {start}")
 
 
-def _bridges_from(paths: Iterable[Path], scenario: "Scenario") -> dict[str, str]:
+def _bridges_from(paths: Iterable[Path], scenario: "Scenario", secure: bool) -> dict[str, str]:
     from gridconsensus.bridge.config import read_config
 
     texts: dict[str, str] = {}
@@ -119,6 +119,10 @@ def _bridges_from(paths: Iterable[Path], scenario: "Scenario") -> dict[str, str]
             raise InputError(
                 f"{path}: give a device for each unit of bus {config.bus}: {', '.join(sorted(theirs)) or 'it has none'}"
             )
+        if config.load_from_tie and scenario.grid.neighbours()[config.bus]:
+            raise InputError(f"{path}: load_from_tie would count the other buses' demand twice; leave it out")
+        if secure and (device := next((each for each in config.endpoints if each.topics and not each.broker), None)):
+            raise InputError(f"{path}: a secured broker lets no device in, so give {device.title} a broker of its own")
         texts[config.bus] = text
     return texts
 

@@ -16,7 +16,7 @@ from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.readers.text import read_text
 from gridconsensus.runtime.mqtt.access import Access, Broker
 from gridconsensus.runtime.mqtt.brokers import LOOPBACK, available_kind, serve_broker
-from gridconsensus.runtime.processes.loop import run_loop, serve
+from gridconsensus.runtime.processes.loop import end_on_hangup, run_loop, serve
 from gridconsensus.runtime.processes.roles import serve_agents, serve_plant
 
 if TYPE_CHECKING:
@@ -102,25 +102,29 @@ def bridge(
     write: Annotated[
         bool, typer.Option("--write", help="Command the devices. Without it, they are only read.")
     ] = False,
-    probe: Annotated[bool, typer.Option("--probe", help="Show what each device is and reads, and end.")] = False,
+    probe: Annotated[
+        bool, typer.Option("--probe", help="Show each device and what would be written, and end.")
+    ] = False,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
-    """Be the equipment behind a bus: meter its Modbus TCP devices, and write their setpoints."""
+    """Be the equipment behind a bus: meter its Modbus TCP and MQTT devices, and write their setpoints."""
     from gridconsensus.bridge.config import read_config
 
     config, _ = read_config(file)
     if not (find_spec("pymodbus") and find_spec("sunspec2")):
         raise InputError('the bridge needs pymodbus and pysunspec2: in the checkout, pip install ".[bridge]"')
-    from gridconsensus.bridge import service
+    from gridconsensus.bridge.probe import probe as show_devices
+    from gridconsensus.bridge.service import run_bridge
 
-    if probe:
-        return run_loop(service.probe(config))
     access = Access.from_environment(broker or (), grid)
+    if probe:
+        return run_loop(show_devices(config, access))
     log.setLevel(logging.INFO)
     if not write:
         log.warning("the bridge only reads; give --write to let it command the devices")
-    serve(service.run_bridge(config, access, write))
+    end_on_hangup()
+    serve(run_bridge(config, access, write))
 
 
 def broker(

@@ -71,18 +71,21 @@ class Access:
     tls: ssl.SSLContext | None = None
 
     @classmethod
-    def from_environment(cls, urls: Sequence[str] = (), grid: str = DEFAULT_GRID) -> "Access":
-        """Credentials come only from the environment or a file, never from a command line that `ps` would show."""
+    def from_environment(cls, urls: Sequence[str] = (), grid: str = DEFAULT_GRID, role: str = "") -> "Access":
+        """Credentials come only from the environment or a file, never from a command line that `ps` would show.
+
+        `role` picks another set of variables, such as GRIDCONSENSUS_DEVICE_USERNAME for "DEVICE_".
+        """
         listed = [url.strip() for group in urls or [DEFAULT_BROKER] for url in group.split(",")]
         brokers = tuple(dict.fromkeys(map(Broker.parse, listed)))
-        username, password = _setting("USERNAME"), _setting("PASSWORD")
-        if not password and (password_file := _setting("PASSWORD_FILE")):
+        username, password = _setting(f"{role}USERNAME"), _setting(f"{role}PASSWORD")
+        if not password and (password_file := _setting(f"{role}PASSWORD_FILE")):
             password = read_text(Path(password_file), 4096).rstrip("\n")
         if password and not username:
-            raise InputError("a password is set, but GRIDCONSENSUS_USERNAME is not")
+            raise InputError(f"a password is set, but GRIDCONSENSUS_{role}USERNAME is not")
         tls = None
         if any(broker.tls for broker in brokers):
-            tls = client_context(_setting("CA_FILE"), _setting("CERT_FILE"), _setting("KEY_FILE"))
+            tls = client_context(_setting(f"{role}CA_FILE"), _setting(f"{role}CERT_FILE"), _setting(f"{role}KEY_FILE"))
         return cls(brokers, checked_grid_name(grid), username, password, tls)
 
 

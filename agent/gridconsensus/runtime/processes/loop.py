@@ -41,6 +41,13 @@ def end_on_signals() -> None:
         signal.signal(signal.SIGTERM, interrupts)
 
 
+def end_on_hangup() -> None:
+    """Closing the terminal, too, ends this process in good order, unless `nohup` has had it ignore that."""
+    end_on_signals()
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, signal.getsignal(signal.SIGTERM))
+
+
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
     """Run a coroutine on the fastest loop that the MQTT client works with. Ctrl-C cancels it."""
     if sys.platform == "win32":
