@@ -111,7 +111,7 @@ def test_what_is_curtailed_is_given_for_each_phase_and_the_day(tmp_path):
 def test_no_setpoint_overfills_or_overdrains_a_store(tmp_path, forecast):
     """The plant would stop the unit at its bound, so this adds up the setpoints themselves."""
     day = replace(DAY, buy=(200, 1000, 50, 50, 200, 200), load_kw=(20, 70, 20, 20, 20, 20))
-    keys = day.keys(tmp_path, algorithm="offer-consensus" if forecast else "tree-clearing")
+    scenario = day.scenario(tmp_path)
     kwh, since_s, kw, seen = 10.0, 0.0, 0.0, []
 
     class Sum:
@@ -123,7 +123,7 @@ def test_no_setpoint_overfills_or_overdrains_a_store(tmp_path, forecast):
             since_s, kw = state.time_s, 1000 * world.plant.physics.setpoints_mw["battery0"]
             seen.append(kwh)
 
-    world = skipping(load_scenario(keys), Sum())
+    world = skipping(scenario if forecast else scenario.model_copy(update={"profile": None}), Sum())
     world.play()
     assert -0.01 < min(seen) < 3 and 27 < max(seen) < 30.01
 
@@ -157,8 +157,8 @@ def test_every_method_follows_time_series(tmp_path, algorithm):
     assert found == approx([10, 10, 20, 20, 10, 20], abs=0.15)
 
 
-@pytest.mark.parametrize("algorithm", QUADRATIC_ONLY)
-def test_a_method_for_quadratic_costs_dispatches_a_battery(tmp_path, algorithm):
+@pytest.mark.parametrize("algorithm", ["tree-clearing", *QUADRATIC_ONLY])
+def test_every_method_that_passes_rows_on_follows_the_plan_for_a_battery(tmp_path, algorithm):
     """At one price λ for all hours, 5 (λ − 100) / 4 − 20 / 4 + 10 = 90 kWh, so λ = 168 and a generator gives 17 kW."""
     keys = quadratic_day(tmp_path)
     del keys["units"][2]["c2"]
@@ -166,16 +166,13 @@ def test_a_method_for_quadratic_costs_dispatches_a_battery(tmp_path, algorithm):
     assert [1000 * unit(phase).p_mw for phase in result.phases] == approx([20 - 34, 40 - 34, 30 - 22], abs=0.2)
 
 
-@pytest.mark.parametrize("algorithm", [pytest.param("projected-gradient", marks=pytest.mark.long), "tree-clearing"])
-def test_a_method_that_carries_no_forecasts_says_that_storage_follows_the_rule(tmp_path, algorithm):
-    keys = quadratic_day(tmp_path)
-    if algorithm == "projected-gradient":
-        assert (
-            "battery0 stays idle while this method gives it no price" in simulate(keys, algorithm=algorithm).warnings[0]
-        )
-        keys["units"][2]["c1"] = 140
+@pytest.mark.long
+def test_a_method_that_carries_no_forecasts_says_that_storage_follows_the_rule(tmp_path):
+    keys, algorithm = quadratic_day(tmp_path), "projected-gradient"
+    assert "battery0 stays idle while this method gives it no price" in simulate(keys, algorithm=algorithm).warnings[0]
+    keys["units"][2]["c1"] = 140
     result = simulate(keys, algorithm=algorithm)
-    assert "short of its final energy" in result.warnings[-1]
+    assert "short of its final energy" in " ".join(result.warnings)
     assert all("follows the simple rule" in " ".join(phase.warnings) for phase in result.phases)
     assert result.totals.unserved_mwh == 0 and result.status == "converged"
     assert unit(result.phases[1]).energy_mwh < unit(result.phases[0]).energy_mwh
@@ -259,15 +256,16 @@ def test_a_restarted_agent_or_plant_knows_the_stored_energy(tmp_path, name):
 @pytest.mark.parametrize(("energy_mwh", "sign"), [(-0.002, -1), (0.033, 1)])
 def test_a_metered_charge_outside_its_bounds_counts_as_the_bound(tmp_path, energy_mwh, sign):
     from gridconsensus.bus.planning.intervals import plan_from
-    from gridconsensus.bus.planning.store import Order, Store
+    from gridconsensus.bus.planning.orders import Order, Question
+    from gridconsensus.bus.planning.store import Store
     from gridconsensus.protocol.forecasts import Forecast, Outlook
 
     units, store = DAY.scenario(tmp_path).grid.units, Store()
     outlook = Outlook(time_s=0, load_mw=0.1, demand_mw=0.1, units=units, stored={"battery0": (energy_mwh, 0)})
-    plan, _ = plan_from({"all": outlook}, {"all": Forecast(times_s=(0, HOUR))}, 0)
-    assert 1000 * plan.storage_mw[0]["all/battery0"] == approx(18 if sign > 0 else -10 / 0.9, abs=0.01)
+    schedule, _ = plan_from(Question({"all": outlook}, {"all": Forecast(times_s=(0, HOUR))}, 0))
+    assert 1000 * schedule.orders["all"]["battery0"].p_mw[0] == approx(18 if sign > 0 else -10 / 0.9, abs=0.01)
     store.read(0, energy_mwh, 0)
-    store.obey(Order(-sign * 0.02, 100, 100, HOUR))
+    store.obey(0, Order(-sign * 0.02, 100, 100, HOUR))
     offered = store.offer(units[3], 0)
     assert (offered.p_min_mw, offered.p_max_mw) == approx((0, 0.02) if sign > 0 else (-0.02, 0))
 
@@ -303,7 +301,9 @@ def test_skipping_changes_no_result(tmp_path):
     collector, scenario = ResultCollector(), load_scenario(keys)
     VirtualGrid(scenario, watchers=[collector]).play()
     slow, fast = collector.result(), simulate(scenario)
-    assert dict(fast.totals) == approx(dict(slow.totals), rel=1e-3, abs=1e-7)
+    assert fast.totals.model_dump(exclude={"bill"}) == approx(
+        slow.totals.model_dump(exclude={"bill"}), rel=1e-3, abs=1e-7
+    )
     for ours, theirs in zip(fast.phases, slow.phases, strict=True):
         assert (ours.status, ours.start_s) == (theirs.status, approx(theirs.start_s, abs=1e-3))
         assert [each.p_mw for each in ours.units] == approx([each.p_mw for each in theirs.units], abs=1e-4)

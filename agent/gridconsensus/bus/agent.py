@@ -1,6 +1,7 @@
 """The machine that one bus runs. It routes messages to its parts, and runs its cycle whenever a round is due."""
 
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 from typing import NamedTuple, cast
 
 from gridconsensus.algorithms.registry import find_algorithm, parse_options
@@ -8,6 +9,7 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.cycle import Cycle
 from gridconsensus.bus.links.presence import Presence
 from gridconsensus.bus.links.rounds import Rounds
+from gridconsensus.bus.planning.own_units import PlanMemory
 from gridconsensus.bus.report import Reporter
 from gridconsensus.bus.sensing.readings import Readings, Snapshot
 from gridconsensus.protocol import topics
@@ -26,9 +28,12 @@ class Duty(NamedTuple):
 
 
 class BusAgent:
-    """`started_ms` is its own clock at the start, which makes each life's stamps newer than the last's."""
+    """`started_ms` is its own clock at the start, which makes each life's stamps newer than the last's.
 
-    def __init__(self, config: AgentConfig, started_ms: int, token: int = 0) -> None:
+    With an executor, a plan is solved there. Without one it is solved at once, as virtual time needs.
+    """
+
+    def __init__(self, config: AgentConfig, started_ms: int, token: int = 0, executor: Executor | None = None) -> None:
         self._method = find_algorithm(config.algorithm)
         self._options = parse_options(self._method, config.options)
         for unit in config.units:
@@ -41,6 +46,7 @@ class BusAgent:
         self._reporter = Reporter(self._identity, config.timing)
         self.rejections = self._reporter.rejections
         self._duty: Duty | None = None
+        self._executor, self._plan_memory = executor, PlanMemory()
         self._peers: Mapping[str, object] = {}
         self._statuses: dict[str, Status] = {}
         self._ticked_at = 0.0
@@ -152,6 +158,7 @@ class BusAgent:
             self._duty = self._duty or self._take_part(now, snapshot)
             self._duty.rounds.neighbours.rewire(wired, cut)
         elif self._duty:
+            self._plan_memory = self._duty.cycle.planner.own.memory
             self._duty, self.subscriptions = None, self._subscriptions_for(self.config.neighbours)
             self._identity.outlive(self._identity.incarnation)
         if snapshot is None and now >= self._presence.sent_at + self._timing.timeout_s:
@@ -162,7 +169,7 @@ class BusAgent:
 
     def _take_part(self, now: float, snapshot: Snapshot) -> Duty:
         algorithm = self._method(self._identity, self._options)
-        cycle = Cycle(self.config, self._identity, algorithm, snapshot)
+        cycle = Cycle(self.config, self._identity, algorithm, snapshot, self._plan_memory, self._executor)
         rounds = Rounds(self.config, self._identity, algorithm, cycle.planner.tables)
         rounds.neighbours.start(now)
         for bus, status in self._statuses.items():

@@ -7,6 +7,7 @@ from pydantic import model_validator
 from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM
 from gridconsensus.grid.fields import Id, Record
 from gridconsensus.grid.model import Bus, Line
+from gridconsensus.grid.terms import Sheds
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.timing import Timing
@@ -34,6 +35,8 @@ class AgentConfig(Record):
     timing: Timing = Timing()
     network: Network = Network()
     new: NewBus | None = None
+    shed: Sheds | None = None
+    """Shares of its load that may go without."""
 
     @model_validator(mode="after")
     def _holds_only_its_own_data(self) -> Self:

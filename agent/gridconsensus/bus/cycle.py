@@ -1,16 +1,19 @@
 """One pass of an agent. Data moves one way: snapshot → estimate → plan → decide → actuate."""
 
 import math
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 from gridconsensus.algorithms.base import Algorithm, Step, View
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.links.rounds import Links
+from gridconsensus.bus.planning.own_units import PlanMemory
 from gridconsensus.bus.planning.planner import Planner
 from gridconsensus.bus.sensing.estimator import Estimator
 from gridconsensus.bus.sensing.readings import Snapshot
 from gridconsensus.bus.units.equipment import Equipment
 from gridconsensus.bus.units.setpoints import Setpoints
+from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.wire import sendable
 
@@ -23,10 +26,18 @@ class Outcome(NamedTuple):
 
 
 class Cycle:
-    def __init__(self, config: AgentConfig, identity: Identity, algorithm: Algorithm[Any], snapshot: Snapshot) -> None:
+    def __init__(
+        self,
+        config: AgentConfig,
+        identity: Identity,
+        algorithm: Algorithm[Any],
+        snapshot: Snapshot,
+        memory: PlanMemory,
+        executor: Executor | None,
+    ) -> None:
         self.outcome = Outcome(Step())
         self.estimator = Estimator()
-        self.planner = Planner(identity, config.units, config.timing, algorithm.needs_graph and not algorithm.private)
+        self.planner = Planner(config, identity, algorithm, memory, executor)
         self.equipment = Equipment(algorithm.check_unit, config.timing)
         self.setpoints = Setpoints(identity, config.timing)
         self._algorithm, self._timing = algorithm, config.timing
@@ -43,7 +54,7 @@ class Cycle:
             units=capability.units,
             setpoints_mw=capability.expected_mw,
             demand_mw=estimate.demand_mw + capability.cover_mw,
-            delivery_factors=estimate.delivery_factors,
+            delivery_factors=self.planner.own.with_shed_loads(estimate.delivery_factors, snapshot.factors.delivery),
             measured=self._has_new_flows(snapshot),
             meter_lag=0 if follows is None else max(self.setpoints.counter - follows, 0),
             heard_rows=links.heard_rows,
@@ -57,24 +68,26 @@ class Cycle:
         )
         step = self._algorithm.step(view)
         commands = self.equipment.actuate(now, step if links.whole else Step(), self.setpoints.sent_at)
-        self.setpoints.command(commands, estimate.counts_flows if links.whole else None, step.wants_measurement)
+        self.setpoints.command(
+            self.planner.own.complete(commands), estimate.counts_flows if links.whole else None, step.wants_measurement
+        )
         return self._conclude(now, snapshot, view, step, plan.is_pending or (links.whole and self.equipment.is_ramping))
 
     def read(self, now: float, snapshot: Snapshot) -> bool:
         """Feed a new snapshot to the filters of each stage; return whether a pass has anything to answer."""
         last, before, self._snapshot = self._snapshot, self.estimator.estimate, snapshot
-        estimate = self.estimator.read(snapshot)
+        estimate = self.estimator.read(snapshot, self.setpoints.shed_mw)
         is_own = snapshot.meter is not last.meter or self._decided_on is None
         has_strayed = is_own and self.planner.read(now, snapshot)
-        units = self.planner.units(now, snapshot)
+        units = self._offers(now, snapshot)
         has_changed = self.equipment.read(now, snapshot.meter, units, is_own, is_blind=bool(estimate.fault))
-        self.setpoints.command(self.equipment.commands, None, estimate.is_provisional)
+        self.setpoints.command(self.planner.own.complete(self.equipment.commands), None, estimate.is_provisional)
         is_news = (estimate.demand_mw, estimate.delivery_factors) != (before.demand_mw, before.delivery_factors)
         is_computed = snapshot.meter.exact if is_own else snapshot.network.exact
         return is_news or has_strayed or has_changed or is_computed or bool(snapshot.factors.limits)
 
     def is_plan_over(self, now: float) -> bool:
-        return self.planner.ends_s < math.inf and self._snapshot.clock.time_s(now) >= self.planner.ends_s
+        return self.planner.due_s < math.inf and self._snapshot.clock.time_s(now) >= self.planner.due_s
 
     @property
     def faults(self) -> list[str]:
@@ -90,6 +103,9 @@ class Cycle:
             found |= {unit.id: (unit.p_min_mw, unit.p_max_mw) for unit in self.equipment.units if unit.id in stores}
         return {name: (sendable(least), sendable(most)) for name, (least, most) in found.items()}
 
+    def _offers(self, now: float, snapshot: Snapshot) -> tuple[Unit, ...]:
+        return self.planner.own.offers(snapshot.clock.time_s(now), snapshot, self.estimator.estimate.load_mw)
+
     def _has_new_flows(self, snapshot: Snapshot) -> bool:
         last = self._decided_on
         return last is None or snapshot.network is not last.network or snapshot.factors != last.factors
@@ -100,8 +116,8 @@ class Cycle:
         if price is not None and self._algorithm.promise == "optimum":  # any other method has one price for all buses
             price = price * snapshot.factors.delivery - step.congestion_price
         if step.steady and view.units and price is not None:
-            self.planner.note_price(snapshot.clock.time_s(now), price)
-            is_moving |= not self.equipment.has(self.planner.units(now, snapshot))
+            self.planner.own.note_price(snapshot.clock.time_s(now), price)
+            is_moving |= not self.equipment.has(self._offers(now, snapshot))
         self.outcome = Outcome(step, price, is_moving or self.equipment.units is not view.units)
         self._decided_on = snapshot
         return self.outcome

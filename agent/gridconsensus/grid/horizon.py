@@ -1,173 +1,443 @@
-"""The cheapest use of storage over a run of intervals, as one sparse quadratic program.
+"""The cheapest run of intervals, as one mixed-integer program. `solve` and the bus that plans both use it.
 
-It loads SciPy, so among agents only those with storage import it. Each unit's cost is cut into pieces with a straight
-incremental cost. A storage unit has a charge, a discharge and an energy for each interval.
+It loads SciPy and the solvers, so among agents only one that may have to plan imports it.
+
+Everything is soft, so there is always a plan. What gives way first is what `_Rank` prices lowest.
 """
 
 import statistics
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, diags_array, eye_array, vstack
 
 from gridconsensus.grid.offers import LEAST_PRICE
-from gridconsensus.grid.quadratic import minimise
+from gridconsensus.grid.program import Answer, Effort, Program, Terms
+from gridconsensus.grid.progress import Progress, row_at
+from gridconsensus.grid.shedding import ShedLoad
+from gridconsensus.grid.terms import HOUR_S, Window, windows_of
 from gridconsensus.grid.units import Unit
 
 EVENNESS = 2e-4
-"""Of the usual price, at full power: a cost on the square of storage power. It picks one plan among equal ones, so that
-all who plan agree. More also gives up real savings."""
-_UNSERVED, _SHORT_AT_THE_END = 50.0, 20.0
-"""Multiples of the dearest price. Load comes before the energy that a unit should end with."""
+"""Of the usual price, at full power: a cost on the square of a battery's or a car's power. It picks the smoothest of
+equal plans. More also gives up real savings."""
+_RELUCTANCE = 1e-5
+"""Of the usual cost of an interval: added to each start and stop, so that equal plans do not switch a unit about."""
+_LATENESS = 0.01
+"""Of a minimum time. A unit that switches this soon after a row begins counts as having switched with it."""
+_DOUBT = 1e-3
+"""For each hour ahead: how much less it matters that something gives way then. So the present is served first."""
 _WIDEST = 20.0
 """Of the grid's size, since a limit may stand for "unlimited"."""
 _NEGLIGIBLE = 1e-5
-_MOST_PASSES = 6
+
+
+class _Rank(IntEnum):
+    """The price of giving way, in multiples of the dearest real price."""
+
+    FINAL_ENERGY = 4
+    BACKUP = 8
+    SHEDDING = 30
+    """Only while it is settled how far the two above must give way. Otherwise shed load costs its own price."""
+    DEADLINE = 35
+    LIMIT = 70
+    LOAD = 150
+    LEAST_ENERGY = 300
 
 
 class Row(NamedTuple):
-    """Σ factor × output = bound, for a balance. With a penalty it is a soft limit: ≤ bound."""
+    """Σ factor × output = bound for a balance, and ≤ bound for a limit."""
 
     factors: Mapping[str, float]
     bound: float
-    penalty: float | None = None
+    is_limit: bool = False
 
 
 class Interval(NamedTuple):
-    hours: float
+    start_s: float
+    end_s: float
     units: Sequence[Unit]
-    """Those that run, with the limits and costs that hold then."""
+    """Those that are available, with the limits and costs that hold then."""
     rows: Sequence[Row]
+
+    @property
+    def hours(self) -> float:
+        return (self.end_s - self.start_s) / HOUR_S
+
+
+class Start(NamedTuple):
+    """By unit, as of the start of the first interval."""
+
+    energy_mwh: Mapping[str, float]
+    progress: Mapping[str, Progress]
+    edges_s: Mapping[str, Sequence[float]]
+    """Of the rows over which its peak counts."""
+
+
+class Order(NamedTuple):
+    """What one unit does in one interval."""
+
+    p_mw: float
+    price: float
+    """Of energy at its bus."""
+    running: bool = True
+    peak_mw: float | None = None
+    """The most that it can give without raising its peak above the plan's."""
+
+
+class Shortfall(NamedTuple):
+    unit: str
+    window: Window
+    energy_mwh: float
 
 
 class Plan(NamedTuple):
-    storage_mw: list[dict[str, float]]
-    """For each interval."""
-    prices: list[float]
-    """Of each interval's first row."""
+    orders: list[dict[str, Order]]
+    """For each interval, by unit."""
     usual_price: float
+    shortfalls: list[Shortfall]
+    """Needs that cannot be met."""
+    gap: float
+    """It is proven to be within this share of the cheapest."""
 
 
 def plan(
-    intervals: Sequence[Interval], energy_mwh: Mapping[str, float], near: Plan | None = None, firmness: float = EVENNESS
+    intervals: Sequence[Interval],
+    start: Start,
+    effort: Effort,
+    near: Sequence[Mapping[str, Order]] = (),
+    firmness: float = EVENNESS,
 ) -> Plan | None:
-    """From these stored energies. Storage power is drawn towards `near`, or to 0. None if the solver fails."""
-    program = _Program(intervals, energy_mwh, near, firmness)
-    for _ in range(_MOST_PASSES):
-        if (found := program.solve()) is None or not program.forbid_cycling():
-            break
-    return found
+    """Batteries and cars are drawn towards `near`, or to 0. None if a solver fails."""
+    floors_mwh = _Model(intervals, start, None).lowest_energies() if _may_shed_for_storage(intervals) else {}
+    model = _Model(intervals, start, floors_mwh)
+    model.draw_towards(near, firmness)
+    while (answer := model.program.solve(effort)) and model.forbid_cycling(answer):
+        pass
+    return answer and model.read(answer)
 
 
-class _Program:
-    """In units of the grid's size, its usual price and the longest interval. Every variable runs from 0 to a width."""
+def _may_shed_for_storage(intervals: Sequence[Interval]) -> bool:
+    units = [unit for interval in intervals for unit in interval.units]
+    return any(isinstance(unit, ShedLoad) for unit in units) and any(unit.storage for unit in units)
+
+
+@dataclass(slots=True)
+class _Output:
+    """One unit in one interval. Each straight piece of its incremental cost is a variable, counted from near 0."""
+
+    unit: Unit
+    number: int
+    """Of the interval."""
+    up: list[int] = field(default_factory=list)
+    down: list[int] = field(default_factory=list)
+    terms: Terms = field(default_factory=list)
+    """With `fixed`, they add up to its output."""
+    fixed: float = 0.0
+    on: int | None = None
+    has_direction: bool = False
+    stored: int | None = None
+    """The energy at the interval's end."""
+    peak_rows: list[tuple[int, float]] = field(default_factory=list)
+    """For each row that it counts in: the variable for the room left there, and its own weight."""
+
+    def times(self, factor: float) -> Terms:
+        return [(variable, factor * each) for variable, each in self.terms]
+
+
+class _Model:
+    """In units of the grid's size, its usual price and the longest interval."""
 
     def __init__(
-        self, intervals: Sequence[Interval], energy_mwh: Mapping[str, float], near: Plan | None, firmness: float
+        self, intervals: Sequence[Interval], start: Start, floors_mwh: Mapping[tuple[str, int], float] | None
     ) -> None:
-        stores = {unit.id: unit for interval in intervals for unit in interval.units if unit.storage}
-        demands_mw = (abs(row.bound) for interval in intervals for row in interval.rows if row.penalty is None)
-        self._size = max(demands_mw, default=0.0) + sum(unit.size_mw for unit in stores.values()) or 1.0
-        sizes = [abs(unit.marginal(unit.clip(self._size))) for interval in intervals for unit in interval.units]
-        self._price = statistics.median([price for price in sizes if price] or [LEAST_PRICE])
-        self._dearest, self._hours = max([self._price, *sizes]), max(interval.hours for interval in intervals)
-        self._slopes: list[float] = []
-        self._curvatures: list[float] = []
-        self._widths: list[float] = []
-        self._entries: list[tuple[int, int, float]] = []
-        self._bounds: list[float] = []
-        self._flows: list[dict[str, tuple[int, int]]] = []
-        """For each interval and storage unit, its variables for charge and discharge."""
-        self._first_rows: list[tuple[int, float]] = []
-        for number, interval in enumerate(intervals):
-            self._add_interval(interval, near.storage_mw[number] if near else {}, firmness)
-        for unit in stores.values():
-            self._add_energy(unit, energy_mwh[unit.id], intervals)
-
-    def solve(self) -> Plan | None:
-        rows, columns, values = zip(*self._entries, strict=True)
-        count, widths = len(self._widths), np.array(self._widths)
-        equalities = coo_array((values, (rows, columns)), shape=(len(self._bounds), count))
-        bounded = np.flatnonzero(np.isfinite(widths))
-        matrix = vstack([equalities, -eye_array(count), eye_array(count, format="csr")[bounded]], format="csc")
-        bounds = np.concatenate([self._bounds, np.zeros(count), widths[bounded]])
-        hessian = diags_array(self._curvatures, format="csc")
-        if (found := minimise(hessian, np.array(self._slopes), matrix, bounds, len(self._bounds))) is None:
-            return None
-        self._x = x = found.x.clip(0, widths).tolist()
-        storage_mw = [{name: self._size * (x[d] - x[c]) for name, (c, d) in flows.items()} for flows in self._flows]
-        prices = [-self._price * float(found.prices[row]) / weight for row, weight in self._first_rows]
-        return Plan(storage_mw, prices, self._price)
-
-    def forbid_cycling(self) -> bool:
-        """At a negative price it pays to burn energy by charging and discharging at once, which no unit can do."""
-        x = self._x
-        both = [pair for flows in self._flows for pair in flows.values() if min(x[pair[0]], x[pair[1]]) > _NEGLIGIBLE]
-        for pair in both:
-            self._widths[min(pair, key=x.__getitem__)] = 0.0
-        return bool(both)
-
-    def _variable(self, weight: float, price: float, width_mw: float = np.inf, rise: float = 0.0) -> int:
-        """`rise` is that of its price for each MW."""
-        self._slopes.append(weight * price / self._price)
-        self._curvatures.append(weight * rise * self._size / self._price)
-        self._widths.append(width_mw / self._size)
-        return len(self._widths) - 1
-
-    def _equation(self, terms: list[tuple[int, float]], bound: float) -> int:
-        self._entries += [(len(self._bounds), variable, factor) for variable, factor in terms]
-        self._bounds.append(bound / self._size)
-        return len(self._bounds) - 1
-
-    def _add_interval(self, interval: Interval, near_mw: Mapping[str, float], firmness: float) -> None:
-        weight, flows = interval.hours / self._hours, {}
-        terms: dict[str, list[tuple[int, float]]] = {}
-        least_mw: dict[str, float] = {}
-        for unit in interval.units:
+        """Backup and final energy need be no more than `floors_mwh`. With None, the model is for finding those."""
+        self.program, self._intervals, self._start, self._floors_mwh = Program(), intervals, start, floors_mwh
+        self._choose_scales()
+        self._rows: list[list[tuple[int, float]]] = []
+        self._shortfalls: list[tuple[str, Window, int]] = []
+        self._outputs = [{u.id: self._output(u, number) for u in each.units} for number, each in enumerate(intervals)]
+        self._courses: dict[str, list[_Output]] = defaultdict(list)
+        for interval, outputs in zip(intervals, self._outputs, strict=True):
+            self._rows.append([self._balance_or_limit(row, interval, outputs) for row in interval.rows])
+            for name, output in outputs.items():
+                self._courses[name].append(output)
+        for course in self._courses.values():
+            unit = course[0].unit
+            if unit.commit:
+                self._starts_and_minimum_times(course)
+            if unit.peak:
+                self._peak(course)
+            if unit.needs:
+                self._deadlines(course)
             if unit.storage:
-                pull, p_mw = firmness * self._price / (unit.size_mw or self._size), near_mw.get(unit.id, 0.0)
-                rise = 2 * unit.c2 + pull
-                charge = self._variable(weight, pull * min(p_mw, 0) - unit.marginal(0, -1), -unit.p_min_mw, rise)
-                discharge = self._variable(weight, unit.marginal(0, 1) - pull * max(p_mw, 0), unit.p_max_mw, rise)
-                flows[unit.id], least_mw[unit.id] = (charge, discharge), 0.0
-                terms[unit.id] = [(charge, -1.0), (discharge, 1.0)]
-                continue
-            unit = unit.within(unit.clip(-_WIDEST * self._size), unit.clip(_WIDEST * self._size))
-            pieces = [pair for pair in pairwise(unit.marginal_curve(unit.p_min_mw)) if pair[1][1] > pair[0][1]]
-            least_mw[unit.id], terms[unit.id] = unit.p_min_mw, []
-            for (first, low_mw), (last, high_mw) in pieces:
-                rise = max(last - first, 0.0) / (high_mw - low_mw)
-                terms[unit.id].append((self._variable(weight, first, high_mw - low_mw, rise), 1.0))
-        self._flows.append(flows)
-        self._first_rows.append((len(self._bounds), weight))
-        for row in interval.rows:
-            # Voltages move by far less than one for each MW.
-            scale = max(map(abs, row.factors.values()), default=1.0) or 1.0
-            over, under = (_UNSERVED * self._dearest,) * 2 if row.penalty is None else (row.penalty * scale, 0.0)
-            found = [(self._variable(weight, over), -1.0), (self._variable(weight, under), 1.0)]
-            found += [(x, sign * factor / scale) for name, factor in row.factors.items() for x, sign in terms[name]]
-            self._equation(found, (row.bound - sum(a * least_mw[name] for name, a in row.factors.items())) / scale)
+                self._stored_energy(course)
+                self._reserves(course)
+                self._final_energy(course)
 
-    def _add_energy(self, unit: Unit, energy_mwh: float, intervals: Sequence[Interval]) -> None:
-        """Energy is counted from the least, in the MW that it would give for the longest interval."""
-        storage = unit.storage
+    # The constraints
+
+    def _output(self, unit: Unit, number: int) -> _Output:
+        program, interval, weight = self.program, self._intervals[number], self._weights[number]
+        unit = unit.within(unit.clip(-_WIDEST * self._size), unit.clip(_WIDEST * self._size))
+        if unit.needs is not None:
+            unit = _within_windows(unit, interval)
+        output, base_mw = _Output(unit, number), unit.clip(0.0)
+        for side, price, rise, width_mw in _pieces(unit, base_mw):
+            slope = weight * price / self._price
+            if self._floors_mwh is None and isinstance(unit, ShedLoad):
+                slope = weight * self._penalty(_Rank.SHEDDING, interval)
+            variable = program.variable(slope, width_mw / self._size, weight * rise * self._size / self._price)
+            (output.up if side > 0 else output.down).append(variable)
+            output.terms.append((variable, side))
+        if unit.commit and unit.size_mw:
+            output.on = program.switch(weight * unit.cost(base_mw) / self._price / self._size)
+            program.gate(output.up + output.down, output.on, True)
+            output.terms.append((output.on, base_mw / self._size))
+        else:
+            output.fixed = base_mw / self._size
+        if unit.sells_for_more:
+            self._one_direction(output)
+        return output
+
+    def _one_direction(self, output: _Output) -> None:
+        output.has_direction, gives = True, self.program.switch()
+        self.program.gate(output.up, gives, True)
+        self.program.gate(output.down, gives, False)
+
+    def _balance_or_limit(self, row: Row, interval: Interval, outputs: Mapping[str, _Output]) -> tuple[int, float]:
+        """Return the program's row, and what it was divided by: voltages move by far less than one for each MW."""
+        scale, weight = max(map(abs, row.factors.values()), default=1.0) or 1.0, interval.hours / self._hours
+        terms = [term for name, factor in row.factors.items() for term in outputs[name].times(factor / scale)]
+        bound = (row.bound / self._size - sum(a * outputs[name].fixed for name, a in row.factors.items())) / scale
+        penalty = weight * self._penalty(_Rank.LIMIT if row.is_limit else _Rank.LOAD, interval)
+        terms.append((self.program.variable(penalty), -1.0))
+        if row.is_limit:
+            return self.program.at_most(terms, bound), scale
+        return self.program.equal([*terms, (self.program.variable(penalty), 1.0)], bound), scale
+
+    def _starts_and_minimum_times(self, course: Sequence[_Output]) -> None:
+        """A unit that trips is let off the rest of its time, and starts again from off."""
+        program, unit = self.program, course[0].unit
+        assert unit.commit is not None
+        progress, start_cost = self._start.progress[unit.id], unit.commit.start_cost / self._price / self._size
+        ons = {output.number: output.on for output in course if output.on is not None}
+        switched: dict[bool, list[tuple[float, int]]] = {True: [], False: []}
+        for number, on in ons.items():
+            time_s = self._intervals[number].start_s
+            started, stopped = program.variable(start_cost / self._hours + _RELUCTANCE), program.variable(_RELUCTANCE)
+            before = [(ons[number - 1], -1.0)] if number - 1 in ons else []
+            program.equal([(on, 1.0), *before, (started, -1.0), (stopped, 1.0)], number == 0 and progress.running)
+            if not before:
+                switched[True].clear()
+            for running, change, sign in ((True, started, -1.0), (False, stopped, 1.0)):
+                held_s = unit.commit.held_s(running)
+                switched[running] = [each for each in switched[running] if time_s < each[0]]
+                switched[running].append((time_s + (1 - _LATENESS) * held_s, change))
+                is_held = running == progress.running and time_s < progress.held_until_s(unit) - _LATENESS * held_s
+                is_held &= not running or all(earlier in ons for earlier in range(number))
+                changes = [(change, 1.0) for _, change in switched[running]]
+                program.at_most([*changes, (on, sign)], (not running) - is_held)
+
+    def _peak(self, course: Sequence[_Output]) -> None:
+        program, unit = self.program, course[0].unit
+        assert unit.peak is not None
+        progress, edges_s = self._start.progress[unit.id], self._start.edges_s[unit.id]
+        first_s = progress.row_s or row_at(edges_s, progress.time_s)
+        shares: dict[tuple[float, float], list[tuple[_Output, float]]] = defaultdict(list)
+        for output in course:
+            time_s, end_s = self._intervals[output.number][:2]
+            while time_s < end_s:
+                row_s = first_s if time_s < first_s[1] else row_at(edges_s, time_s)
+                shares[row_s].append((output, (min(end_s, row_s[1]) - time_s) / (row_s[1] - row_s[0])))
+                time_s = row_s[1]
+        price = unit.peak.price / self._price / self._hours
+        rises: dict[int, int] = defaultdict(lambda: program.variable(price))
+        for row_s, parts in shares.items():
+            period, room = unit.peak.period_at(row_s[0]), program.variable()
+            reached_mw = progress.reached_mw if period == unit.peak.period_at(first_s[0]) else 0.0
+            spent_mw = progress.row_mwh * HOUR_S / (row_s[1] - row_s[0]) if row_s == first_s else 0.0
+            mean = [term for output, share in parts for term in output.times(share)]
+            fixed = sum(output.fixed * share for output, share in parts)
+            program.equal([*mean, (room, 1.0), (rises[period], -1.0)], (reached_mw - spent_mw) / self._size - fixed)
+            for output, _ in parts:
+                output.peak_rows.append((room, sum(share for _, share in parts)))
+
+    def _deadlines(self, course: Sequence[_Output]) -> None:
+        """What can still be taken after the last interval need not be taken before."""
+        program, unit, first_s, last_s = self.program, course[0].unit, self._intervals[0][0], self._intervals[-1][1]
+        for window in windows_of(unit.needs, first_s, last_s):
+            taken: Terms = []
+            for output in course:
+                if overlap_s := window.overlap_s(*(span_s := self._intervals[output.number][:2])):
+                    open_s = sum(each.overlap_s(*span_s) for each in windows_of(unit.needs, *span_s))
+                    taken += output.times(-self._weights[output.number] * overlap_s / open_s)
+            before_mwh = self._start.progress[unit.id].taken_mwh if window.from_s <= first_s else 0.0
+            wanted_mwh = max(window.energy_mwh - before_mwh, 0.0)
+            later_mwh = self._sizes_mw[unit.id] * window.overlap_s(last_s, np.inf) / HOUR_S
+            short = program.variable(self._penalty(_Rank.DEADLINE))
+            later = program.variable(0.0, later_mwh / self._energy)
+            program.equal([*taken, (later, 1.0), (short, 1.0)], wanted_mwh / self._energy)
+            self._shortfalls.append((unit.id, window, short))
+
+    def _stored_energy(self, course: Sequence[_Output]) -> None:
+        """Counted from the least that it may hold, or from what it holds if that is less."""
+        storage, before = course[0].unit.storage, list[tuple[int, float]]()
         assert storage is not None
-        span = (storage.capacity_mwh - storage.min_mwh) / self._hours
-        before: list[tuple[int, float]] = []
-        start = (storage.clip(energy_mwh) - storage.min_mwh) / self._hours
-        for interval, flows in zip(intervals, self._flows, strict=True):
-            if unit.id in flows:
-                (charge, discharge), weight = flows[unit.id], interval.hours / self._hours
-                moved = [
-                    (charge, -weight * storage.charge_efficiency),
-                    (discharge, weight / storage.discharge_efficiency),
-                ]
-                after = self._variable(0.0, 0.0, span)
-                self._equation([(after, 1.0), *before, *moved], 0.0 if before else start)
-                before = [(after, -1.0)]
-        short, spare = self._variable(1.0, _SHORT_AT_THE_END * self._dearest), self._variable(0.0, 0.0)
-        self._equation(
-            [(after, 1.0), (short, 1.0), (spare, -1.0)], (storage.target_mwh - storage.min_mwh) / self._hours
-        )
+        for output in course:
+            weight = self._weights[output.number]
+            moved = [(variable, weight / storage.discharge_efficiency) for variable in output.up]
+            moved += [(variable, -weight * storage.charge_efficiency) for variable in output.down]
+            output.stored = self.program.variable(0.0, self._level(output.unit, storage.capacity_mwh))
+            held = 0.0 if before else self._level(output.unit, self._start.energy_mwh[output.unit.id])
+            self.program.equal([(output.stored, 1.0), *before, *moved], held)
+            before = [(output.stored, -1.0)]
+
+    def _reserves(self, course: Sequence[_Output]) -> None:
+        """Drawing on one is dear, and so is each hour until it has been made good."""
+        program, unit = self.program, course[0].unit
+        assert unit.storage is not None
+        span_h = (self._intervals[-1].end_s - self._intervals[0].start_s) / HOUR_S
+        for rank, reserve_mwh in ((_Rank.LEAST_ENERGY, unit.storage.min_mwh), (_Rank.BACKUP, unit.storage.backup_mwh)):
+            if reserve_mwh is None or self._level(unit, reserve_mwh) <= 0:
+                continue
+            before: Terms = []
+            for output in course:
+                assert output.stored is not None
+                floor_mwh = self._floor(output, reserve_mwh) if rank is _Rank.BACKUP else reserve_mwh
+                owed = program.variable(self._penalty(_Rank.BACKUP) * self._intervals[output.number].hours / span_h)
+                program.at_least([(output.stored, 1.0), (owed, 1.0)], self._level(unit, floor_mwh))
+                owed_mwh = 0.0 if before else max(floor_mwh - self._start.energy_mwh[unit.id], 0.0)
+                drawn = program.variable(self._penalty(rank))
+                program.at_most([(owed, 1.0), *before, (drawn, -1.0)], owed_mwh / self._energy)
+                before = [(owed, -1.0)]
+
+    def _final_energy(self, course: Sequence[_Output]) -> None:
+        last = course[-1]
+        assert last.unit.storage is not None and last.stored is not None
+        short = self.program.variable(self._penalty(_Rank.FINAL_ENERGY))
+        final_mwh = self._floor(last, last.unit.storage.target_mwh)
+        self.program.at_least([(last.stored, 1.0), (short, 1.0)], self._level(last.unit, final_mwh))
+
+    # Around the solver
+
+    def draw_towards(self, near: Sequence[Mapping[str, Order]], firmness: float) -> None:
+        for name, course in self._courses.items():
+            for output in course if course[0].unit.shifts_energy else ():
+                aim = near[output.number][name].p_mw / self._size if near else 0.0
+                curvature = self._weights[output.number] * firmness * self._size / (self._sizes_mw[name] or self._size)
+                for variables, side in ((output.up, 1), (output.down, -1)):
+                    for variable in variables:
+                        self.program.pull(variable, max(side * aim, 0.0), curvature)
+
+    def forbid_cycling(self, answer: Answer) -> bool:
+        """Where energy is worth less than nothing, it pays to burn some by charging and discharging at once.
+
+        No unit can do that. Return whether one did, and so needs a switch there and wherever else it would pay next.
+        """
+        lossy = [
+            output
+            for course in self._courses.values()
+            if (storage := course[0].unit.storage) and storage.charge_efficiency * storage.discharge_efficiency < 1
+            for output in course
+            if output.up and output.down and not output.has_direction
+        ]
+        cycling = {each.number for each in lossy if min(answer.x[each.up[0]], answer.x[each.down[0]]) > _NEGLIGIBLE}
+        for output in lossy if cycling else ():
+            if output.number in cycling or self._price_at(output, answer) < -_NEGLIGIBLE * self._price:
+                self._one_direction(output)
+        return bool(cycling)
+
+    def lowest_energies(self) -> dict[tuple[str, int], float]:
+        """What each store holds after each interval, if no load is shed for the sake of keeping it full."""
+        if (x := self.program.relaxed()) is None:
+            return {}
+        return {
+            (name, output.number): (x[output.stored] - self._level(output.unit, 0.0)) * self._energy
+            for name, course in self._courses.items()
+            for output in course
+            if output.stored is not None
+        }
+
+    def read(self, answer: Answer) -> Plan:
+        orders = [{name: self._order(each, answer) for name, each in outputs.items()} for outputs in self._outputs]
+        shortfalls = [
+            Shortfall(name, window, answer.x[short] * self._energy) for name, window, short in self._shortfalls
+        ]
+        felt = [each for each in shortfalls if each.energy_mwh > 1e-3 * each.window.energy_mwh > 0]
+        return Plan(orders, self._price, felt, answer.gap)
+
+    def _order(self, output: _Output, answer: Answer) -> Order:
+        x, unit = answer.x, output.unit
+        p_mw = self._size * (output.fixed + sum(factor * x[variable] for variable, factor in output.terms))
+        if not unit.is_planned:
+            return Order(p_mw, 0.0)
+        running = not unit.commit or (output.on is not None and x[output.on] > 0.5)
+        room = min((x[room] / share for room, share in output.peak_rows), default=None)
+        return Order(p_mw, self._price_at(output, answer), running, None if room is None else p_mw + self._size * room)
+
+    def _price_at(self, output: _Output, answer: Answer) -> float:
+        """Where something gives way, only a little above every real price: the dispatch has penalties of its own."""
+        rows = zip(self._intervals[output.number].rows, self._rows[output.number], strict=True)
+        worth = sum(answer.prices[at] * row.factors.get(output.unit.id, 0.0) / scale for row, (at, scale) in rows)
+        return self._price * min(max(worth / self._weights[output.number], -1.5 * self._dearest), 1.5 * self._dearest)
+
+    # Scales
+
+    def _choose_scales(self) -> None:
+        intervals, units = self._intervals, [unit for interval in self._intervals for unit in interval.units]
+        self._sizes_mw: dict[str, float] = defaultdict(float)
+        for unit in units:
+            self._sizes_mw[unit.id] = max(self._sizes_mw[unit.id], unit.size_mw)
+        demands_mw = (abs(row.bound) for interval in intervals for row in interval.rows if not row.is_limit)
+        shifting_mw = sum(self._sizes_mw[name] for name in sorted({unit.id for unit in units if unit.shifts_energy}))
+        self._size = max(demands_mw, default=0.0) + shifting_mw or 1.0
+        self._hours = max(interval.hours for interval in intervals)
+        self._weights, self._energy = [each.hours / self._hours for each in intervals], self._size * self._hours
+        prices = [abs(unit.marginal(unit.clip(self._size))) for unit in units if not isinstance(unit, ShedLoad)]
+        self._price = statistics.median([price for price in prices if price] or [LEAST_PRICE])
+        dearest = max((_dearest_price(unit, self._size, self._hours) for unit in units), default=0.0)
+        self._dearest = max(dearest / self._price, 1.0)
+
+    def _penalty(self, rank: _Rank, when: Interval | None = None) -> float:
+        ahead_h = (when.start_s - self._intervals[0].start_s) / HOUR_S if when else 0.0
+        return rank * self._dearest * (1 - _DOUBT * ahead_h / (1 + 10 * _DOUBT * ahead_h))
+
+    def _level(self, unit: Unit, energy_mwh: float) -> float:
+        assert unit.storage is not None
+        return (energy_mwh - min(unit.storage.min_mwh, self._start.energy_mwh[unit.id])) / self._energy
+
+    def _floor(self, output: _Output, wanted_mwh: float) -> float:
+        return min(wanted_mwh, (self._floors_mwh or {}).get((output.unit.id, output.number), np.inf))
+
+
+def _pieces(unit: Unit, base_mw: float) -> Iterator[tuple[float, float, float, float]]:
+    """Away from this output: the side, the cost of the first MWh, its rise for each MW, and the width."""
+    for (first, low_mw), (last, high_mw) in pairwise(unit.marginal_curve(base_mw)):
+        if high_mw > low_mw:
+            rise, split_mw = max(last - first, 0.0) / (high_mw - low_mw), min(max(base_mw, low_mw), high_mw)
+            price = first + rise * (split_mw - low_mw)
+            if split_mw < high_mw:
+                yield 1.0, price, rise, high_mw - split_mw
+            if split_mw > low_mw:
+                yield -1.0, -price, rise, split_mw - low_mw
+
+
+def _within_windows(unit: Unit, interval: Interval) -> Unit:
+    """As a mean over the interval."""
+    open_s = sum(window.overlap_s(*interval[:2]) for window in windows_of(unit.needs, *interval[:2]))
+    share = min(open_s / (interval.end_s - interval.start_s), 1.0)
+    return unit.within(share * unit.p_min_mw, share * unit.p_max_mw)
+
+
+def _dearest_price(unit: Unit, size_mw: float, hours: float) -> float:
+    """For each MWh, if its start or its peak were for one interval alone."""
+    most_mw = unit.clip(size_mw)
+    price = max(abs(unit.marginal(most_mw)), abs(unit.marginal(unit.clip(-size_mw), -1)))
+    if unit.commit and most_mw:
+        price += (abs(unit.c0) + unit.commit.start_cost / hours) / abs(most_mw)
+    return price + (unit.peak.price / hours if unit.peak else 0.0)

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from gridconsensus.grid.fields import LARGEST_NUMBER, Id, NonNegative, Number, Positive, Record, one_of
+from gridconsensus.grid.terms import Sheds
 from gridconsensus.grid.units import Unit
 
 
@@ -32,6 +33,8 @@ class Bus(Record):
     """A bound under `--limits voltages`, unless a unit holds this bus's voltage."""
     v_max_pu: Positive | None = None
     """As `v_min_pu`."""
+    shed: Sheds | None = None
+    """Shares of its load that may go without, each at a price."""
 
     @model_validator(mode="after")
     def _bounds_are_ordered(self) -> Self:
@@ -125,6 +128,8 @@ class Grid(Record):
         if self.losses == "b-matrix":
             if self.b_matrix is None:
                 raise ValueError('losses = "b-matrix" needs a [b_matrix] table')
+            if shedding := next((bus.id for bus in self.buses if bus.shed), None):
+                raise ValueError(f"bus {shedding}: a B-matrix does not say how shed load changes the losses")
             size = len(self.units)
             sizes = {len(self.b_matrix.b), *map(len, self.b_matrix.b), len(self.b_matrix.b0) or size}
             if sizes != {size}:

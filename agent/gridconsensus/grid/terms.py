@@ -14,6 +14,7 @@ from gridconsensus.grid.fields import NonNegative, Number, Positive, Record
 HOUR_S, DAY_S = 3600, 86_400
 FIRST_DATE_S = 1e8
 """A later time is a date, in seconds from 1970. An earlier one counts from the start of a scenario."""
+_MOST_WINDOWS = 10_000
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
 
@@ -113,7 +114,7 @@ class Need(Record):
         every_s = HOUR_S * (self.every_h or 0.0)
         first = max(math.floor((start_s - self.until_s) / every_s), 0) if every_s else 0
         last = math.floor((end_s - self.from_s) / every_s) if every_s else 0
-        shifts_s = (lap * every_s for lap in range(first, last + 1))
+        shifts_s = (lap * every_s for lap in range(first, last + 1)[:_MOST_WINDOWS])
         found = (Window(self.from_s + shift_s, self.until_s + shift_s, self.energy_mwh) for shift_s in shifts_s)
         return [window for window in found if window.from_s <= end_s and start_s < window.until_s]
 

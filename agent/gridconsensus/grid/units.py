@@ -8,6 +8,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record
+from gridconsensus.grid.terms import Commit, Needs, Peak
 
 Curve = list[tuple[float, float]]
 """(price, MW) points, non-decreasing in both, joined by straight lines and flat beyond the ends."""
@@ -90,26 +91,40 @@ class Storage(Record):
     energy_mwh: NonNegative
     """At the start."""
     min_mwh: NonNegative = 0.0
+    """It gives nothing below this. If it starts there, it charges at once."""
     final_mwh: NonNegative | None = None
     """The least with which it should end; by default what it began with."""
     charge_efficiency: Annotated[Positive, Field(le=1)] = 1.0
     discharge_efficiency: Annotated[Positive, Field(le=1)] = 1.0
     wear_cost: NonNegative = 0.0
     """Per MWh discharged."""
+    backup_mwh: NonNegative | None = None
+    """Kept in store, except to serve load that would otherwise go without."""
 
     @model_validator(mode="after")
     def _energies_fit(self) -> Self:
-        for key, energy_mwh in (("energy_mwh", self.energy_mwh), ("final_mwh", self.target_mwh)):
-            if not self.min_mwh <= energy_mwh <= self.capacity_mwh:
-                raise ValueError(f"{key} {energy_mwh:g} is not between min_mwh and capacity_mwh {self.capacity_mwh:g}")
+        for key in ("energy_mwh", "min_mwh", "backup_mwh"):
+            if (energy_mwh := getattr(self, key) or 0.0) > self.capacity_mwh:
+                raise ValueError(f"{key} {energy_mwh:g} is not between 0 and capacity_mwh {self.capacity_mwh:g}")
+        if not self.min_mwh <= (final := self.target_mwh) <= self.capacity_mwh:
+            raise ValueError(f"final_mwh {final:g} is not between min_mwh and capacity_mwh {self.capacity_mwh:g}")
         return self
 
     @property
     def target_mwh(self) -> float:
-        return self.energy_mwh if self.final_mwh is None else self.final_mwh
+        return max(self.energy_mwh, self.min_mwh) if self.final_mwh is None else self.final_mwh
 
     def clip(self, energy_mwh: float) -> float:
         return min(max(energy_mwh, self.min_mwh), self.capacity_mwh)
+
+    def after(self, energy_mwh: float, p_mw: float, hours: float) -> float:
+        """What it holds after so long at this output. It stops at its bounds, and does not jump to its least."""
+        least_mwh = min(max(energy_mwh, 0.0), self.min_mwh)
+        return min(max(energy_mwh - self.drain_mw(p_mw) * hours, least_mwh), self.capacity_mwh)
+
+    def output_mw(self, spent_mwh: float, hours: float) -> float:
+        """At which the stored energy falls by this much in this time."""
+        return spent_mwh / hours * (self.discharge_efficiency if spent_mwh > 0 else 1 / self.charge_efficiency)
 
     def drain_mw(self, p_mw: float) -> float:
         """How fast the stored energy falls at this output."""
@@ -136,7 +151,7 @@ class Unit(Record):
     c1: Number = 0.0
     c0: Number = 0.0
     sell_price: Number | None = None
-    """Earned per MWh while the output is negative, in place of `c1`, which it must not exceed."""
+    """Earned per MWh while the output is negative, in place of `c1`. Above `c1`, a plan must choose the side."""
     higher: tuple[Number, ...] = ()
     """Coefficients of p³, p⁴ and so on; the cost must stay convex between the limits."""
     points: tuple[tuple[Number, Number], ...] = ()
@@ -147,6 +162,11 @@ class Unit(Record):
     """Makes this a responsive load, with limits at or below zero."""
     storage: Storage | None = None
     """Makes this a battery, which charges down to `p_min_mw` and discharges up to `p_max_mw`."""
+    commit: Commit | None = None
+    """Lets it be off."""
+    peak: Peak | None = None
+    needs: Needs | None = None
+    """Makes this a load, such as a car, that takes each need's energy in its window, and none outside a window."""
     ramp_mw_per_s: Positive | None = None
     """The fastest that its setpoint may move."""
     p_mw: Number | None = None
@@ -173,14 +193,43 @@ class Unit(Record):
             raise ValueError(f"unit {self.id}: storage must be able to stand idle, so p_min_mw <= 0 <= p_max_mw")
         if self.storage and (self.points or self.higher or self.wind or self.benefit):
             raise ValueError(f"unit {self.id}: storage takes no points, higher, wind or benefit")
-        if self._sells_for_less < 0 and self.p_min_mw < 0 < self.p_max_mw:
-            raise ValueError(f"unit {self.id}: sell_price {self.sell_price:g} is above c1 {self.c1:g}")
         if self.points or self.higher:
             grid = sorted({*self._samples(64), *self._kinks()})
             prices = [self.marginal(p, side) for p in grid for side in (-1, 1)][1:-1]
             if any(b < a - 1e-9 * max(abs(a), 1) for a, b in pairwise(prices)):
                 raise ValueError(f"unit {self.id}: its cost is not convex between its limits")
         return self
+
+    @model_validator(mode="after")
+    def _can_keep_its_terms(self) -> Self:
+        if self.storage and self.has_terms:
+            raise ValueError(f"unit {self.id}: storage takes no commit, peak or needs")
+        if self.peak and (self.points or self.needs is not None):
+            raise ValueError(f"unit {self.id}: a unit with a peak takes no points or needs")
+        if self.needs is not None and (self.p_max_mw > 0 or (self.p_max_mw < 0 and not self.commit)):
+            raise ValueError(f"unit {self.id}: with needs it only takes power, so p_max_mw is 0, or less with commit")
+        if self.needs is not None and (self.points or self.higher or self.benefit):
+            raise ValueError(f"unit {self.id}: a unit with needs takes no points, higher or benefit")
+        return self
+
+    @property
+    def has_terms(self) -> bool:
+        return bool(self.commit or self.peak or self.needs is not None)
+
+    @property
+    def shifts_energy(self) -> bool:
+        """What it gives or takes now is worth only what it changes later."""
+        return bool(self.storage or self.needs is not None)
+
+    @property
+    def sells_for_more(self) -> bool:
+        """Its cost is then not convex."""
+        return self._sells_for_less < 0 and self.p_min_mw < 0 < self.p_max_mw
+
+    @property
+    def is_planned(self) -> bool:
+        """A dispatch of one moment cannot settle it alone."""
+        return bool(self.storage) or self.has_terms or self.sells_for_more
 
     @property
     def range_mw(self) -> float:
@@ -212,6 +261,20 @@ class Unit(Record):
             return self
         wind = self.wind and self.wind.model_copy(update={"rated_mw": self._rated_mw})
         return self.model_copy(update={"p_min_mw": p_min_mw, "p_max_mw": p_max_mw, "wind": wind})
+
+    def on_the_side_of(self, p_mw: float) -> Self:
+        """If it sells for more than it buys: with the price at this output on both sides, which is never too low."""
+        if not self.sells_for_more:
+            return self
+        return self.model_copy(update={"c1": self.sell_price if p_mw < 0 else self.c1, "sell_price": None})
+
+    def dearer_above(self, p_mw: float, hours: float) -> Self:
+        """With what it would pay for raising its peak, over a row of this length, on each MWh above this output."""
+        if not self.peak or p_mw >= self.p_max_mw:
+            return self
+        step_mw = abs(p_mw) + self.size_mw
+        points = (p_mw - step_mw, 0.0), (p_mw, 0.0), (p_mw + step_mw, step_mw * self.peak.price / hours)
+        return self.model_copy(update={"points": points})
 
     def with_settings(self, settings: UnitSettings) -> Self:
         """Raises ValidationError if they make no valid unit."""

@@ -31,7 +31,7 @@ class Totals:
 
 class OperatingPoint(Protocol):
     grid: Grid
-    """As it runs."""
+    """As it runs, with a unit for each share of load that may be shed."""
     outputs_mw: dict[str, float]
     """What each running unit delivers before its governor acts."""
 

@@ -23,6 +23,7 @@ class Liveness:
 
     def take_up(self, conditions: Conditions) -> None:
         self.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
+        self.with_units.update(bus.id for bus in conditions.grid.buses if bus.shed)
 
     def expect(self, now: float, buses: Iterable[str]) -> None:
         for bus in buses:

@@ -167,7 +167,10 @@ class Phases:
             demand_mw=totals.demand_mw,
             losses_mw=totals.losses_mw,
             mismatch_mw=totals.mismatch_mw,
-            units=[UnitOutput(id=u.id, bus=u.bus, p_mw=point.outputs_mw.get(u.id, 0.0)) for u in point.grid.units],
+            units=[
+                UnitOutput(id=u.id, bus=u.bus, p_mw=point.outputs_mw.get(u.id, 0.0), running=u.in_service)
+                for u in point.grid.units
+            ],
             buses=buses,
             lines=lines,
             warnings=warnings + agents.warnings + faults[:_MOST_FAULTS],
@@ -181,7 +184,7 @@ class Phases:
             peak_frequency_error_hz=self._peak_hz,
             tolerance=self.balance.tolerance(totals),
         )
-        return phase.with_curtailment(point.grid.units)
+        return phase.with_curtailment(point.grid.units).with_shed_load(point.grid.units)
 
     def _verdict(
         self, time_s: float, totals: Totals, reports: Mapping[str, Report], at_rest: bool

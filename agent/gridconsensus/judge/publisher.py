@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from gridconsensus.grid.shedding import without_shed_loads
 from gridconsensus.judge.accounts import Accounts
 from gridconsensus.judge.evidence import Totals
 from gridconsensus.judge.phases import Phases
@@ -63,17 +64,19 @@ class Publisher:
         if self._published is not conditions:
             self._published = conditions
             present = {"time_s": time_s * speed, "energy_mwh": energy_mwh, "accrued": accrued}
+            present["progress"] = dict(gauges.accounts.progress)
             self.tell(topics.PLANT_CONDITIONS, conditions.model_copy(update=present), retain=True)
-        self._state_at = now
+        self._state_at, shed_mw = now, gauges.accounts.shed_mw
         state = PlantState(
             time_s=round(time_s * speed, 6),
             demand_mw=totals.demand_mw,
             losses_mw=totals.losses_mw,
-            generation_mw=totals.generation_mw,
+            generation_mw=totals.generation_mw - sum(shed_mw.values()),
             mismatch_mw=totals.mismatch_mw,
             cost=totals.cost,
             frequency_hz=gauges.frequency_hz,
-            setpoints_mw=gauges.outputs_mw,
+            setpoints_mw=without_shed_loads(gauges.outputs_mw) if shed_mw else gauges.outputs_mw,
+            shed_mw=shed_mw,
             phase=self._phases.number,
             label=self._phases.label,
             start_s=round(self._phases.start_s * speed, 6),

@@ -3,16 +3,18 @@
 import asyncio
 import gc
 import time
-from collections.abc import Callable, Iterable, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterable
 from contextlib import AbstractAsyncContextManager, nullcontext
-
-import numpy as np
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.central.day import best_day
-from gridconsensus.grid.outcome import Accrued, Dispatch
+from gridconsensus.grid.central.totals import totals_of, with_stores_settled
+from gridconsensus.grid.model import Grid
+from gridconsensus.grid.terms import windows_of
 from gridconsensus.observe.collector import ResultCollector
-from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_of, hours_of
+from gridconsensus.observe.results import PhaseResult, Result, Totals, hours_of, is_feasible
+from gridconsensus.protocol.changes import WINDOW
 from gridconsensus.protocol.plant_messages import Phase
 from gridconsensus.runtime.processes.supervisor import Launch, LiveGrid, launched
 from gridconsensus.runtime.virtual import VirtualGrid
@@ -24,30 +26,37 @@ Companion = Callable[[LiveGrid], AbstractAsyncContextManager[object]]
 
 
 def solve_centrally(scenario: Scenario) -> Result:
-    started, starts_s = time.perf_counter(), scenario.starts_s()
-    labels, grids = zip(*scenario.phases(), strict=True)
-    hours = hours_of(starts_s, scenario.profile.end_s if scenario.profile else 0.0)
-    found = zip(best_day(grids, hours, scenario.limits), grids, strict=True)
-    day = [best.with_curtailment(grid.units) for best, grid in found]
+    started = time.perf_counter()
+    starts_s, labels, grids = zip(*_phases_of(scenario), strict=True)
+    edges_s = scenario.profile.edges_s if scenario.profile else ()
+    hours = hours_of(starts_s, edges_s[-1] if edges_s else 0.0)
+    day, totals = best_day(grids, hours, scenario.limits, edges_s), None
+    if edges_s:
+        sums, warnings = with_stores_settled(totals_of(grids, day, hours, edges_s), grids, day, hours)
+        totals = Totals(**dict(sums), optimum_cost=sums.cost if is_feasible(day, hours) else None)
+        day[-1] = day[-1].model_copy(update={"warnings": day[-1].warnings + warnings})
     effort = {"rounds": 0, "messages": 0, "bytes": 0, "seconds": (time.perf_counter() - started) / len(day)}
     phases = []
     for label, start_s, best in zip(labels, starts_s, day, strict=True):
         peaks = {"peak_mismatch_mw": abs(best.mismatch_mw), "peak_frequency_error_hz": 0.0}
         keys = {**dict(best), **effort, **peaks, "algorithm": "central", "label": label, "start_s": start_s}
         phases.append(PhaseResult.beside(Phase.model_validate(keys), best))
-    return Result.of(phases, totals=_totals_of(day, hours) if scenario.profile else None)
+    return Result.of(phases, totals=totals)
 
 
-def _totals_of(day: Sequence[Dispatch], hours: Sequence[float]) -> Totals:
-    rates = [
-        (
-            *(1.0, best.cost, best.demand_mw, best.losses_mw, best.curtailed_mw),
-            max(best.mismatch_mw, 0.0) if best.status == "infeasible" else 0.0,
+def _phases_of(scenario: Scenario) -> list[tuple[float, str, Grid]]:
+    """The start, label and grid of each. One also begins where the window of a need opens or closes."""
+    starts_s, phases, end_s = scenario.starts_s(), scenario.phases(), scenario.profile and scenario.profile.end_s
+    if end_s is None and (unit := next((unit for unit in scenario.grid.units if unit.needs or unit.peak), None)):
+        key = "peak" if unit.peak else "needs"
+        raise InputError(
+            f"{scenario.name}: unit {unit.id}: to plan for its {key}, solve needs a profile of two rows or more"
         )
-        for best in day
-    ]
-    sums = (np.array(hours) @ np.array(rates)).tolist()
-    return Totals(**dict(zip(Accrued.model_fields, sums, strict=True)), optimum_cost=cost_of(day, hours))
+    windows = (window for unit in scenario.grid.units for window in windows_of(unit.needs, 0.0, end_s or 0.0))
+    edges_s = {edge_s for window in windows for edge_s in window[:2] if 0 < edge_s < (end_s or 0)} - {*starts_s}
+    found = [(start_s, *phase) for start_s, phase in zip(starts_s, phases, strict=True)]
+    found += [(edge_s, WINDOW, phases[bisect_right(starts_s, edge_s) - 1][1]) for edge_s in edges_s]
+    return sorted(found, key=lambda phase: phase[0])
 
 
 def play_in_virtual_time(

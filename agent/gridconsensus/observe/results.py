@@ -41,10 +41,8 @@ def hours_of(starts_s: Sequence[float], end_s: float) -> list[float]:
     return [max(min(b, end_s) - a, 0.0) / 3600 for a, b in pairwise([*starts_s, end_s])]
 
 
-def cost_of(dispatches: Sequence[Dispatch], hours: Sequence[float]) -> float | None:
-    lasting = [(dispatch, length) for dispatch, length in zip(dispatches, hours, strict=True) if length]
-    is_feasible = all(dispatch.status == "converged" for dispatch, _ in lasting)
-    return sum(dispatch.cost * length for dispatch, length in lasting) if is_feasible else None
+def is_feasible(dispatches: Sequence[Dispatch], hours: Sequence[float]) -> bool:
+    return all(dispatch.status == "converged" for dispatch, length in zip(dispatches, hours, strict=True) if length)
 
 
 class Result(PhaseResult):

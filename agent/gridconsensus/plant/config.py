@@ -34,6 +34,10 @@ class Rows(Record):
     starts_s: Annotated[tuple[NonNegative, ...], Field(min_length=1)]
     end_s: Positive
 
+    @property
+    def edges_s(self) -> tuple[float, ...]:
+        return (*self.starts_s, self.end_s)
+
 
 class Series(Record):
     """A profile that is not played, as timed events."""

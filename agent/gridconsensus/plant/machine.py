@@ -41,6 +41,7 @@ class Plant:
             behaviours=config.behaviours,
             limits=config.limits,
             day=config.day,
+            off=tuple(sorted(unit.id for unit in config.grid.units if unit.commit and not unit.commit.running)),
         )
         self.physics = Physics(self.conditions)
         self.totals = self.physics.solve()
@@ -147,8 +148,8 @@ class Plant:
         if self.skips_rest and (seconds := self._playback.idle_s(now)):
             self._calendar.skip(seconds + _PAST_S)
             self._frequency.skip(seconds)
-            self._field.ask(self._calendar.stores.buses)  # they plan by the clock, which has jumped
-        time_s = now - self._origin
+            self._field.ask(self._calendar.planned)  # they plan by the clock, which has jumped
+        time_s, has_window_moved = now - self._origin, self._calendar.next_window_s <= self._calendar.time_s(now)
         if due := self._calendar.advance(now):
             self._field.ask(due)
             self._phases.note_reading(time_s)
@@ -159,6 +160,8 @@ class Plant:
         self._phases.note_frequency(self._frequency.error_hz)
         self._review_liveness(now)
         self._play_events(now, time_s)
+        if has_window_moved and self._calendar.time_s(now) < self._calendar.end_s:
+            self._note_change(now, changes.WINDOW)
         if self.physics.stale and now >= self._solved_at + self._timing.period_s:
             self._solve(now, time_s)
         if not self.physics.stale:
@@ -213,12 +216,12 @@ class Plant:
         self._phases.await_agents(time_s, self._buses - self._liveness.dead)
 
     def _take_up(self, conditions: Conditions) -> None:
-        self.conditions = conditions
+        self.conditions = conditions = changes.with_trips_off(conditions)
         self._buses = {bus.id for bus in conditions.grid.buses}
         self._liveness.take_up(conditions)
         self.physics.rebuild(conditions)
         self._phases.take_up(conditions)
-        self._calendar.stores.take_up(conditions)
+        self._calendar.take_up(conditions)
         self._field.rebuild(conditions)
 
     def _take_status(self, now: float, bus: str, status: Status) -> None:
@@ -262,6 +265,8 @@ class Plant:
             self._phases.stop_awaiting(bus)
             if bus in self.conditions.offline:
                 self._follow_liveness(now)
+            if message.running:
+                self._take_up_if_new(changes.switch(self.conditions, bus, message.running))
             self._field.take(now, bus, message)
         elif isinstance(message, Report):
             self._phases.note_report(max(now - self._origin, 0.0), bus, message, self._running)
@@ -270,7 +275,7 @@ class Plant:
             for lost in message.lost:
                 if lost in self._buses and lost not in self._liveness.with_units:
                     self._liveness.suspect(now, lost)
-            if bus in self._config.external.equipment or bus in self._calendar.stores.buses:
+            if bus in self._config.external.equipment or bus in self._calendar.planned:
                 self._take_up_if_new(self._external.follow_report(self.conditions, bus, message))
         else:
             self._follow_equipment(now, bus, message)
@@ -278,7 +283,8 @@ class Plant:
     def _follow_equipment(self, now: float, bus: str, measurement: Measurement) -> None:
         before, own = self.conditions, {unit.id for unit in self.conditions.grid.units if unit.bus == bus}
         self._meter_watch.hear(now, bus, measurement)
-        measurement = self._external.filtered(bus, measurement, own)
+        wanted_mw = measurement.wanted_mw(self._calendar.accounts.shed_mw.get(bus, 0.0))
+        measurement = self._external.filtered(bus, measurement.model_copy(update={"load_mw": wanted_mw}), own)
         self._phases.balance.note_noise(self._external.noise_mw)
         try:
             self._take_up_if_new(self._external.follow(before, bus, measurement))
@@ -360,5 +366,5 @@ class Plant:
         self._phases.note_totals(time_s, self.totals, self.physics.outputs_mw)
         self._field.note_new_flows()
         self._calendar.stores.follow_outputs()
-        if self.conditions.day:  # totals cost a pass over the units
+        if self.conditions.day or self._calendar.planned or self.physics.sheds:  # totals cost a pass over the units
             self._calendar.accounts.note(self.physics, self.totals)

@@ -11,6 +11,7 @@ from gridconsensus.grid.physics.islands import Flow, Island, islands_of
 from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.physics.tables import network_tables
 from gridconsensus.grid.physics.troubles import can_balance, troubles
+from gridconsensus.grid.shedding import shed_by_unit, with_shed_loads
 from gridconsensus.grid.units import Unit
 from gridconsensus.judge.evidence import Totals
 from gridconsensus.protocol.plant_messages import Conditions
@@ -46,13 +47,15 @@ class Physics:
     def rebuild(self, conditions: Conditions) -> None:
         """Follow a change of loads, lines or running units. A unit that starts does so at its least output."""
         voltages = {bus.id: v for island in self.islands for bus, v in zip(island.buses, island.voltage, strict=True)}
-        self.grid, self._behaviours = conditions.running_grid(), conditions.behaviours
-        self.islands = islands_of(self.grid)
+        self.grid, self._behaviours = with_shed_loads(conditions.running_grid()), conditions.behaviours
+        self.islands, self.sheds = islands_of(self.grid), any(bus.shed for bus in conditions.grid.buses)
         for island in self.islands:
             island.voltage = np.array(
                 [voltages.get(b.id, v) for b, v in zip(island.buses, island.voltage, strict=True)]
             )
-        pairs = zip(conditions.grid.units, self.grid.units, strict=True)
+        pairs = zip(
+            (*conditions.grid.units, *self.grid.units[len(conditions.grid.units) :]), self.grid.units, strict=True
+        )
         self._running: dict[str, Unit] = {unit.id: unit for unit, running in pairs if running.in_service}
         self.setpoints_mw = {name: unit.clip(self.setpoints_mw.get(name, 0.0)) for name, unit in self._running.items()}
         before, self.outputs_mw, self._lagging = self.outputs_mw, {}, set()
@@ -70,6 +73,9 @@ class Physics:
                 self.advance(now)
                 self.setpoints_mw[name], self.stale = unit.clip(p_mw), True
                 self._respond(name)
+
+    def shed(self, now: float, bus: str, shed_mw: float) -> None:
+        self.command(now, bus, shed_by_unit(self.grid.units, {bus: shed_mw}))
 
     def meter(self, bus: str, outputs_mw: Mapping[str, float]) -> None:
         """Take what real equipment says that it delivers."""

@@ -24,7 +24,7 @@ class Playback:
     field: Field
     liveness: Liveness
     _withheld: PhaseEnd | None = None
-    """With storage, the last row is played to its end, since the energy left is part of the result."""
+    """Under a plan, the last row is played to its end, since energy left and peaks are part of the result."""
 
     @property
     def next_s(self) -> float:
@@ -50,7 +50,7 @@ class Playback:
         if self.physics.stale:
             return ends
         is_out_of_time = self.config.timeout_s is not None and phases.is_overdue(time_s)
-        is_day_over = self._has_storage and self.calendar.time_s(now) >= self.calendar.end_s
+        is_day_over = self._is_planned and self.calendar.time_s(now) >= self.calendar.end_s
         if gives_up := is_out_of_time and self.config.supervised and not agenda.is_finished:
             agenda.abandon()
             if phases.ended:
@@ -62,16 +62,16 @@ class Playback:
             is_cut_short |= phases.is_hopeless
             if at_rest or (self.config.supervised and is_cut_short):
                 self._withheld = self.end(time_s, totals, conditions, at_rest, agenda.is_finished)
-        is_early = self._has_storage and not (is_day_over or is_out_of_time)
+        is_early = self._is_planned and not (is_day_over or is_out_of_time)
         if (end := self._withheld) and not (end.last and is_early):
             self._withheld = None
             ends.append(end)
         return ends
 
     @property
-    def _has_storage(self) -> bool:
+    def _is_planned(self) -> bool:
         """And a day with an end."""
-        return self.calendar.end_s < math.inf and bool(self.calendar.stores.energy_mwh)
+        return self.calendar.end_s < math.inf and bool(self.calendar.planned)
 
     @property
     def _began_in_the_day(self) -> bool:

@@ -276,6 +276,11 @@ class Measurement(Message):
     stopped: Annotated[bool, SPARSE] = False
     """Injected fault: the agent plays dead."""
 
+    def wanted_mw(self, told_to_shed_mw: float) -> float:
+        """Its load with what is being shed, rounded so that shedding more does not look like a change."""
+        shed_mw = told_to_shed_mw if self.shed_mw is None else self.shed_mw
+        return float(f"{self.load_mw + shed_mw:.12g}") if shed_mw else self.load_mw
+
 
 class LimitPrice(Part):
     kind: Bound

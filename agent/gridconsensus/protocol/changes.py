@@ -1,6 +1,6 @@
 """How events, new buses and real equipment change the conditions in force."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from pydantic import ValidationError
 
@@ -13,6 +13,9 @@ from gridconsensus.protocol.bus_messages import Addition, Measurement
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.wire import MOST_BUSES_WITHOUT_GRAPH
+
+WINDOW = "a window opens or closes"
+"""The label of a phase that a need begins between two events."""
 
 
 def groups_of(events: Sequence[Event]) -> list[list[Event]]:
@@ -76,6 +79,33 @@ def _between_buses(conditions: Conditions, event: Event, between: tuple[str, str
     change = {"rating_mva": event.rating_mva} if event.do == "set-rating" else {"in_service": event.do == "close-line"}
     lines = tuple(line.model_copy(update=change) if set(line.between) == ends else line for line in lines)
     return _with_grid(conditions, lines=lines)
+
+
+def planned_buses(grid: Grid, events: Iterable[Event]) -> set[str]:
+    """Those with a unit that needs a plan, at the start or after any of these events."""
+    found = {unit.bus for unit in grid.units if unit.is_planned}
+    units = {unit.id: unit for unit in grid.units if unit.bus not in found}
+    for event in events:
+        if event.do == "set-unit" and (unit := units.get(event.unit or "")):
+            units[unit.id] = unit = unit.model_copy(update=event.settings)
+            if unit.is_planned:
+                found.add(unit.bus)
+    return found
+
+
+def switch(conditions: Conditions, bus: str, running: Mapping[str, bool]) -> Conditions:
+    """As a bus asks of its own units; the same object if nothing changes."""
+    own = (unit for unit in conditions.grid.units if unit.bus == bus and unit.commit and unit.id in running)
+    wanted = {unit.id: running[unit.id] and unit.in_service for unit in own}
+    off = _ordered({name for name in (*conditions.off, *wanted) if not wanted.get(name)})
+    return conditions if off == conditions.off else conditions.model_copy(update={"off": off})
+
+
+def with_trips_off(conditions: Conditions) -> Conditions:
+    """A unit with `commit` that has tripped stays off until it is started."""
+    units = (unit for unit in conditions.grid.units if unit.commit and unit.id not in conditions.off)
+    tripped = {unit.id for unit in units if not unit.in_service or unit.bus in conditions.offline}
+    return conditions.model_copy(update={"off": _ordered({*conditions.off, *tripped})}) if tripped else conditions
 
 
 def add_bus(conditions: Conditions, addition: Addition, earlier: Addition | None = None) -> Conditions:

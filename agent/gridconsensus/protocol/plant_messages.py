@@ -4,6 +4,7 @@ from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Accrued, Dispatch
+from gridconsensus.grid.progress import Progress
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.wire import Count, Message, Name, Part, Stamp
 
@@ -39,7 +40,7 @@ class PlantState(Message):
     generation_mw: float
     """What the running units deliver before their governors act. With ideal units, the sum of their setpoints."""
     mismatch_mw: float
-    """Demand + losses − generation."""
+    """Demand + losses − generation − shed load."""
     cost: float
     frequency_hz: float
     """An estimate for the largest island."""
@@ -47,6 +48,8 @@ class PlantState(Message):
     """Each running unit's part of the generation."""
     energy_mwh: dict[Name, float] = {}
     """In each storage unit."""
+    shed_mw: dict[Name, float] = {}
+    """At each bus that may shed load."""
     curtailed_mw: float = 0.0
     """With a profile, as is the next."""
     accrued: Accrued | None = None
@@ -97,6 +100,8 @@ class Conditions(Message):
     """Agents stopped by an event."""
     offline: tuple[Name, ...] = ()
     """All agents that are dead or stopped. Their units have tripped too."""
+    off: tuple[Name, ...] = ()
+    """Units with `commit` that are not running."""
     cut_links: tuple[tuple[Name, Name], ...] = ()
     behaviours: dict[Name, Behaviour] = {}
     """Of the units that are modelled as less than ideal."""
@@ -110,6 +115,8 @@ class Conditions(Message):
     energy_mwh: dict[Name, float] = {}
     """In each storage unit at that time."""
     accrued: Accrued | None = None
+    progress: dict[Name, Progress] = {}
+    """Of each unit with `commit`, `peak` or `needs`."""
 
     def running_grid(self) -> Grid:
         """The grid with the units of offline agents out of service, and with the limits that units can really reach."""
@@ -119,8 +126,15 @@ class Conditions(Message):
                 unit = unit.within(*self.deliverable_mw[unit.id])
             elif unit.id in self.behaviours:
                 unit = unit.within(*self.behaviours[unit.id].reach_mw(unit))
-            units.append(unit.model_copy(update={"in_service": False}) if unit.bus in offline else unit)
-        return self.grid.model_copy(update={"units": tuple(units)})
+            units.append(
+                unit.model_copy(update={"in_service": False}) if unit.bus in offline or unit.id in self.off else unit
+            )
+        buses = (
+            bus.model_copy(update={"shed": None}) if bus.shed and bus.id in offline else bus for bus in self.grid.buses
+        )
+        return self.grid.model_copy(
+            update={"units": tuple(units), "buses": tuple(buses) if offline else self.grid.buses}
+        )
 
 
 class Phase(Dispatch):

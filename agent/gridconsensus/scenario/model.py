@@ -108,13 +108,27 @@ class Scenario(World):
                 raise UnsupportedError(
                     f"{algorithm.name} cannot respect limits of lines or voltages; {DEFAULT_ALGORITHM} can"
                 )
-            algorithm.check_grid(self.grid)
             is_choosy = algorithm.check_unit.__func__ is not Algorithm.check_unit.__func__  # type: ignore[attr-defined]
+            if (is_choosy or algorithm.private) and (term := self._first_term()):
+                raise UnsupportedError(f"{algorithm.name} cannot follow a plan for {term}; {DEFAULT_ALGORITHM} can")
+            algorithm.check_grid(self.grid)
             for unit in self._units_ever_running(changed) if changed and is_choosy else ():
                 algorithm.check_unit(unit)
         except InputError as error:
             kind = UnsupportedError if isinstance(error, UnsupportedError) else InputError
             raise kind(f"{self.name}: {error}") from None
+
+    def _first_term(self) -> str | None:
+        """That needs offers with kinks, and rows that are open to all."""
+        for unit in self.grid.units:
+            terms = {"commit": unit.commit, "peak": unit.peak, "needs": unit.needs is not None}
+            if key := next((key for key, term in terms.items() if term), None):
+                return f"the {key} of unit {unit.id}"
+            if unit.storage and unit.storage.backup_mwh:
+                return f"the backup of unit {unit.id}"
+        selling = changes.planned_buses(self.grid, self.events) - {u.bus for u in self.grid.units if u.storage}
+        terms_of_buses = [f"a sell_price above c1 at bus {bus}" for bus in sorted(selling)]
+        return next(iter(terms_of_buses + [f"shedding at bus {bus.id}" for bus in self.grid.buses if bus.shed]), None)
 
     def _check_crowding(self) -> None:
         """A message lists all of a bus's units and lines."""
@@ -134,8 +148,11 @@ class Scenario(World):
         units: dict[str, list[Unit]] = {bus.id: [] for bus in self.grid.buses}
         for unit in self.grid.units:
             units[unit.bus].append(unit)
+        sheds = {bus.id: bus.shed for bus in self.grid.buses}
         return {
-            bus: AgentConfig(bus=bus, neighbours=tuple(neighbours), units=tuple(units[bus]), **self.agent_settings())
+            bus: AgentConfig(
+                bus=bus, neighbours=tuple(neighbours), units=tuple(units[bus]), shed=sheds[bus], **self.agent_settings()
+            )
             for bus, neighbours in self.grid.neighbours().items()
         }
 

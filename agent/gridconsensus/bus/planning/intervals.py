@@ -1,56 +1,153 @@
-"""From the rows of all buses to the intervals on which storage plans. It is a pure function, so planners agree."""
+"""From the rows of all buses to the intervals of a plan, and from that plan to messages. Units are named "bus/unit"."""
 
-from collections.abc import Mapping
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from gridconsensus.grid.horizon import Interval, Plan, Row, plan
+from gridconsensus.bus.planning.orders import Answer, Question
+from gridconsensus.grid.horizon import Interval, Plan, Row, Start, plan
+from gridconsensus.grid.outcome import shortfall_text
+from gridconsensus.grid.program import Effort
+from gridconsensus.grid.progress import Progress
+from gridconsensus.grid.shedding import ShedLoad, shed_loads
+from gridconsensus.grid.terms import DAY_S, HOUR_S, windows_of
 from gridconsensus.grid.units import Unit
-from gridconsensus.protocol.forecasts import MOST_INTERVALS, Forecast, Outlook
+from gridconsensus.protocol.forecasts import MOST_INTERVALS, Course, Forecast, Orders, Schedule
+from gridconsensus.protocol.wire import MOST_LINKS, sendable
+
+_EFFORT = Effort(gap=5e-4, nodes=100)
+_INTERVALS_SENT = 2
+"""The second bridges the moment between the turn of a row and the next plan."""
+_LONGEST_S = 400 * DAY_S
+_DOUBT = 2e-4
+"""For each hour ahead: how much less shed load counts then. An outage may end early, so storage serves the present."""
 
 
-def plan_from(
-    outlooks: Mapping[str, Outlook], forecasts: Mapping[str, Forecast], time_s: float
-) -> tuple[Plan, float] | None:
-    """The plan, and when its first interval ends. None if no forecast reaches beyond this time.
-
-    The first interval goes by what is measured now, and the rest by the forecasts. Units are named "bus/unit".
-    """
-    ends_s = sorted({end_s for forecast in forecasts.values() for end_s in forecast.times_s if end_s > time_s})
-    if not ends_s:
-        return None
+def plan_from(question: Question) -> Answer | None:
+    """The first interval goes by what is measured now, and the rest by the forecasts. None if a solver fails."""
+    outlooks, forecasts, time_s = question
     units = {
         bus: [unit for unit in outlook.units if not unit.storage or unit.id in outlook.stored]
         for bus, outlook in sorted(outlooks.items())
     }
+    start = _start(question, units)
     intervals = []
-    for start_s, end_s in pairwise([time_s, *ends_s[:MOST_INTERVALS]]):
+    for start_s, end_s in pairwise([time_s, *_ends_s(question, start)]):
         demand_mw, running = 0.0, []
         for bus, own in units.items():
             outlook, forecast = outlooks[bus], forecasts.get(bus) if start_s > time_s else None
             number = forecast.interval_at(start_s) if forecast else 0
-            demand_mw += outlook.demand_mw
-            if forecast and forecast.load_mw:
-                demand_mw += forecast.load_mw[number] - outlook.load_mw
+            load_mw = forecast.load_mw[number] if forecast and forecast.load_mw else outlook.load_mw
+            demand_mw += outlook.demand_mw + load_mw - outlook.load_mw
             running += [_expected(bus, unit, forecast, number) for unit in own]
-        balance = Row(dict.fromkeys((unit.id for unit in running), 1.0), demand_mw)
-        intervals.append(Interval((end_s - start_s) / 3600, running, [balance]))
-    energy_mwh = {
-        f"{bus}/{unit.id}": outlooks[bus].energy_at(unit, time_s)
-        for bus, own in units.items()
-        for unit in own
-        if unit.storage
-    }
-    found = plan(intervals, energy_mwh)
-    return (found, ends_s[0]) if found else None
+            for unit in shed_loads(bus, outlook.shed, load_mw):
+                running.append(unit.model_copy(update={"c1": unit.c1 / (1 + _DOUBT * (start_s - time_s) / HOUR_S)}))
+        intervals.append(Interval(start_s, end_s, running, [Row({unit.id: 1.0 for unit in running}, demand_mw)]))
+    found = plan(intervals, start, _EFFORT)
+    return found and Answer(_schedule(intervals, found), _whole(intervals, start, found))
+
+
+def _start(question: Question, units: Mapping[str, Sequence[Unit]]) -> Start:
+    outlooks, forecasts, time_s = question
+    energy_mwh, progress, edges_s = {}, {}, {}
+    for bus, own in units.items():
+        for unit in own:
+            name = f"{bus}/{unit.id}"
+            if unit.storage:
+                energy_mwh[name] = outlooks[bus].energy_at(unit, time_s)
+            elif unit.has_terms:
+                edges_s[name] = forecasts[bus].times_s if bus in forecasts else ()
+                told = outlooks[bus].progress.get(unit.id) or Progress.at_start(unit, time_s, edges_s[name])
+                progress[name] = told.at(unit, time_s, edges_s[name])
+    return Start(energy_mwh, progress, edges_s)
+
+
+def _ends_s(question: Question, start: Start) -> list[float]:
+    """Those of the forecasts' intervals, of windows, and of the rows that peaks are in.
+
+    With no forecast all is expected to stay as it is, hour by hour for a day.
+    """
+    outlooks, forecasts, time_s = question
+    ends_s = {end_s for each in forecasts.values() for end_s in each.times_s if time_s < end_s < time_s + _LONGEST_S}
+    ends_s = ends_s or {HOUR_S * (math.floor(time_s / HOUR_S) + hours) for hours in range(1, 25)}
+    last_s, needs = max(ends_s), (unit.needs for outlook in outlooks.values() for unit in outlook.units)
+    ends_s.update(edge_s for each in needs for window in windows_of(each, time_s, last_s) for edge_s in window[:2])
+    ends_s.update(progress.row_s[1] for progress in start.progress.values() if progress.row_s)
+    return sorted(end_s for end_s in ends_s if time_s < end_s <= last_s)[:MOST_INTERVALS]
 
 
 def _expected(bus: str, unit: Unit, forecast: Forecast | None, number: int) -> Unit:
-    """A forecast may contradict itself or the unit, and still must give a convex cost."""
+    """A forecast may contradict itself or the unit."""
     series = forecast.units.get(unit.id) if forecast else None
     keys = {key: values[number] for key, values in series or () if values}
     most_mw = keys.pop("p_max_mw", unit.p_max_mw)
     least_mw = min(keys.pop("p_min_mw", unit.p_min_mw), most_mw)
-    unit = unit.within(min(least_mw, 0), max(most_mw, 0)) if unit.storage else unit.within(least_mw, most_mw)
-    if (sell_price := keys.get("sell_price", unit.sell_price)) is not None:
-        keys["sell_price"] = min(sell_price, keys.get("c1", unit.c1))
-    return unit.model_copy(update={**keys, "id": f"{bus}/{unit.id}"})
+    if unit.shifts_energy:
+        least_mw, most_mw = min(least_mw, 0), max(most_mw, 0) if unit.storage else min(most_mw, 0)
+    return unit.within(least_mw, most_mw).model_copy(update={**keys, "id": f"{bus}/{unit.id}"})
+
+
+def _schedule(intervals: Sequence[Interval], found: Plan) -> Schedule:
+    sent, orders = intervals[:_INTERVALS_SENT], defaultdict[str, dict[str, Orders]](dict)
+    for name, unit in {unit.id: unit for each in sent for unit in each.units if unit.is_planned}.items():
+        own, (bus, _, short_name) = [each[name] for each in found.orders[: len(sent)]], name.partition("/")
+        short = (shortfall_text(short_name, *each[1:]) for each in found.shortfalls if each.unit == name)
+        orders[bus][short_name] = Orders(
+            p_mw=tuple(sendable(order.p_mw) for order in own),
+            price=tuple(sendable(order.price) for order in own),
+            peak_mw=tuple(sendable(order.peak_mw or 0.0) for order in own) if unit.peak else None,
+            running=own[0].running,
+            warning=next(short, None),
+        )
+    times_s = (sent[0].start_s, *(each.end_s for each in sent))
+    return Schedule(times_s=times_s, end_s=intervals[-1].end_s, usual_price=sendable(found.usual_price), orders=orders)
+
+
+def _whole(intervals: Sequence[Interval], start: Start, found: Plan) -> dict[str, object]:
+    courses, shed_mw = list[Course](), [0.0] * len(intervals)
+    for units in zip(*(each.units for each in intervals), strict=True):
+        p_mw = [orders[units[0].id].p_mw for orders in found.orders]
+        if isinstance(units[0], ShedLoad):
+            shed_mw = [before_mw + mw for before_mw, mw in zip(shed_mw, p_mw, strict=True)]
+        elif len(courses) < MOST_LINKS:
+            courses.append(_course(units, p_mw, intervals, start, found))
+    return {
+        "times_s": (intervals[0].start_s, *(each.end_s for each in intervals)),
+        "demand_mw": _short([each.rows[0].bound for each in intervals]),
+        "shed_mw": _short(shed_mw),
+        "courses": tuple(courses),
+    }
+
+
+def _course(
+    units: Sequence[Unit], p_mw: list[float], intervals: Sequence[Interval], start: Start, found: Plan
+) -> Course:
+    """`units` are the one unit, as it is in each interval."""
+    first, keys = units[0], dict[str, object]()
+    if first.storage:
+        energy_mwh = start.energy_mwh[first.id]
+        steps = zip(p_mw, intervals, strict=True)
+        keys["energy_mwh"] = _short(
+            [energy_mwh := first.storage.after(energy_mwh, mw, each.hours) for mw, each in steps]
+        )
+    elif first.needs is not None:
+        short_mwh = {each.window: each.energy_mwh for each in found.shortfalls if each.unit == first.id}
+        windows = windows_of(first.needs, intervals[0].start_s, intervals[-1].end_s)[:MOST_INTERVALS]
+        keys["deadlines"] = [_short([w.until_s, w.energy_mwh, short_mwh.get(w, 0.0)], 12) for w in windows]
+    elif any(unit.p_min_mw < 0 < unit.p_max_mw or unit.c1 != first.c1 for unit in units):
+        keys["c1"] = [unit.c1 for unit in units]
+        if any(unit.sell_price is not None for unit in units):
+            keys["sell_price"] = [unit.c1 if unit.sell_price is None else unit.sell_price for unit in units]
+    elif first.p_min_mw >= 0 and first.marginal(first.p_max_mw, -1) <= 0:
+        keys["available_mw"] = [unit.p_max_mw for unit in units]
+    if first.commit:
+        keys["running"] = [orders[first.id].running for orders in found.orders]
+    bus, _, name = first.id.partition("/")
+    return Course.model_validate({"bus": bus, "unit": name, "p_mw": _short(p_mw), **keys})
+
+
+def _short(values: Sequence[float], digits: int = 5) -> tuple[float, ...]:
+    """To so many digits of the largest, which is all that an observer needs."""
+    decimals = digits - math.ceil(math.log10(max(map(abs, values)) or 1.0))
+    return tuple(sendable(round(value, decimals)) + 0.0 for value in values)

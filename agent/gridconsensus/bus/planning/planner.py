@@ -1,160 +1,173 @@
-"""The slow layer above the dispatch. Every bus gossips its forecast and its outlook, and a bus with storage plans.
+"""The slow layer above the dispatch. Every bus gossips its forecast and its outlook, and one bus plans for all.
 
-All storage buses solve the same problem from the same rows, and each keeps its own part. A bus rewrites its outlook on
-any large change, so a wrong forecast, a trip, a death or a split all lead to a new plan.
+That bus is the first, by id, of those that are present and have a unit to plan for, so another takes over when it dies
+or is cut off. Its schedule goes out in its own outlook. A bus raises its outlook's revision on any large change, so a
+wrong forecast, a trip, a death or a split all lead to a new plan.
 """
 
 import math
-from collections.abc import Container, Mapping
-from importlib import import_module
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
+from gridconsensus.algorithms.base import Algorithm
+from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.links.rounds import Links
-from gridconsensus.bus.planning.store import Order, Store
+from gridconsensus.bus.planning.lead import Lead, load_solvers
+from gridconsensus.bus.planning.orders import CHANGE, Answer, Question
+from gridconsensus.bus.planning.own_units import OwnUnits, PlanMemory
 from gridconsensus.bus.sensing.estimator import Estimate
 from gridconsensus.bus.sensing.readings import Snapshot
 from gridconsensus.bus.units.equipment import Equipment
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import ForecastRow, OutlookRow
-from gridconsensus.protocol.forecasts import Outlook
+from gridconsensus.protocol.forecasts import Outlook, Schedule
 from gridconsensus.protocol.ledger import Identity, Ledger
-from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import sendable, trusted
-
-_CHANGE = 0.002
-"""Of the grid's demand, or of a store's capacity: less is no reason to plan again. More saves plans, at a cost."""
-_QUIET_PERIODS, _MOST_PERIODS = 2.5, 20
-"""It plans once rows have stopped for the first, or have kept coming for the second. Less plans more often."""
 
 
 class Plan(NamedTuple):
     units: tuple[Unit, ...]
-    """Those that are available, with storage as it offers itself."""
-    is_pending: bool
-    """A new plan is about to be made."""
+    """Those that are available, each as it offers itself, and the load that may be shed."""
+    is_pending: bool = False
+    """A new plan is about to come, or a unit to be switched."""
 
 
 class Planner:
-    def __init__(self, identity: Identity, units: tuple[Unit, ...], timing: Timing, gossips: bool) -> None:
-        self.ends_s = math.inf
-        """On the grid's clock: when the present plan runs out."""
+    def __init__(
+        self,
+        config: AgentConfig,
+        identity: Identity,
+        method: Algorithm[Any],
+        memory: PlanMemory,
+        executor: Executor | None,
+    ) -> None:
+        self.own = OwnUnits(config, memory)
+        self.due_s = math.inf
+        """On the grid's clock: when its units' orders run out."""
         self._forecasts = Ledger(identity, ("forecasts",), ForecastRow)
         self._outlooks = Ledger(identity, ("outlooks",), OutlookRow)
         self.tables: dict[str, Ledger[Any]] = (
-            {"forecasts": self._forecasts, "outlooks": self._outlooks} if gossips else {}
+            {} if method.private else {"forecasts": self._forecasts, "outlooks": self._outlooks}
         )
-        self._bus, self._timing = identity.bus, timing
-        self._stores = {unit.id: Store() for unit in units if unit.storage}
-        self._seen: object = None
-        """The stamps of the rows, as of the last step."""
-        self._stale_since = self._changed_at = math.inf
-        self._turns_s = math.inf, math.inf
-        """When the interval of the last plan began and ends."""
-        if self._stores and gossips:
-            import_module("gridconsensus.bus.planning.intervals")  # now, or the first plan would look like a death
+        self._config, self._executor, self._has_graph = config, executor, method.needs_graph
+        self._lead: Lead | None = None
+        """While this is the bus that plans."""
+        self._schedule: Schedule | None = None
+        """The last that it has had, which holds while a new bus takes over."""
+        self._is_wanted = self._has_given_up = False
+        self._waits_since = math.inf
+        if self.tables and any(unit.is_planned for unit in config.units):
+            load_solvers()  # now, or the first plan would look like a death
+
+    @property
+    def answer(self) -> Answer | None:
+        """Its own latest plan, while this is the bus that plans."""
+        return self._lead.answer if self._lead else None
 
     def faults(self, snapshot: Snapshot) -> list[str]:
-        if not self._stores:
+        if not self.own.are_planned:
             return []
-        unread = [name for name, store in self._stores.items() if store.reading is None]
-        faults = [f"unit {name} stays idle, since its meter gives no energy_mwh" for name in unread]
-        for unit in () if self.tables else snapshot.units:
-            if unit.storage and not (unit.c1 or self._stores[unit.id].knows_a_price):
-                faults.append(f"unit {unit.id} stays idle while this method gives it no price; c1 can give one")
+        faults = self.own.faults(snapshot, has_prices=bool(self.tables))
         if snapshot.forecast and not self.tables:
             faults.append("its storage follows the simple rule, since this method carries no forecasts")
+        if self._has_given_up:
+            faults.append("it gets no plan: the solver has failed, or an agent on the way does not pass plans on")
         return faults
-
-    def units(self, now: float, snapshot: Snapshot) -> tuple[Unit, ...]:
-        if not self._stores:
-            return snapshot.units
-        time_s = snapshot.clock.time_s(now)
-        return tuple(self._stores[unit.id].offer(unit, time_s) if unit.storage else unit for unit in snapshot.units)
 
     def read(self, now: float, snapshot: Snapshot) -> bool:
         """After the bus's own measurement; return whether its rows may be out of date."""
-        time_s, own = snapshot.clock.time_s(now), self._forecasts.own
-        for name, store in self._stores.items():
-            if (meter := snapshot.meter.units.get(name)) and meter.energy_mwh is not None:
-                store.read(time_s, meter.energy_mwh, meter.p_mw - (meter.governor_mw or 0.0), snapshot.meter.exact)
-        return bool(self.tables) and (snapshot.forecast != (own and own.forecast) or self._has_strayed(time_s))
-
-    def note_price(self, time_s: float, price: float) -> None:
-        for store in self._stores.values():
-            store.note_price(time_s, price)
+        time_s, forecast, outlook = snapshot.clock.time_s(now), self._forecasts.own, self._outlooks.own
+        self.own.read(time_s, snapshot)
+        is_new = snapshot.forecast != (forecast and forecast.forecast)
+        return bool(self.tables) and (is_new or bool(outlook and self.own.have_strayed(outlook.outlook, time_s)))
 
     def plan(self, now: float, snapshot: Snapshot, estimate: Estimate, links: Links, equipment: Equipment) -> Plan:
-        if self.tables and (snapshot.forecast or self._outlooks.rows):
-            time_s, own = snapshot.clock.time_s(now), self._forecasts.own
-            if snapshot.forecast != (own and own.forecast):
-                self._forecasts.write(snapshot.forecast)
-            self._update_outlook(time_s, snapshot.units, estimate, equipment.deliverable_mw)
-            if self._stores and links.whole:
-                self._review_plan(now, time_s, links.graph.present)
-        return Plan(self.units(now, snapshot), self._stale_since < math.inf)
-
-    def _has_strayed(self, time_s: float) -> bool:
-        """Some store is not where the other planners take it to be, or they have not been told in this interval."""
-        if (own := self._outlooks.own) is None:
-            return False
-        for unit in own.outlook.units:
-            if unit.storage and (reading := (store := self._stores[unit.id]).reading):
-                band_mwh = max(_CHANGE * unit.storage.capacity_mwh, 4 * store.noise.deviation)
-                is_old = any(own.outlook.time_s < turn_s <= reading[0] for turn_s in self._turns_s)
-                if is_old or unit.id not in own.outlook.stored:
-                    return True
-                # As of now, since a store that has stopped gets no more readings.
-                if abs(own.outlook.energy_at(unit, time_s) - store.energy_at(unit.storage, time_s)) > band_mwh:
-                    return True
-        return False
+        time_s = snapshot.clock.time_s(now)
+        if not (self.tables and (snapshot.forecast or self._outlooks.rows or self.own.insist(snapshot))):
+            return Plan(self.own.offers(time_s, snapshot, estimate.load_mw))
+        if snapshot.forecast != ((own := self._forecasts.own) and own.forecast):
+            self._forecasts.write(snapshot.forecast)
+        self._update_outlook(time_s, snapshot, estimate, links, equipment)
+        if self.own.are_planned:
+            if links.whole and (present := self._present(links)):
+                self._follow_lead(now, time_s, present)
+            self.own.obey(time_s, self._schedule)
+            self._update_outlook(time_s, snapshot, estimate, links, equipment)
+            self._watch_orders(now, time_s, snapshot)
+        is_awaited = self._waits_since < math.inf and not self._has_given_up
+        is_pending = is_awaited or self.own.is_waiting or bool(self._lead and self._lead.is_busy)
+        return Plan(self.own.offers(time_s, snapshot, estimate.load_mw), is_pending)
 
     def _update_outlook(
-        self, time_s: float, units: tuple[Unit, ...], estimate: Estimate, limits_mw: Mapping[str, tuple[float, float]]
+        self, time_s: float, snapshot: Snapshot, estimate: Estimate, links: Links, equipment: Equipment
     ) -> None:
-        own = self._outlooks.own
-        units = tuple(u.within(*limits_mw[u.id]) if u.id in limits_mw and not u.storage else u for u in units)
-        band_mw = _CHANGE * sum(abs(row.outlook.demand_mw) for row in self._outlooks.rows.values())
-        if own and abs(own.outlook.demand_mw - estimate.demand_mw) <= band_mw and not self._has_strayed(time_s):
-            told = own.outlook.units
-            if len(told) == len(units) and all(_is_alike(*pair, band_mw) for pair in zip(told, units, strict=True)):
-                return
-        readings = {name: store.reading for name, store in self._stores.items() if store.reading}
-        keys = {
-            "time_s": max((reading[0] for reading in readings.values()), default=time_s),
-            "load_mw": estimate.load_mw,
-            "demand_mw": sendable(estimate.demand_mw),
-            "units": units,
-            "stored": {name: (energy_mwh, sendable(p_mw)) for name, (_, energy_mwh, p_mw) in readings.items()},
+        """A new schedule, orders or links go out under the old revision, or each plan would call for another."""
+        told = self._outlooks.own.outlook if self._outlooks.own else None
+        units = self.own.described(snapshot, equipment.deliverable_mw)
+        keys: dict[str, Any] = {
+            "links": None if self._has_graph else links.live,
+            "schedule": self.answer and self.answer.schedule,
+            "can_plan": self.own.are_planned,
+            "insists": self.own.insist(snapshot),
         }
-        self._outlooks.write(trusted(Outlook, keys))
-
-    def _review_plan(self, now: float, time_s: float, present: Container[str]) -> None:
-        outlooks = [row for row in self._outlooks.rows.values() if row.bus in present]
-        forecasts = [row for row in self._forecasts.rows.values() if row.bus in present]
-        if (stamps := [row[:2] for row in (*outlooks, *forecasts)]) != self._seen or time_s >= self.ends_s:
-            self._seen, self._changed_at, self._stale_since = stamps, now, min(self._stale_since, now)
-            self.ends_s = math.inf
-        period_s = self._timing.period_s
-        if now < min(self._changed_at + _QUIET_PERIODS * period_s, self._stale_since + _MOST_PERIODS * period_s):
+        if told is None or self._is_outdated(told, time_s, units, estimate):
+            keys.update(load_mw=estimate.load_mw, demand_mw=sendable(estimate.demand_mw), units=units)
+            keys.update(shed=self._config.shed, revision=(told.revision or 0) + 1 if told else 0)
+        elif all(getattr(told, key) == value for key, value in keys.items()) and not self.own.have_new_orders(told):
             return
-        from gridconsensus.bus.planning.intervals import plan_from
+        self._outlooks.write(trusted(Outlook, dict(told or {}) | keys | self.own.expected(time_s) | {"time_s": time_s}))
 
-        found = plan_from(
-            {row.bus: row.outlook for row in outlooks},
-            {row.bus: row.forecast for row in forecasts if row.forecast},
-            time_s,
-        )
-        self._stale_since = self._changed_at = math.inf
-        plan, self.ends_s = found or (None, math.inf)
-        if self.ends_s != self._turns_s[1]:
-            self._turns_s = self._turns_s[1], self.ends_s
-        for name, store in self._stores.items():
-            p_mw = plan.storage_mw[0].get(f"{self._bus}/{name}") if plan else None
-            store.obey(
-                Order(p_mw, plan.prices[0], plan.usual_price, self.ends_s) if plan and p_mw is not None else None
-            )
+    def _is_outdated(self, told: Outlook, time_s: float, units: tuple[Unit, ...], estimate: Estimate) -> bool:
+        band_mw = CHANGE * sum(abs(row.outlook.demand_mw) for row in self._outlooks.rows.values())
+        if abs(told.demand_mw - estimate.demand_mw) > band_mw or len(told.units) != len(units):
+            return True
+        is_alike = all(_is_alike(*pair, band_mw) for pair in zip(told.units, units, strict=True))
+        return not is_alike or self.own.have_strayed(told, time_s)
+
+    def _present(self, links: Links) -> Mapping[str, int] | None:
+        """Each bus that this one reaches, with its distance in hops; None while their outlooks disagree on that."""
+        if self._has_graph:
+            return links.graph.present
+        rows, present = self._outlooks.rows, {self._config.bus: 0}
+        for bus in (queue := [self._config.bus]):
+            for other in rows[bus].outlook.links or ():
+                if other not in rows or bus not in (rows[other].outlook.links or ()):
+                    return None
+                if other not in present:
+                    present[other] = present[bus] + 1
+                    queue.append(other)
+        return present
+
+    def _follow_lead(self, now: float, time_s: float, present: Mapping[str, int]) -> None:
+        rows = [row for row in self._outlooks.rows.values() if row.bus in present]
+        expected = [row for row in self._forecasts.rows.values() if row.bus in present]
+        outlooks = {row.bus: row.outlook for row in rows}
+        forecasts = {row.bus: row.forecast for row in expected if row.forecast and row.forecast.times_s[-1] > time_s}
+        first = min(bus for bus, outlook in outlooks.items() if outlook.can_plan)
+        self._is_wanted = bool(forecasts) or any(outlook.insists for outlook in outlooks.values())
+        if not self._is_wanted:
+            self._lead = self._schedule = None
+        elif first != self._config.bus:
+            self._lead, self._schedule = None, outlooks[first].schedule or self._schedule
+        else:
+            self._lead = self._lead or Lead(self._config.timing, self._executor)
+            revisions = [row[:2] for row in expected], [_revision_of(row) for row in rows]
+            self._lead.review(now, revisions, max(present.values()), Question(outlooks, forecasts, time_s))
+            self._schedule = self.answer.schedule if self.answer else self._schedule
+
+    def _watch_orders(self, now: float, time_s: float, snapshot: Snapshot) -> None:
+        ends_s = (end_s for end_s in self._schedule.times_s[1:] if end_s > time_s) if self._schedule else ()
+        self.due_s = min(ends_s, default=math.inf)
+        is_waiting = (self._is_wanted or self.own.insist(snapshot)) and self.own.lack_orders(snapshot)
+        self._waits_since = min(self._waits_since, now) if is_waiting else math.inf
+        self._has_given_up = now > self._waits_since + self._config.timing.startup_s
+
+
+def _revision_of(row: OutlookRow) -> object:
+    return row.bus, row.stamp[0], row.stamp[1] if row.outlook.revision is None else row.outlook.revision
 
 
 def _is_alike(told: Unit, unit: Unit, band_mw: float) -> bool:
     is_near = abs(told.p_min_mw - unit.p_min_mw) + abs(told.p_max_mw - unit.p_max_mw) <= band_mw
-    return is_near and (told.id, told.c1, told.sell_price) == (unit.id, unit.c1, unit.sell_price)
+    return is_near and all(getattr(told, key) == getattr(unit, key) for key in ("id", "c1", "sell_price", "needs"))

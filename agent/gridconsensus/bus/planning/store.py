@@ -5,14 +5,12 @@ energy is worth the usual price at half charge, half as much again when empty, a
 """
 
 import math
-from typing import NamedTuple
 
+from gridconsensus.bus.planning.orders import CHANGE, Order
 from gridconsensus.grid.offers import LEAST_PRICE
 from gridconsensus.grid.units import Storage, Unit
 from gridconsensus.protocol.filtering import Noise
 
-_SPREAD = 1.0
-"""Of the price, over its range. Less answers a surprise more strongly, and strays further for a small difference."""
 _EMPTY = 2e-4
 """Of its capacity: this near to a bound, it stops."""
 _RULE_STEP = 0.02
@@ -22,18 +20,11 @@ _RULE_RESERVE_S = 60.0
 _PRICE_MEMORY_S = 86_400.0
 
 
-class Order(NamedTuple):
-    p_mw: float
-    price: float
-    usual_price: float
-    until_s: float
-
-
 class Store:
     def __init__(self) -> None:
-        self._order: Order | None = None
+        self.order: Order | None = None
         self.noise = Noise()
-        self.reading: tuple[float, float, float] | None = None
+        self._reading: tuple[float, float, float] | None = None
         """The time, the energy and the power."""
         self._usual_price: float | None = None
         self._last_price, self._priced_at, self._priced_for_s = 0.0, 0.0, 0.0
@@ -41,21 +32,29 @@ class Store:
         self._offered_for: tuple[object, ...] = ()
 
     @property
+    def is_read(self) -> bool:
+        return self._reading is not None
+
+    @property
+    def expected_mw(self) -> float:
+        return self.order.p_mw if self.order else self._reading[2] if self._reading else 0.0
+
+    @property
     def knows_a_price(self) -> bool:
-        return self._order is not None or self._usual_price is not None
+        return self.order is not None or self._usual_price is not None
 
     def read(self, time_s: float, energy_mwh: float, p_mw: float, exact: bool = False) -> None:
         if not exact:
             self.noise.take(energy_mwh)
-        self.reading = time_s, energy_mwh, p_mw
+        self._reading = time_s, energy_mwh, p_mw
 
-    def obey(self, order: Order | None) -> None:
-        self._order = order
+    def obey(self, time_s: float, order: Order | None) -> None:
+        self.order = order
 
     def energy_at(self, storage: Storage, time_s: float) -> float:
-        assert self.reading is not None
-        read_s, energy_mwh, p_mw = self.reading
-        return storage.clip(energy_mwh - storage.drain_mw(p_mw) * (time_s - read_s) / 3600)
+        assert self._reading is not None
+        read_s, energy_mwh, p_mw = self._reading
+        return storage.after(energy_mwh, p_mw, (time_s - read_s) / 3600)
 
     def note_price(self, time_s: float, price: float) -> None:
         """The usual price is the mean over the last day or so."""
@@ -71,14 +70,14 @@ class Store:
         """The same object for as long as nothing that matters has changed."""
         storage = unit.storage
         assert storage is not None
-        if self.reading is None:
+        if self._reading is None:
             return self._keep(("idle", unit), unit.within(0.0, 0.0))
         energy_mwh = self.energy_at(storage, time_s)
         left_mwh, free_mwh = (
             room if room > _EMPTY * storage.capacity_mwh else 0.0
             for room in (energy_mwh - storage.min_mwh, storage.capacity_mwh - energy_mwh)
         )
-        order, charge = self._order, left_mwh / ((left_mwh + free_mwh) or 1.0)
+        order, charge = self.order, left_mwh / ((left_mwh + free_mwh) or 1.0)
         if order is None:
             if (usual := unit.c1 or self._usual_price) is None:
                 return self._keep(("idle", unit), unit.within(0.0, 0.0))
@@ -89,14 +88,12 @@ class Store:
             reason: tuple[object, ...] = (unit, *map(round, steps))
         else:
             reason = unit, order
-        hours = max(order.until_s - time_s, 1e-3) / 3600
-        least_mw = max(unit.p_min_mw, -free_mwh / storage.charge_efficiency / hours)
-        most_mw = min(unit.p_max_mw, left_mwh * storage.discharge_efficiency / hours)
-        c2 = _SPREAD * max(abs(order.price), abs(order.usual_price), LEAST_PRICE) / (unit.range_mw or 1.0) / 2
-        costs = {"c2": c2, "c1": order.price - 2 * c2 * order.p_mw, "c0": 0.0, "sell_price": None, "storage": None}
-        return self._keep(
-            (*reason, not left_mwh, not free_mwh), unit.within(least_mw, most_mw).model_copy(update=costs)
-        )
+        hours = order.hours_from(time_s)
+        least_mw, most_mw = storage.output_mw(-free_mwh, hours), storage.output_mw(left_mwh, hours)
+        if floor_mwh := max(storage.backup_mwh or 0.0, storage.target_mwh * order.is_last):
+            to_floor_mw = storage.output_mw(energy_mwh - floor_mwh, hours)
+            most_mw = min(most_mw, order.most_mw(to_floor_mw, CHANGE * storage.capacity_mwh / hours))
+        return self._keep((*reason, not left_mwh, not free_mwh), order.offer(unit, least_mw, most_mw))
 
     def _keep(self, reason: tuple[object, ...], offered: Unit) -> Unit:
         if self._offered is None or reason != self._offered_for:

@@ -15,6 +15,7 @@ the bus's flows. Less leaves a smaller error, and keeps a noisy grid talking."""
 
 class Estimate(NamedTuple):
     load_mw: float = 0.0
+    """With what is being shed."""
     demand_mw: float = 0.0
     """This bus's part. The sum over buses that reach each other is exactly what their units must give."""
     delivery_factors: Mapping[str, float] = {}
@@ -35,11 +36,11 @@ class Estimator:
         self._swing = SwingFilter()
         self._last: Snapshot | None = None
 
-    def read(self, snapshot: Snapshot) -> Estimate:
-        """Filters need every reading, however seldom the bus steps."""
+    def read(self, snapshot: Snapshot, shed_mw: float = 0.0) -> Estimate:
+        """Filters need every reading, however seldom the bus steps. `shed_mw` is what it last asked to be shed."""
         last, meter, network, self._last = self._last, snapshot.meter, snapshot.network, snapshot
         if last is None or meter is not last.meter:
-            self._load.take(meter.load_mw, meter.exact)
+            self._load.take(meter.wanted_mw(shed_mw), meter.exact)
         share_mw, counts_flows = self._share_of_network(snapshot)
         is_damped = False
         if last is None or network is not last.network:

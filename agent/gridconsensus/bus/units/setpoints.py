@@ -36,13 +36,18 @@ class Setpoints:
         self._needs_flows = self._polls = True
 
     @property
+    def shed_mw(self) -> float:
+        """As last sent."""
+        return self._sent.shed_mw or 0.0
+
+    @property
     def due(self) -> bool:
         return self.is_owed or (self._commands is not self._sent and self._commands[:-1] != self._sent[:-1])
 
     @property
     def heartbeat_at(self) -> float:
         """Only a bus with something to trip, or something to ask of its meter, has to keep repeating itself."""
-        repeats = self._commands.p_mw or self._needs_flows or self._polls
+        repeats = self._commands.p_mw or self._commands.shed_mw is not None or self._needs_flows or self._polls
         return self.sent_at + self._timing.heartbeat_s if repeats else math.inf
 
     def command(self, commands: Commands, needs_flows: bool | None, wants_reading: bool) -> None:

@@ -13,6 +13,7 @@ from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.grid.physics.tables import network_tables
 from gridconsensus.grid.physics.troubles import can_balance, troubles, unmet_mw
+from gridconsensus.grid.shedding import with_shed_loads
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +28,7 @@ class _IslandOptimum:
 
 def optimum(grid: Grid, limits: Limits | None = None) -> Dispatch:
     """The dispatch of each island with the least cost and penalties. One that cannot balance runs all at its limit."""
-    islands = islands_of(grid)
+    islands = islands_of(grid := with_shed_loads(grid))
     found = [_optimise(island, limits) for island in islands]
     points = [each.point for each in found]
     flows = [point.flow for point in points]
@@ -52,11 +53,14 @@ def optimum(grid: Grid, limits: Limits | None = None) -> Dispatch:
         demand_mw=grid.demand_mw,
         losses_mw=sum(flow.losses_mw for flow in flows),
         mismatch_mw=sum(flow.mismatch_mw for flow in flows),
-        units=[UnitOutput(id=unit.id, bus=unit.bus, p_mw=outputs.get(unit.id, 0.0)) for unit in grid.units],
+        units=[
+            UnitOutput(id=unit.id, bus=unit.bus, p_mw=outputs.get(unit.id, 0.0), running=unit.in_service)
+            for unit in grid.units
+        ],
         warnings=warnings,
         buses=buses,
         lines=lines,
-    )
+    ).with_shed_load(grid.units)
 
 
 def _optimise(island: Island, limits: Limits | None) -> _IslandOptimum:

@@ -10,6 +10,7 @@ from gridconsensus.grid.physics.guesses import is_strained, unloaded
 from gridconsensus.grid.physics.network import Network, components
 from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
 from gridconsensus.grid.physics.response import AcResponse, DcResponse, KronLosses, Response
+from gridconsensus.grid.shedding import ShedLoad
 
 _BISECTIONS = 3
 
@@ -147,6 +148,7 @@ class Island:
     def _governor_shares(self) -> Floats:
         """Units answer an imbalance in proportion to their size; fixed units and loads only if nothing else can."""
         size = np.array([max(unit.p_max_mw, 0.0) * (unit.range_mw > 0) for unit in self.units])
+        size[[isinstance(unit, ShedLoad) for unit in self.units]] = 0.0
         if not size.any():
             size = np.array([abs(unit.p_min_mw) + abs(unit.p_max_mw) for unit in self.units])
         if not size.any():

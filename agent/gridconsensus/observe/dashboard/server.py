@@ -10,7 +10,7 @@ from typing import Self
 
 from aiohttp import web
 
-from gridconsensus.grid.central.day import with_storage_at
+from gridconsensus.grid.central.day import as_run
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.observe.dashboard.flows import LineFlows
 from gridconsensus.observe.dashboard.frames import Frames
@@ -67,7 +67,7 @@ async def _keep_up(view: GridView, frames: Frames, observer: Observer) -> None:
         await asyncio.sleep(_LOOK_INTERVAL_S)
         if not observer.host.is_connected:
             view.plant_online = False  # a broker that restarts has forgotten the plant's will
-        conditions, state, storage_mw = view.conditions, view.state, view.storage_mw
+        conditions, state, planned_mw = view.conditions, view.state, view.planned_mw
         if conditions is None or state is None:
             continue
         try:
@@ -77,10 +77,10 @@ async def _keep_up(view: GridView, frames: Frames, observer: Observer) -> None:
                     frames.place(grid, await asyncio.to_thread(lay_out, grid))
                     drawn = shape
             # One moment cannot say what stored energy is worth, so storage is taken as it runs in a balanced grid.
-            is_ready = not storage_mw or state.balanced or state.settled
-            if is_ready and (conditions is not solved or storage_mw != solved_mw):
-                solved, solved_mw = conditions, storage_mw
-                grid = with_storage_at(conditions.running_grid(), storage_mw)
+            is_ready = not planned_mw or state.balanced or state.settled
+            if is_ready and (conditions is not solved or planned_mw != solved_mw):
+                solved, solved_mw = conditions, planned_mw
+                grid = as_run(conditions.running_grid(), planned_mw)
                 view.take_optimum(conditions, await asyncio.to_thread(optimum, grid, conditions.limits))
         except Exception as error:  # the grid came off the network, and the next one may be sound
             log.warning("the dashboard cannot solve the grid that the plant describes: %r", error)

@@ -26,7 +26,7 @@ Liveness = Literal["online", "offline", "waiting"]
 
 
 def _timeless(conditions: Conditions) -> Conditions:
-    return conditions.model_copy(update={"time_s": 0.0, "energy_mwh": {}, "accrued": None})
+    return conditions.model_copy(update={"time_s": 0.0, "energy_mwh": {}, "accrued": None, "progress": {}})
 
 
 class GridView:
@@ -145,10 +145,10 @@ class GridView:
         return self.optimum.cost if self.optimum and self.optimum.status == "converged" else None
 
     @property
-    def storage_mw(self) -> dict[str, float]:
-        """What each running storage unit gives."""
-        state = self.state
-        return {unit: p_mw for unit, p_mw in state.setpoints_mw.items() if unit in state.energy_mwh} if state else {}
+    def planned_mw(self) -> dict[str, float]:
+        """What each running unit gives that a plan decides."""
+        state, units = self.state, self.conditions.grid.units if self.conditions else ()
+        return {u.id: state.setpoints_mw[u.id] for u in units if state and u.is_planned and u.id in state.setpoints_mw}
 
     def _follow_clock(self, time_s: float) -> None:
         if conditions := self.conditions:

@@ -73,6 +73,8 @@ class Field:
             self._asked.add(bus)
         if bus not in self._config.external.equipment:
             self._physics.command(now, bus, setpoint.p_mw)
+        if setpoint.shed_mw is not None:
+            self._physics.shed(now, bus, setpoint.shed_mw)
 
     def ask(self, buses: set[str]) -> None:
         self._asked |= buses
@@ -107,10 +109,10 @@ class Field:
             self._instruments.spoil(bus, keys, self._frozen)
             keys.update(stamp=(self._incarnation, self._readings), follows=self._follows.get(bus))
             keys.update(poll=bus in self._polled)
-            if energy_mwh := calendar.stores.energy_mwh:
+            if calendar.planned:
                 keys.update(time_s=calendar.time_s(now), speed=calendar.speed, forecast=calendar.take_forecast(bus))
-                for name in keys["units"].keys() & energy_mwh.keys():
-                    keys["units"][name]["energy_mwh"] = energy_mwh[name]
+                for name, meter in keys["units"].items():
+                    meter.update(calendar.counters_of(name))
             topic = topics.of_bus(bus, "lines" if bus in self._config.external.equipment else "measurement")
             outbox.append(Publish(topic, Measurement.model_validate(keys)))
         self._asked, self._polled, self._flows_changed = set(), set(), False

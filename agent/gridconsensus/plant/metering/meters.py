@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridconsensus.grid.physics.islands import Flow, Island
+from gridconsensus.grid.shedding import shed_by_bus
 from gridconsensus.grid.units import Unit, UnitSettings
 from gridconsensus.plant.metering.limit_meters import LimitMeters
 from gridconsensus.plant.physics import Physics
@@ -85,7 +86,8 @@ class Meters:
         """`base` has the units as their agents were told them."""
         self._physics = physics
         self._settings = {u.id: found for u in conditions.grid.units if (found := _settings_of(u, base.get(u.id, u)))}
-        self._imperfect = {u.id: u.bus for u in conditions.grid.units if u.id in conditions.behaviours}
+        self._imperfect = {u.id: u.bus for u in conditions.grid.units if u.id in conditions.behaviours or u.has_terms}
+        """Units whose every move is reported, and their buses."""
         self._reported_mw: dict[str, float] = {}
         self._islands = [IslandMeters(island) for island in physics.islands]
         watched = {name for each in earlier._limits if each for name in each.watched} if earlier else set()
@@ -108,6 +110,7 @@ class Meters:
     def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, Any]]:
         """The keys of each measurement that is due."""
         readings, outputs_mw = {}, self._physics.outputs_mw
+        shed_mw = shed_by_bus(self._physics.grid.units, outputs_mw) if self._physics.sheds else {}
         for name, own_bus in self._imperfect.items():
             if self._reported_mw.get(name) != (p_mw := outputs_mw.get(name, 0.0)):
                 self._reported_mw[name], asked = p_mw, {*asked, own_bus}
@@ -127,7 +130,8 @@ class Meters:
             for index in due:
                 bus = island.buses[index]
                 readings[bus.id] = {
-                    "load_mw": bus.load_mw,
+                    "load_mw": bus.load_mw - shed_mw.get(bus.id, 0.0),
+                    "shed_mw": shed_mw.get(bus.id),
                     "load_mvar": bus.load_mvar,
                     "loss_mw": bus_loss[index],
                     "units": {u.id: self._unit_meter(u, running, delivery[index]) for u in self._units.get(bus.id, ())},
@@ -148,16 +152,16 @@ class Meters:
         return readings
 
     def _unit_meter(self, unit: Unit, running: Mapping[str, tuple[float, float]], bus_delivery: float) -> object:
-        settings = self._settings.get(unit.id)
+        keys = {"settings": self._settings.get(unit.id), "running": unit.id in running if unit.commit else None}
         if unit.id not in running:  # if only its agent is missing, it is there to be started
-            return {"p_mw": 0.0, "setpoint_mw": 0.0, "available": unit.in_service, "settings": settings}
+            return {"p_mw": 0.0, "setpoint_mw": 0.0, "available": unit.in_service, **keys}
         p_mw, delivery = running[unit.id]
         return {
             "p_mw": p_mw,
             "governor_mw": p_mw - self._physics.outputs_mw[unit.id],
             "setpoint_mw": self._physics.setpoints_mw[unit.id],
             "delivery_factor": None if delivery == bus_delivery else delivery,
-            "settings": settings,
+            **keys,
         }
 
 

@@ -23,10 +23,6 @@ class Stores:
         self.resume(conditions)
 
     @property
-    def buses(self) -> set[str]:
-        return {bus for bus, _ in self._stores.values()}
-
-    @property
     def due_s(self) -> float:
         """When a store next has something to report."""
         times = ((self.energy_mwh[name] - self._next_mwh(name)) / drain for name, drain in self._drain_mw.items())
@@ -61,7 +57,9 @@ class Stores:
         hours, self._time_s, due = (time_s - self._time_s) / _HOUR_S, time_s, set()
         for name, drain_mw in list(self._drain_mw.items()):
             (bus, storage), next_mwh = self._stores[name], self._next_mwh(name)
-            self.energy_mwh[name] = energy_mwh = storage.clip(self.energy_mwh[name] - hours * drain_mw)
+            self.energy_mwh[name] = energy_mwh = storage.after(
+                self.energy_mwh[name], storage.output_mw(drain_mw, 1.0), hours
+            )
             if math.copysign(1, drain_mw) * (energy_mwh - next_mwh) <= 1e-9 * storage.capacity_mwh:
                 if next_mwh == self._end_mwh(name, drain_mw):
                     self.energy_mwh[name] = next_mwh
@@ -74,7 +72,7 @@ class Stores:
 
     def _end_mwh(self, name: str, drain_mw: float) -> float:
         storage = self._stores[name][1]
-        return storage.min_mwh if drain_mw > 0 else storage.capacity_mwh
+        return min(storage.min_mwh, self.energy_mwh[name]) if drain_mw > 0 else storage.capacity_mwh
 
     def _next_mwh(self, name: str) -> float:
         capacity_mwh, reported_mwh = self._stores[name][1].capacity_mwh, self._reported_mwh[name]

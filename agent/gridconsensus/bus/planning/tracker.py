@@ -1,0 +1,117 @@
+"""One unit under its terms: it counts its time on, its peak and what it has taken, and offers it within its order."""
+
+import math
+from collections.abc import Sequence
+
+from gridconsensus.bus.planning.orders import CHANGE, Order
+from gridconsensus.grid.progress import Progress
+from gridconsensus.grid.terms import HOUR_S, Need, Window, windows_of
+from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.bus_messages import UnitMeter
+
+_OFF = {"v_pu": None, "q_mvar": 0.0, "q_min_mvar": None, "q_max_mvar": None, "s_max_mva": None, "c0": 0.0}
+
+
+class Tracker:
+    def __init__(self, unit: Unit, progress: Progress, needs: tuple[Need, ...] | None) -> None:
+        """`needs` are those that a measurement has brought."""
+        self.progress, self.needs = progress, needs
+        self.order: Order | None = None
+        self._unit, self._edges_s = unit, tuple[float, ...]()
+        self.is_read = False
+        self._offered, self._offered_for = unit, tuple[object, ...]()
+
+    @property
+    def is_waiting(self) -> bool:
+        """It is to start or stop as soon as its minimum time allows."""
+        return bool(self._unit.commit and self.order and self.order.running == (not self.progress.running))
+
+    @property
+    def warning(self) -> str | None:
+        return self.order and self.order.warning
+
+    def present(self, unit: Unit) -> Unit:
+        """With the needs in force."""
+        return unit if self.needs is None else unit.model_copy(update={"needs": self.needs})
+
+    def read(
+        self, time_s: float, meter: UnitMeter | None, is_available: bool, exact: bool, edges_s: Sequence[float]
+    ) -> None:
+        """A unit with no meter is taken to follow its order."""
+        self._edges_s = tuple(edges_s)
+        progress, unit = self.at(time_s), self._unit
+        meter = meter or UnitMeter(p_mw=self.order.p_mw if self.order else 0.0)
+        if meter.needs is not None and unit.needs is not None and meter.needs != self.needs:
+            # A later deadline or more energy is still the same car, as long as the window began when it did.
+            before, self.needs = self._window(time_s), meter.needs
+            if not (before and (window := self._window(time_s)) and window.from_s == before.from_s):
+                progress = progress.model_copy(update={"taken_mwh": 0.0})
+        if meter.taken_mwh is not None:
+            progress = progress.model_copy(update={"taken_mwh": meter.taken_mwh})
+        # Only a new agent goes by the meter's word, which lags each command.
+        running = progress.running if self.is_read or meter.running is None else meter.running
+        # An ideal meter does not report the end of a transient, in which its governor has had a part.
+        p_mw = meter.p_mw - (meter.governor_mw or 0.0) * exact
+        self.progress, self.is_read = progress.giving(p_mw, (running or not unit.commit) and is_available), True
+
+    def obey(self, time_s: float, order: Order | None) -> None:
+        self.order = order
+        if self.is_waiting and time_s >= self.progress.held_until_s(self._unit):
+            self.progress = self.at(time_s).giving(self.progress.p_mw, not self.progress.running)
+
+    def at(self, time_s: float) -> Progress:
+        return self.progress.at(self.present(self._unit), time_s, self._edges_s)
+
+    def expected(self, time_s: float) -> Progress:
+        """From now on, if it follows its order."""
+        progress = self.at(time_s)
+        return progress.giving(self.order.p_mw, progress.running) if self.order else progress
+
+    def has_strayed(self, told: Progress, time_s: float) -> bool:
+        """From where the bus that plans takes it to be."""
+        unit, progress = self.present(self._unit), self.at(time_s)
+        told, window = told.at(unit, time_s, self._edges_s), self._window(time_s)
+        if told.running != progress.running:
+            return True
+        if window and abs(told.taken_mwh - progress.taken_mwh) > CHANGE * window.energy_mwh:
+            return True
+        if not progress.row_s:
+            return False
+        off_mw = abs(told.row_mwh - progress.row_mwh) * HOUR_S / (progress.row_s[1] - progress.row_s[0])
+        return off_mw + abs(told.reached_mw - progress.reached_mw) > CHANGE * max(progress.reached_mw, abs(told.p_mw))
+
+    def offer(self, unit: Unit, time_s: float) -> Unit:
+        """Convex, and the same object for as long as nothing that matters has changed."""
+        window, progress = self._window(time_s), self.at(time_s)
+        if window and progress.taken_mwh >= (1 - 1e-6) * window.energy_mwh:
+            window = None
+        if (reason := (unit, self.order, window, progress.running, progress.row_s)) != self._offered_for:
+            self._offered, self._offered_for = self._offer(unit, progress, window), reason
+        return self._offered
+
+    def _offer(self, unit: Unit, progress: Progress, window: Window | None) -> Unit:
+        order = self.order
+        if unit.commit and not progress.running:
+            return unit.within(0.0, 0.0).model_copy(update=_OFF)
+        if unit.needs is not None:
+            return self._charge(unit, progress, window) if window else unit.within(0.0, 0.0)
+        unit = unit.on_the_side_of(order.p_mw if order else progress.p_mw)
+        if not progress.row_s:
+            return unit
+        peak_mw = progress.reached_mw if order is None or order.peak_mw is None else order.peak_mw
+        return unit.dearer_above(peak_mw, (progress.row_s[1] - progress.row_s[0]) / HOUR_S)
+
+    def _charge(self, unit: Unit, progress: Progress, window: Window) -> Unit:
+        """It takes no more than it needs, and no less than the rest of its window can make up for."""
+        wanted_mwh = window.energy_mwh - progress.taken_mwh
+        if (order := self.order) is None:
+            even_mw = unit.clip(-wanted_mwh * HOUR_S / (window.until_s - progress.time_s))
+            return unit.within(even_mw, even_mw)
+        hours = order.hours_from(progress.time_s)
+        later_mwh = unit.size_mw * window.overlap_s(order.until_s, math.inf) / HOUR_S
+        most_mw = order.most_mw((later_mwh - wanted_mwh) / hours, CHANGE * window.energy_mwh / hours)
+        return order.offer(unit, -wanted_mwh / hours, most_mw)
+
+    def _window(self, time_s: float) -> Window | None:
+        needs = self._unit.needs if self.needs is None else self.needs
+        return next(iter(windows_of(needs, time_s, time_s)), None)
