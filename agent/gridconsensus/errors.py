@@ -1,5 +1,6 @@
 """The errors that a user can cause and mend."""
 
+import re
 from collections.abc import Iterable
 
 from pydantic import ValidationError
@@ -17,6 +18,11 @@ class UnsupportedError(InputError):
 
 class RunError(Exception):
     """The input was fine, but a process or the broker failed."""
+
+
+def printable(text: str) -> str:
+    """Text from a file or the network, without what would command a terminal. Line breaks stay."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", " ", text)
 
 
 def key_path(location: Iterable[str | int]) -> str:

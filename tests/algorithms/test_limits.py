@@ -219,4 +219,4 @@ def test_when_the_solver_fails_it_balances_and_says_that_limits_are_left_out(mon
     world = VirtualGrid(load_scenario("case6ww").with_changes(limits=["lines"]))
     phase = world.settle().phase
     assert phase.status == "infeasible" and abs(phase.mismatch_mw) < 1e-3 * phase.demand_mw
-    assert world.plant.reports["1"].warning == "limits are left out of the dispatch, since DAQP ended with flag -4"
+    assert "limits are left out of the dispatch, since DAQP ended with flag -4" in phase.warnings

@@ -151,7 +151,7 @@ def test_behind_a_reverse_proxy_under_a_path(feeder, page):
         expect(page.locator("#outage")).to_be_hidden()
 
 
-def test_the_page_tells_the_truth_when_an_agent_and_then_the_broker_go(processes, page, write):
+def test_the_page_tells_the_truth_when_the_plant_pauses_and_an_agent_and_the_broker_go(processes, page, write):
     source = write("""
         buses = [{ id = 1, load_kw = 5 }, { id = 2, load_kw = 5 }]
         lines = [{ between = [1, 2], x_pu = 0.1 }]
@@ -164,7 +164,13 @@ def test_the_page_tells_the_truth_when_an_agent_and_then_the_broker_go(processes
     page.goto(url_of(processes.gridconsensus("dashboard", "--port", 0, env=settings)))
     toast, agents = page.locator("#toast"), page.locator("#agents-value")
     expect(agents).to_have_text("2 of 2")
-    assert plant.poll() is None
+
+    plant.send_signal(signal.SIGSTOP)
+    page.get_by_role("button", name="+10%").click()
+    expect(toast).to_contain_text("Not applied")
+    plant.send_signal(signal.SIGCONT)
+    page.get_by_role("button", name="+1%").click()
+    expect(page.locator("#demand-value")).to_have_text("10.10")
 
     second.kill()
     page.locator('[data-bus="2"]').click()

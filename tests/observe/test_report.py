@@ -93,8 +93,8 @@ def test_nodal_prices_and_only_the_limits_that_bind_are_listed():
     shown = tables.price_ranges([phase]) + tables.binding_limits([phase], PowerScale.suited_to(0.05))
     assert re.findall(r"<td.*?>(.*?)</td>", shown) == [
         *("start", "a", "b", "20.000", "35.000"),
-        *("start", "x", "a – b", "40.00", "40.00", "15.000"),
-        *("start", "b", "0.9500", "7.000"),
+        *("start", "0.00 s", "x", "a – b", "40.00", "40.00", "15.000"),
+        *("start", "0.00 s", "b", "0.9500", "7.000"),
     ]
 
 

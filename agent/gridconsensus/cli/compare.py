@@ -51,9 +51,8 @@ def compare(
 
 
 def _print_comparison(comparison: "Comparison", heading: str) -> None:
-    from rich.text import Text
 
-    from gridconsensus.cli.terminal import console, figure, percent, table
+    from gridconsensus.cli.terminal import console, figure, percent, styled, table
     from gridconsensus.grid.sizes import PowerScale
 
     out = console()
@@ -70,7 +69,7 @@ def _print_comparison(comparison: "Comparison", heading: str) -> None:
             figure(scale.of(method.peak_mismatch_mw)),
             figure(method.peak_frequency_error_hz, 3),
         )
-    out.print(Text(heading, "bold"), "", methods, sep="\n")
+    out.print(styled(heading, "bold"), "", methods, sep="\n")
     if (phases := max((len(method.phases) for method in comparison.methods), default=0)) > 1:
         out.print(f"\nEffort is summed over {phases} phases; the status, gap and peaks are the worst of them.")
     for method in comparison.methods:

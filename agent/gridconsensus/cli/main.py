@@ -13,7 +13,12 @@ from typing import Annotated
 
 import typer
 
-from gridconsensus.errors import InputError, RunError
+from gridconsensus.errors import InputError, RunError, printable
+
+
+class _PrintableFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
 
 
 def build_app() -> typer.Typer:
@@ -43,14 +48,15 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small or sparse, so threads only spin
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # for consoles that have no λ
-    logging.basicConfig(format="%(message)s")
+    logging.basicConfig()
+    logging.root.handlers[0].setFormatter(_PrintableFormatter())
     try:
         from gridconsensus.runtime.processes.loop import end_on_signals
 
         end_on_signals()
         build_app()(prog_name="gridconsensus")
     except (InputError, RunError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(printable(f"error: {error}"), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt:
         sys.exit(130)

@@ -6,16 +6,18 @@ from rich.console import Console
 from rich.text import Text
 
 from gridconsensus.cli.day_table import day_table, day_warnings, totals_lines
-from gridconsensus.cli.terminal import COLOURS, console, figure, percent, table
+from gridconsensus.cli.terminal import COLOURS, console, figure, percent, styled, table
+from gridconsensus.grid.outcome import LineResult
 from gridconsensus.grid.sizes import PowerScale
-from gridconsensus.observe.results import PhaseResult, Result, cost_decimals
+from gridconsensus.observe.digest import binding_spells
+from gridconsensus.observe.results import PhaseResult, Result, cost_decimals, time_of_day
 
 _MOST_UNITS_SHOWN = 20
 
 
 def print_result(result: Result, heading: str) -> None:
     out, central = console(), result.algorithm == "central"
-    out.print(Text(heading, "bold"), "", sep="\n")
+    out.print(styled(heading, "bold"), "", sep="\n")
     scale = PowerScale.suited_to(max(abs(phase.demand_mw) + abs(phase.losses_mw) for phase in result.phases))
     losses, cents = f"Losses\n{scale.symbol}", cost_decimals(max(abs(phase.cost) for phase in result.phases))
     columns: dict[str, Callable[[PhaseResult], str]] = {
@@ -32,11 +34,13 @@ def print_result(result: Result, heading: str) -> None:
         elif out.width < 95:
             del columns[losses]
     phases = table(["Phase", "Status"], list(columns))
-    for phase in () if result.totals else result.phases:
+    for phase in result.phases[len(result.day) :]:
         phases.add_row(phase.label, Text(phase.status, COLOURS[phase.status]), *(f(phase) for f in columns.values()))
-    out.print(day_table(result, result.totals, scale) if result.totals else phases)
+    out.print(day_table(result, result.totals, scale, out.width) if result.totals else phases)
     if result.totals:
         out.print("", *totals_lines(result.totals, scale, central), sep="\n")
+        if phases.rows:
+            out.print("\nAfter the profile's end, and not in its totals:", phases)
     elif len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
         units = table(["Unit", "Bus"], [f"Output {scale.symbol}", *[f"Optimum {scale.symbol}"] * (not central)])
         for unit, best in zip(result.units, result.optimum.units, strict=True):
@@ -46,25 +50,26 @@ def print_result(result: Result, heading: str) -> None:
         out.print("", units)
     _print_limits(out, result, scale)
     named = [f"{phase.label}: {warning}" for phase in result.phases for warning in phase.warnings]
-    warnings = [Text(line, "yellow") for line in (day_warnings(result, result.totals) if result.totals else named)]
+    warnings = [styled(line, "yellow") for line in (day_warnings(result, result.totals) if result.totals else named)]
     if warnings:
         out.print("", *warnings, sep="\n")
 
 
-def _print_limits(out: Console, phase: PhaseResult, scale: PowerScale) -> None:
-    """Those that bind, dearest first, and the range of prices that they cause."""
-    rows = [
-        (line.price, f"line {'-'.join(line.between)}", scale.text(line.mva, "VA"), "per MVAh")
-        for line in phase.lines
-        if line.price
-    ]
-    rows += [
-        (bus.v_price, f"bus {bus.id}", figure(bus.v_pu, 3, " p.u."), "per p.u. h") for bus in phase.buses if bus.v_price
-    ]
-    if not rows or not (prices := [(bus.price, bus.id) for bus in phase.buses if bus.price is not None]):
-        return
-    limits = table(["Binding limit"], ["At", "Shadow price"])
-    for price, name, value, unit in sorted(rows, reverse=True)[:_MOST_UNITS_SHOWN]:
-        limits.add_row(name, value, f"{figure(price, 3)} {unit}")
-    (least, cheapest), (most, dearest) = min(prices), max(prices)
-    out.print("", limits, f"\nPrices run from {least:.3f} at bus {cheapest} to {most:.3f} at bus {dearest}.")
+def _print_limits(out: Console, result: Result, scale: PowerScale) -> None:
+    """Those that bind in a day, or else at the end, with the range of prices that they then cause."""
+    end_s = result.end_s
+    spells = binding_spells(result.day, end_s) if end_s else binding_spells([result])
+    dearest_first = sorted(spells, key=lambda spell: -spell.price)[:_MOST_UNITS_SHOWN]
+    limits = table(["Binding limit", *["From", "Until"] * bool(end_s)], ["At", "Shadow price"])
+    for limit, price, _, *span_s in sorted(dearest_first, key=lambda spell: spell.start_s):
+        if isinstance(limit, LineResult):
+            name, value, unit = f"line {'-'.join(limit.between)}", scale.text(limit.mva, "VA"), "per MVAh"
+        else:
+            name, value, unit = f"bus {limit.id}", figure(limit.v_pu, 3, " p.u."), "per p.u. h"
+        times = [time_of_day(time_s, end_s) for time_s in span_s] if end_s else []
+        limits.add_row(name, *times, value, f"{figure(price, 3)} {unit}")
+    if spells:
+        out.print("", limits)
+    if spells and not end_s and (prices := [(bus.price, bus.id) for bus in result.buses if bus.price is not None]):
+        (least, cheapest), (most, dearest) = min(prices), max(prices)
+        out.print(f"\nPrices run from {least:.3f} at bus {cheapest} to {most:.3f} at bus {dearest}.")

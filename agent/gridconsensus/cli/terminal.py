@@ -12,10 +12,11 @@ from rich.status import Status
 from rich.table import Table
 from rich.text import Text
 
+from gridconsensus.errors import printable
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.results import cost_decimals
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.plant_messages import Conditions, Day, PhaseEnd, PlantState
+from gridconsensus.protocol.plant_messages import OUT_OF_TIME, Conditions, Day, PhaseEnd, PlantState
 from gridconsensus.protocol.wire import Message
 
 COLOURS = {"converged": "green", "infeasible": "red", "not-converged": "yellow"}
@@ -25,6 +26,11 @@ _SECONDS_BETWEEN_LINES = 5.0
 def console(stream: IO[str] | None = None) -> Console:
     stream = stream or sys.stdout
     return Console(file=stream, markup=False, emoji=False, highlight=False, width=None if stream.isatty() else 160)
+
+
+def styled(text: str, style: str) -> Text:
+    """For titles, warnings and other free text."""
+    return Text(printable(text), style)
 
 
 def table(words: Sequence[str], figures: Sequence[str] = ()) -> Table:
@@ -59,12 +65,12 @@ class Progress:
         self._day: Day | None = None
 
     def say(self, text: str) -> None:
-        self._errors.print(Text(text, "dim"), soft_wrap=True)
+        self._errors.print(styled(text, "dim"), soft_wrap=True)
 
     def see(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, Conditions):
             self._day = message.day
-        elif isinstance(message, PhaseEnd) and not self._day:
+        elif isinstance(message, PhaseEnd) and not self._day and message.phase.label != OUT_OF_TIME:
             phase = message.phase
             cost = figure(phase.cost, cost_decimals(abs(phase.cost)))
             self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {cost}")
@@ -73,9 +79,7 @@ class Progress:
                 return
             self._shown_at = time.monotonic()
             scale = PowerScale.suited_to(message.demand_mw)
-            day, when = self._day, f"{message.time_s:.1f} s"
-            if day:
-                when = f"{message.time_s / 3600:.1f} of {day.end_s / 3600:g} h ({message.time_s / day.end_s:.0%})"
+            day, when = self._day, _when(message.time_s, self._day)
             line = (
                 f"{when}  demand {scale.text(message.demand_mw)}  "
                 f"mismatch {scale.text(message.mismatch_mw, decimals=3)}  cost {figure(message.cost)}"
@@ -84,6 +88,17 @@ class Progress:
                 self._status.update(Text(line))
             elif day or not message.settled:
                 self.say(line)
+
+
+def _when(time_s: float, day: Day | None) -> str:
+    if day is None:
+        return f"{time_s:.1f} s"
+    laps, into_s = divmod(time_s, day.end_s)
+    if laps and not day.loop:
+        return "after the profile's end"
+    return (
+        f"lap {laps + 1:g}, " * day.loop + f"{into_s / 3600:.1f} of {day.end_s / 3600:g} h ({into_s / day.end_s:.0%})"
+    )
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What a dispatch comes to, and its troubles in words."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, Self, get_args
 
@@ -131,6 +132,11 @@ class Dispatch(BaseModel):
 
     def with_curtailment(self, units: Iterable[Unit]) -> Self:
         return self.model_copy(update={"curtailed_mw": curtailed_mw(units, {u.id: u.p_mw for u in self.units})})
+
+
+def kind_of(warning: str) -> str:
+    """A warning without its figures and times, but with its ids."""
+    return re.sub(r"(day \d+, )?\d+(:\d+)+|-?[\d.]+(e[-+]?\d+)?(%| [kMG]?(W|VA)\w*| p\.u\.| s\b)", "#", warning)
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:

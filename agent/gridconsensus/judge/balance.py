@@ -6,11 +6,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE
+from gridconsensus.grid.sizes import power_text
 from gridconsensus.judge.criteria import Criteria
 from gridconsensus.judge.effort import MOST_SAMPLES
-from gridconsensus.judge.evidence import Totals
+from gridconsensus.judge.evidence import IslandBalance, Totals
 
 _COST_TOLERANCE = 1e-4
+_LEAST_ISLAND = 1e-5
+"""Of the grid's demand. An island with less, or none, is judged as if it had this much."""
 _TOLERANCE_PER_NOISE = 0.3
 """What is left of a meter's noise after ten readings. Less makes a noisy phase last longer."""
 
@@ -39,13 +42,31 @@ class Balance:
     def is_noisy(self) -> bool:
         return bool(self._criteria.meters.noise or self._criteria.meters.resolution_mw or self._external_noise_mw)
 
+    @property
+    def _rounding_mw(self) -> float:
+        return self._criteria.meters.resolution_mw * math.sqrt(self._criteria.meter_count) / 2
+
+    def imbalance_mw(self, totals: Totals) -> float:
+        """The grid's, or more if an island is further off for its own demand: as if the whole were that far off."""
+        return max([totals.imbalance_mw, *(self._scaled_up_mw(island, totals) for island in totals.islands)])
+
+    def mismatch_text(self, totals: Totals) -> str:
+        if worst := max(totals.islands, key=lambda island: self._scaled_up_mw(island, totals), default=None):
+            return f"{power_text(worst.mismatch_mw)} of mismatch in {worst.name}"
+        return f"{power_text(totals.mismatch_mw)} of mismatch"
+
+    def _scaled_up_mw(self, island: IslandBalance, totals: Totals) -> float:
+        """What meters cannot resolve is no smaller in a small island."""
+        unresolved_mw = self._rounding_mw + _TOLERANCE_PER_NOISE * self._external_noise_mw
+        share = max(island.served_mw / totals.served_mw, _LEAST_ISLAND)
+        return (abs(island.mismatch_mw) - unresolved_mw) / share + unresolved_mw
+
     def tolerance(self, totals: Totals) -> float:
         """As a share of demand. Rounding does not average out, and nothing excuses a bias."""
         criteria = self._criteria
         noise = max(criteria.meters.noise, self._external_noise_mw / totals.served_mw)
-        rounding = criteria.meters.resolution_mw * math.sqrt(criteria.meter_count) / 2
         return criteria.balance_tolerance or max(
-            BALANCE_TOLERANCE, _TOLERANCE_PER_NOISE * noise + rounding / totals.served_mw
+            BALANCE_TOLERANCE, _TOLERANCE_PER_NOISE * noise + self._rounding_mw / totals.served_mw
         )
 
     def least_change_mw(self, totals: Totals) -> float:
@@ -60,7 +81,7 @@ class Balance:
         self._samples.clear()
 
     def note(self, time_s: float, totals: Totals) -> None:
-        self._samples.append(_Sample(time_s, totals.imbalance_mw, totals.mismatch_mw, totals.cost))
+        self._samples.append(_Sample(time_s, self.imbalance_mw(totals), totals.mismatch_mw, totals.cost))
         self.peak_mw = max(self.peak_mw, totals.imbalance_mw)
 
     def note_outputs(self, totals: Totals, outputs_mw: Mapping[str, float], share: float) -> bool:
@@ -84,7 +105,7 @@ class Balance:
         """From when the mismatch, and the cost with the mismatch priced in, stayed near their final values."""
         value, tolerance = final.cost + price * final.mismatch_mw, self.tolerance(final)
         allowed_mw = tolerance * final.served_mw
-        allowed_mw += final.imbalance_mw if final.imbalance_mw > allowed_mw else 0
+        allowed_mw += final_mw if (final_mw := self.imbalance_mw(final)) > allowed_mw else 0
         settled_s = start_s
         for sample in reversed(self._samples):
             near = math.isclose(sample.cost + price * sample.mismatch_mw, value, rel_tol=cost_tolerance(tolerance))

@@ -2,11 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BusResult, LineResult
+
+
+class IslandBalance(NamedTuple):
+    name: str
+    mismatch_mw: float
+    served_mw: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +33,8 @@ class Totals:
     solved: bool
     """Every island has a power flow."""
     warnings: list[str]
+    islands: tuple[IslandBalance, ...] = ()
+    """Of a grid that has split."""
 
 
 class OperatingPoint(Protocol):

@@ -1,11 +1,12 @@
 """Judges when a phase has settled and when it has ended, from the grid's totals and the agents' reports."""
 
 import statistics
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 
+from gridconsensus.algorithms.base import AT_LIMITS
 from gridconsensus.grid.limits import Bound
-from gridconsensus.grid.outcome import Status, UnitOutput, listed
-from gridconsensus.grid.sizes import power_text
+from gridconsensus.grid.outcome import Status, UnitOutput, kind_of, listed
+from gridconsensus.grid.physics.troubles import is_grave
 from gridconsensus.judge.balance import Balance
 from gridconsensus.judge.criteria import Criteria
 from gridconsensus.judge.effort import EffortLog
@@ -31,6 +32,7 @@ class Phases:
         self._criteria = criteria
         self._effort = EffortLog(criteria.timing.period_s / 4)
         self._unsteady: set[str] = set()
+        self._faulty: dict[str, Sequence[str]] = {}
         self._awaited: dict[str, float] = {}
         self._stirred_s = self._read_s = self._peak_hz = 0.0
         self._collapses, self._was_solved = 0, True
@@ -72,6 +74,10 @@ class Phases:
         before, self.reports[bus] = self.reports.get(bus), report
         if counts or before is not None:
             self._effort.add(time_s, bus, report, before)
+        if report.faults:
+            self._faulty[bus] = report.faults
+        else:
+            self._faulty.pop(bus, None)
         if not report.steady:
             self._unsteady.add(bus)
         elif bus in self._unsteady:
@@ -94,11 +100,29 @@ class Phases:
     def note_frequency(self, error_hz: float) -> None:
         self._peak_hz = max(self._peak_hz, abs(error_hz))
 
-    def is_balanced(self, time_s: float, totals: Totals) -> bool:
-        imbalance_mw = totals.imbalance_mw
+    def is_balanced(self, time_s: float, totals: Totals, margin: float = 1.0) -> bool:
+        imbalance_mw = self.balance.imbalance_mw(totals)
         if span_s := min(self._averaged_s, (time_s - self.start_s) / 3):
             imbalance_mw = self.balance.mean_mw(time_s, span_s)
-        return imbalance_mw <= self.balance.tolerance(totals) * totals.served_mw
+        return imbalance_mw <= margin * self.balance.tolerance(totals) * totals.served_mw
+
+    def troubles(self, time_s: float, totals: Totals, offline: Container[str]) -> dict[str, str]:
+        """What is wrong now, for alarms. Each key begins with the status that it gives a phase, or with "warning"."""
+        if not self.ended:  # its verdict is still to come
+            return {}
+        found = [("warning", fault) for fault in self._faults(offline)]
+        # Units that lag are given their time, since a plan moves them between events too.
+        if self._units_lag_s is None or time_s >= self._stirred_s + self._calm_s or not totals.can_balance:
+            found += [("infeasible", text) for text in totals.warnings if is_grave(text)]
+            found += [("warning", text) for text in totals.warnings if text.startswith("overloaded")]
+            # Over hours, noise alone passes the tolerance now and then.
+            if totals.can_balance and not self.is_balanced(time_s, totals, 3.0 if self.balance.is_noisy else 1.0):
+                found.append(("not-converged", f"the agents leave {self.balance.mismatch_text(totals)}"))
+        return {f"{status}/{kind_of(text)}": text for status, text in found}
+
+    def _faults(self, offline: Container[str]) -> list[str]:
+        """Of units and meters, as their agents find them."""
+        return [f"bus {bus}: {fault}" for bus, faults in self._faulty.items() if bus not in offline for fault in faults]
 
     def has_come_to_rest(self, time_s: float, totals: Totals, offline: Container[str]) -> bool:
         """Nothing has moved for a while and no agent has work left. An imbalance first gets time to be noticed."""
@@ -153,8 +177,7 @@ class Phases:
         agents = partitions(islands, reports, conditions)
         if agents.is_broken and at_rest and status == "converged":
             status = "not-converged"
-        faults = [f"bus {bus}: {fault}" for bus, report in reports.items() for fault in report.faults]
-        faults[:0] = neglected_limits(point, reports, conditions)
+        faults = neglected_limits(point, reports, conditions) + self._faults(offline)
         settled_s = time_s if status == "not-converged" else self.balance.settled_at(self.start_s, totals, price or 0.0)
         effort = self._effort.until(settled_s + self._criteria.timing.report_s / 2)
         buses, lines = point.tables(*prices_in(reports))
@@ -191,11 +214,13 @@ class Phases:
     ) -> tuple[Status, list[str]]:
         is_still = at_rest or (time_s - self._stirred_s >= self._criteria.timing.patience_s and not self._unsteady)
         if not totals.feasible and (is_still or not totals.can_balance):
-            return "infeasible", list(totals.warnings)
+            # Why a limit is broken, if an agent knows. That units are at their limits has been said.
+            causes = {r.warning for r in reports.values() if r.warning and r.warning not in r.faults}
+            return "infeasible", totals.warnings + sorted(cause for cause in causes if AT_LIMITS not in cause)[:2]
         if totals.feasible and self.is_balanced(time_s, totals):
             note = [] if is_still else [f"{CUT_SHORT}: it was balanced, but setpoints were still moving"]
             return "converged", note + totals.warnings
-        mismatch = f"{power_text(totals.mismatch_mw)} of mismatch"
+        mismatch = self.balance.mismatch_text(totals)
         if not at_rest:
             return "not-converged", [f"{CUT_SHORT} while setpoints were moving, with {mismatch}", *totals.warnings]
         said = [f"bus {bus}: {report.warning}" for bus, report in reports.items() if report.warning]

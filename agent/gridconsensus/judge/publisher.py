@@ -48,6 +48,10 @@ class Publisher:
     def state_due_at(self, conditions: Conditions) -> float:
         return self._state_at + (self._timing.probe_s if self._is_eventful(conditions) else self._timing.heartbeat_s)
 
+    def clock_s(self, now: float) -> float:
+        """It runs on from the wall clock at the start, so a restart does not set it back."""
+        return round(self._incarnation / 1000 + now, 3)
+
     def repeat_retained(self) -> None:
         self._published, self._heartbeat_at, self._returned = None, -math.inf, self._heartbeats
 
@@ -95,7 +99,7 @@ class Publisher:
         if now >= self._heartbeat_at + self._timing.heartbeat_s:
             self._watch_backlog()
             self._heartbeat_at, self._heartbeats = now, self._heartbeats + 1
-            status = PlantStatus(online=True, stamp=(self._incarnation, self._heartbeats))
+            status = PlantStatus(online=True, stamp=(self._incarnation, self._heartbeats), clock_s=self.clock_s(now))
             self.tell(topics.PLANT_STATUS, status, retain=True)
         outbox, self.outbox = self.outbox, []
         return outbox

@@ -12,6 +12,7 @@ from gridconsensus.grid.central.totals import totals_of, with_stores_settled
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Accrued, UnitOutput, marginal_price
 from gridconsensus.grid.sizes import power_text
+from gridconsensus.observe.lapses import Lapses
 from gridconsensus.observe.promises import broken_promise
 from gridconsensus.observe.results import PhaseResult, Result, Totals, hours_of, is_feasible
 from gridconsensus.protocol import topics
@@ -44,6 +45,9 @@ class ResultCollector:
         self._ended: list[_Ended] = []
         self._left_mwh: list[Mapping[str, float]] = []
         """What was stored when each of those gave way to the next."""
+        self._stored_mwh: Mapping[str, float] = {}
+        """Now, or at the profile's end once that has passed."""
+        self._lapses = Lapses()
         self._is_over = False
         self._edges_s: set[float] = set()
         """Of the rows over which peaks have counted."""
@@ -56,14 +60,22 @@ class ResultCollector:
     def _is_planned(self) -> bool:
         return bool(self._conditions and any(unit.is_planned for unit in self._conditions.grid.units))
 
+    @property
+    def events_played(self) -> int:
+        return self._conditions.events_played if self._conditions else 0
+
     def see(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, Conditions):
             self._conditions = message
             self._edges_s.update(edge_s for each in message.progress.values() for edge_s in each.row_s or ())
         elif isinstance(message, PlantState):
+            day = self._conditions and self._conditions.day
+            if not (day and not day.loop and self._state and self._state.time_s >= day.end_s):
+                self._stored_mwh = message.energy_mwh
             self._state = message
+            self._lapses.see(message)
             if len(self._left_mwh) < len(self._ended) and message.phase != self._ended[-1].number:
-                self._left_mwh += [message.energy_mwh] * (len(self._ended) - len(self._left_mwh))
+                self._left_mwh += [self._stored_mwh] * (len(self._ended) - len(self._left_mwh))
         elif isinstance(message, PhaseEnd) and self._conditions:
             self._ended.append(_Ended(message.number, message.phase, self._conditions))
             self._is_over = message.last
@@ -78,8 +90,11 @@ class ResultCollector:
             ended.append(_Ended(state.phase, _open_phase(state, self._conditions), self._conditions))
         if not ended:
             raise RunError("stopped before the plant had started")
-        left_mwh = self._left_mwh + [state.energy_mwh if state else {}] * (len(ended) - len(self._left_mwh))
-        phases = [_judged(each.phase, each.conditions, left) for each, left in zip(ended, left_mwh, strict=True)]
+        left_mwh = self._left_mwh + [self._stored_mwh] * (len(ended) - len(self._left_mwh))
+        phases = [
+            _judged(self._lapses.amended(number, phase, conditions.day), conditions, left)
+            for (number, phase, conditions), left in zip(ended, left_mwh, strict=True)
+        ]
         totals, found = self._totals(ended, phases)
         if found:
             phases[-1] = phases[-1].model_copy(update={"warnings": [*phases[-1].warnings, *found]})

@@ -11,6 +11,7 @@ from gridconsensus.errors import InputError
 from gridconsensus.grid.central.day import best_day
 from gridconsensus.grid.central.totals import totals_of, with_stores_settled
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.outcome import listed
 from gridconsensus.grid.terms import windows_of
 from gridconsensus.observe.collector import ResultCollector
 from gridconsensus.observe.results import PhaseResult, Result, Totals, hours_of, is_feasible
@@ -72,11 +73,11 @@ def play_in_virtual_time(
     except KeyboardInterrupt:
         if not collector.has_begun:
             raise
-        return collector.result(interrupted=True)
+        return _with_events_not_played(collector, scenario, interrupted=True)
     finally:
         if collecting:
             gc.enable()
-    return collector.result()
+    return _with_events_not_played(collector, scenario, timed_out=True)
 
 
 async def play_live(
@@ -99,7 +100,23 @@ async def play_live(
             if not (hold or collector.has_begun):
                 raise
             interrupted = not hold
-    return collector.result(interrupted)
+    return _with_events_not_played(collector, scenario, interrupted, timed_out=not (hold or interrupted))
+
+
+def _with_events_not_played(
+    collector: ResultCollector, scenario: Scenario, interrupted: bool = False, timed_out: bool = False
+) -> Result:
+    """A script that ran out of time has not converged, however well its grid stands. Part of a profile may."""
+    result, left = collector.result(interrupted), scenario.events[collector.events_played :]
+    if not left or scenario.loop:
+        return result
+    missed = [str(event) for event in left if not scenario.is_of_profile(event)]
+    names = missed + [f"the profile from {left[0].at:g} s on"] * (len(missed) < len(left))
+    last = result.phases[-1]
+    status = "not-converged" if timed_out and missed and last.status == "converged" else last.status
+    warning = f"{'time ran out' if timed_out else 'the run was stopped'}, and this never played: {listed(names)}"
+    last = last.model_copy(update={"status": status, "warnings": [warning, *last.warnings]})
+    return result.model_copy(update={**dict(last), "phases": [*result.phases[:-1], last], "events_not_played": missed})
 
 
 def _check(scenario: Scenario, timeout_s: float | None) -> None:

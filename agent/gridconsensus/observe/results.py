@@ -53,18 +53,35 @@ class Result(PhaseResult):
     """It was stopped before the scenario's end."""
     totals: Totals | None = None
     """With a profile."""
+    events_not_played: list[str] = []
+    """Those of the script that Ctrl-C or a timeout came before."""
+
+    @property
+    def end_s(self) -> float | None:
+        """Of as much of the profile as was played."""
+        return 3600 * self.totals.hours if self.totals else None
+
+    @property
+    def day(self) -> list[PhaseResult]:
+        """The phases that began before the profile's end. A grid that is held, or a late event, adds others."""
+        return [phase for phase in self.phases if self.end_s is not None and is_in_day(phase.start_s, self.end_s)]
 
     @classmethod
     def of(cls, phases: Sequence[PhaseResult], interrupted: bool = False, totals: Totals | None = None) -> Self:
         return cls(**dict(phases[-1]), phases=list(phases), interrupted=interrupted, totals=totals)
 
 
+def is_in_day(start_s: float, end_s: float) -> bool:
+    return not start_s or start_s < end_s - 1e-6
+
+
 def time_of_day(time_s: float, end_s: float) -> str:
     """From the start of a profile: "13:45", or with days or seconds if the profile is very long or short."""
     minutes, seconds = divmod(round(time_s), 60)
-    days, minutes = divmod(minutes, 1440)
+    is_long = max(end_s, time_s) > 86400 + 4
+    days, minutes = divmod(minutes, 1440) if is_long else (0, minutes)
     text = f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * (end_s <= 3600)
-    return f"day {days + 1}, {text}" if end_s > 86400 + 4 else text
+    return f"day {days + 1}, {text}" if is_long else text
 
 
 def cost_decimals(cost: float) -> int:

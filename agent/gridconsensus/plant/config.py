@@ -1,6 +1,7 @@
 """What the plant is told."""
 
 import hashlib
+from bisect import bisect_right
 from typing import Annotated
 
 from pydantic import Field
@@ -8,11 +9,12 @@ from pydantic import Field
 from gridconsensus.grid.equipment import Behaviour, Metering, Share
 from gridconsensus.grid.fields import Id, NonNegative, Positive, Record
 from gridconsensus.grid.limits import Limits
-from gridconsensus.grid.model import Grid
+from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.judge.criteria import Criteria
+from gridconsensus.protocol import changes
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Network
-from gridconsensus.protocol.plant_messages import Day
+from gridconsensus.protocol.plant_messages import Conditions, Day
 from gridconsensus.protocol.timing import Timing
 
 
@@ -64,6 +66,23 @@ class World(Record):
     loop: bool = False
     nominal_hz: Positive = 60.0
 
+    def is_of_profile(self, event: Event) -> bool:
+        """Whether it plays a row. A script's events are merged with those, so this goes by its time and kind."""
+        if self.profile is None or isinstance(event.at, str) or event.do not in ("scale-load", "set-load", "set-unit"):
+            return False
+        return self.profile.starts_s[bisect_right(self.profile.starts_s, event.at) - 1] == event.at
+
+    def buses_at(self, time_s: float) -> tuple[Bus, ...]:
+        """With the loads that the profile gives them then, whatever a script or an operator has done."""
+        conditions = Conditions(scenario="", algorithm="", grid=self.grid)
+        if rows := self.profile:
+            time_s = time_s % rows.end_s if self.loop else time_s
+            row_s = rows.starts_s[max(bisect_right(rows.starts_s, time_s) - 1, 0)]
+            for event in self.events:
+                if event.at == row_s <= time_s and event.do.endswith("-load"):
+                    conditions = changes.apply(conditions, event, self.grid.buses)
+        return conditions.grid.buses
+
 
 class PlantConfig(World):
     algorithm: str
@@ -97,9 +116,8 @@ class PlantConfig(World):
     def expected(self) -> Series:
         """The forecast; by default the profile itself, without the faults that are scripted beside it."""
         starts_s = self.profile.starts_s if self.profile else ()
-        kinds, times = ("scale-load", "set-load", "set-unit"), set(starts_s)
-        events = (event for event in self.events if event.do in kinds and event.at in times)
-        return self.forecast or Series.model_construct(starts_s=starts_s, events=tuple(events))
+        events = tuple(filter(self.is_of_profile, self.events))
+        return self.forecast or Series.model_construct(starts_s=starts_s, events=events)
 
     def fingerprint(self) -> str:
         return hashlib.sha256(self.model_dump_json(include={"grid", "events"}).encode()).hexdigest()[:16]

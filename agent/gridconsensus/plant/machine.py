@@ -26,7 +26,6 @@ from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantStatus
 from gridconsensus.protocol.wire import Message, PeerError, Stamp
 
-_PROFILE_KINDS = ("scale-load", "set-load", "set-unit")
 _PAST_S = 1e-7
 """So that rounding cannot leave a skip just short."""
 
@@ -67,7 +66,6 @@ class Plant:
         self._playback = Playback(
             config, self.physics, self._phases, self._agenda, self._calendar, self._field, self._liveness
         )
-        self._row_starts_s = set(config.profile.starts_s if config.profile else ())
         self._external = ExternalMeters(config.external.equipment)
         self._meter_watch = MeterWatch(config.grid, config.external.equipment, config.timing)
         self._alarms = Alarms(config.timing.timeout_s)
@@ -145,7 +143,7 @@ class Plant:
             if now < self._start_at:
                 return []
             self._start(now)
-        if self.skips_rest and (seconds := self._playback.idle_s(now)):
+        if self.skips_rest and (seconds := self._playback.idle_s(now, self._alarms.due_s)):
             self._calendar.skip(seconds + _PAST_S)
             self._frequency.skip(seconds)
             self._field.ask(self._calendar.planned)  # they plan by the clock, which has jumped
@@ -167,16 +165,19 @@ class Plant:
         if not self.physics.stale:
             for reading in self._field.tick(now):
                 self._publisher.tell(reading.topic, reading.message)
+        alarms = self._alarms.open.keys()
         self._review_alarms(now, time_s)
         for end in self._playback.judge(now, self.totals, self.conditions):
             self._announce(now, end)
-        if now == self._solved_at or now >= self._publisher.state_due_at(self.conditions):
+        is_news = now == self._solved_at or alarms != self._alarms.open.keys()
+        if is_news or now >= self._publisher.state_due_at(self.conditions):
             self._tell_state(now)
         return self._publisher.take(now)
 
     def _review_alarms(self, now: float, time_s: float) -> None:
         before = self._alarms.open
-        self._alarms.review(time_s, self._meter_watch.troubles(now))
+        troubles = self._phases.troubles(time_s, self.totals, self._liveness.dead)
+        self._alarms.review(time_s, self._meter_watch.troubles(now) | troubles)
         if self._config.external.equipment:  # of a grid that is only simulated, the result says it all
             log_changes(before, self._alarms.open)
 
@@ -335,15 +336,17 @@ class Plant:
     def _play_events(self, now: float, time_s: float) -> None:
         conditions, applied, clock_s = self.conditions, [], self._calendar.time_s(now)
         for event in self._agenda.take_due(clock_s, self._phases.ended):
-            base_buses = (*self._config.grid.buses, *(addition.bus for addition in self._additions.values()))
+            is_reset = event.of == "base" and isinstance(event.at, str)  # beside a profile, only a command has no time
+            own_buses = self._config.buses_at(clock_s) if is_reset else self._config.grid.buses
+            base_buses = (*own_buses, *(addition.bus for addition in self._additions.values()))
             try:
+                event.check_expiry(self._publisher.clock_s(now))
                 conditions, error = changes.apply(conditions, event, base_buses), None
                 applied.append(event)
             except InputError as refusal:
                 error = str(refusal)
-            of_profile = error is None and event.at in self._row_starts_s and event.do in _PROFILE_KINDS
-            result = EventResult(time_s=clock_s, event=event, error=error, of_profile=of_profile)
-            self._publisher.tell(topics.PLANT_EVENT, result)
+            of_profile = error is None and self._config.is_of_profile(event)
+            self._publisher.tell(topics.PLANT_EVENT, EventResult.of(event, clock_s, error, of_profile))
         if not applied:
             return
         self.physics.advance(now)

@@ -10,10 +10,10 @@ from gridconsensus.grid.outcome import BusResult, LineResult, marginal_price
 from gridconsensus.grid.physics.islands import Flow, Island, islands_of
 from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.physics.tables import network_tables
-from gridconsensus.grid.physics.troubles import can_balance, troubles
+from gridconsensus.grid.physics.troubles import can_balance, name_of, troubles
 from gridconsensus.grid.shedding import shed_by_unit, with_shed_loads
 from gridconsensus.grid.units import Unit
-from gridconsensus.judge.evidence import Totals
+from gridconsensus.judge.evidence import IslandBalance, Totals
 from gridconsensus.protocol.plant_messages import Conditions
 
 _ARRIVED = 1e-7
@@ -127,7 +127,13 @@ class Physics:
             solved=all(flow.solved for flow in flows),
             can_balance=is_balanceable,
             warnings=warnings,
+            islands=tuple(map(self._balance_of, self.islands, flows)) if len(flows) > 1 else (),
         )
+
+    def _balance_of(self, island: Island, flow: Flow) -> IslandBalance:
+        taken_mw = -sum(min(self.outputs_mw[unit.id], 0) for unit in island.units)
+        served_mw = float(np.abs(island.load_mw).sum()) + abs(flow.losses_mw) + taken_mw
+        return IslandBalance(name_of(island, False), flow.mismatch_mw, served_mw)
 
     def relative_imbalance(self) -> float:
         """The largest island's mismatch as a share of its running capacity."""

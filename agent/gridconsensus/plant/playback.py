@@ -11,7 +11,7 @@ from gridconsensus.plant.metering.field import Field
 from gridconsensus.plant.physics import Physics
 from gridconsensus.plant.timeline.agenda import Agenda
 from gridconsensus.plant.timeline.calendar import Calendar
-from gridconsensus.protocol.plant_messages import Conditions, PhaseEnd
+from gridconsensus.protocol.plant_messages import OUT_OF_TIME, Conditions, PhaseEnd
 
 
 @dataclass
@@ -31,14 +31,14 @@ class Playback:
         """When something next happens on the scenario's clock."""
         return min(self.agenda.due_s, self.calendar.due_s)
 
-    def idle_s(self, now: float) -> float:
+    def idle_s(self, now: float, alarm_due_s: float) -> float:
         """For how long, on the scenario's clock, the grid would only rest; 0 if that is for ever."""
         calendar = self.calendar
-        if not self.phases.ended or self.physics.stale or self.field.has_news:
+        if not self.phases.ended or self.physics.stale or self.field.has_news or self.agenda.waits_for_rest:
             return 0.0
         if not self.phases.is_quiet(now - calendar.origin, self.liveness.dead):
             return 0.0
-        until_s = min(self.next_s, (self.config.timeout_s or math.inf) * calendar.speed)
+        until_s = min(self.next_s, min(self.config.timeout_s or math.inf, alarm_due_s) * calendar.speed)
         return max(until_s - calendar.time_s(now), 0.0) if until_s < math.inf else 0.0
 
     def judge(self, now: float, totals: Totals, conditions: Conditions) -> list[PhaseEnd]:
@@ -54,7 +54,9 @@ class Playback:
         if gives_up := is_out_of_time and self.config.supervised and not agenda.is_finished:
             agenda.abandon()
             if phases.ended:
-                phases.begin(time_s, "out of time")
+                phases.begin(time_s, OUT_OF_TIME)
+                phases.note_totals(time_s, totals, self.physics.outputs_mw)
+                self._withheld = self.end(time_s, totals, conditions, at_rest=True, last=True)
         if not phases.ended:
             is_moving = gives_up or self.field.is_coarse
             at_rest = not is_moving and phases.has_come_to_rest(time_s, totals, self.liveness.dead)

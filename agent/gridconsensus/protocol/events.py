@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AliasChoices, ConfigDict, Field, model_validator
 
+from gridconsensus.errors import InputError
 from gridconsensus.grid.equipment import Behaviour, GainError, Lag
 from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, accept_kilo, one_of
 from gridconsensus.grid.sizes import PowerScale
@@ -28,7 +29,7 @@ Kind = Literal[
     "restore-meter",
 ]
 
-_COMMON_KEYS = {"v", "do", "at", "id"}
+_COMMON_KEYS = {"v", "do", "at", "id", "expires_s"}
 _REQUIRED_AND_OPTIONAL: dict[str, tuple[set[str], set[str]]] = {
     "scale-load": ({"factor"}, {"of", "bus"}),
     "set-load": ({"bus", "load_mw"}, {"load_mvar"}),
@@ -78,6 +79,8 @@ class Event(Message):
     lag_s: Lag | None = None
     id: Text | None = None
     """Live only: comes back in the answer on `plant/event`, and a repeat of it is ignored."""
+    expires_s: NonNegative | None = None
+    """Live only: it is refused once the `clock_s` of `plant/status` has passed this."""
 
     @model_validator(mode="before")
     @classmethod
@@ -100,6 +103,10 @@ class Event(Message):
     def settings(self) -> dict[str, float]:
         """The optional keys that are given."""
         return {key: value for key, value in self if key in _REQUIRED_AND_OPTIONAL[self.do][1] and value is not None}
+
+    def check_expiry(self, clock_s: float) -> None:
+        if self.expires_s is not None and clock_s > self.expires_s:
+            raise InputError(f"it came {clock_s - self.expires_s:.1f} s after it had expired")
 
     def __str__(self) -> str:
         if self.do == "scale-load":

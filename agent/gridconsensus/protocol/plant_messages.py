@@ -1,5 +1,7 @@
 """The payloads under `plant/`. They are for observers: no agent subscribes to them."""
 
+from typing import Self
+
 from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
@@ -8,6 +10,8 @@ from gridconsensus.grid.progress import Progress
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.wire import Count, Message, Name, Part, Stamp
 
+OUT_OF_TIME = "out of time"
+"""The label of the phase that ends a run whose time is up while the grid rests."""
 CUT_SHORT = "the phase was cut short"
 """How the warning begins of a phase that ended before the grid had come to rest."""
 
@@ -17,6 +21,8 @@ class PlantStatus(Message):
 
     online: bool
     stamp: Stamp = (0, 0)
+    clock_s: float | None = None
+    """The sender's own clock, against which a command expires. So no two hosts need agree on the time."""
 
 
 class Alarm(Part):
@@ -76,6 +82,12 @@ class EventResult(Message):
     """Why it was refused."""
     of_profile: bool = False
     """It is part of a profile's row, and no news to an operator."""
+
+    @classmethod
+    def of(cls, event: Event, time_s: float, error: str | None = None, of_profile: bool = False) -> Self:
+        """Without the expiry, since released observers refuse an event with a key that they do not know."""
+        event = event if event.expires_s is None else event.model_copy(update={"expires_s": None})
+        return cls(time_s=time_s, event=event, error=error, of_profile=of_profile)
 
 
 class Day(Part):

@@ -19,15 +19,16 @@ def result_html(result: Result, history: History) -> str:
         tables.totals(result, scale),
     ]
     with_effort = result.algorithm != "central"
-    if result.totals:
-        parts.append(tables.day(phases, 3600 * result.totals.hours, scale, with_effort))
+    if (end_s := result.end_s) is not None:
+        parts.append(tables.day(phases, end_s, scale, with_effort))
     else:
         parts.append(tables.phases(phases[:_MOST_ROWS], scale, with_effort))
     if not result.totals and len(phases) > _MOST_ROWS:
         troubled = sum(phase.status != "converged" for phase in phases[_MOST_ROWS:])
         more = f"and {len(phases) - _MOST_ROWS:,} more phases, of which {troubled:,} did not converge"
         parts.append(tables.paragraph(f"{more}; to_frame() has them all"))
-    parts += [tables.binding_limits(result.phases, scale, _MOST_ROWS), tables.warnings(phases, _MOST_ROWS)]
+    parts.append(tables.binding_limits(result.day or result.phases, scale, end_s, _MOST_ROWS))
+    parts.append(tables.warnings(phases, end_s, _MOST_ROWS))
     return "\n".join(parts)
 
 

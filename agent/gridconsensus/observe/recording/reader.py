@@ -178,11 +178,15 @@ def _phases(sheet: Sheet, summary: Result | None) -> list[PhaseRow]:
         PhaseRow(*texts, {"optimum_cost": math.nan, **{name: column[row] for name, column in columns.items()}})
         for row, texts in enumerate(words)
     ]
-    phases.sort(key=lambda phase: phase.figures["start_s"])
-    if summary and len(summary.phases) == len(phases):
-        for phase, solved in zip(phases, summary.phases, strict=True):
-            phase.figures["optimum_cost"] = math.nan if solved.optimum_cost is None else solved.optimum_cost
-    return phases
+    # The summary knows more: the optima, what went wrong after a phase had ended, and a last phase that never did.
+    if summary and len(summary.phases) - len(phases) in (0, 1):
+        judged = [PhaseRow.of(phase) for phase in summary.phases]
+        for phase in judged[len(phases) :]:
+            phase.figures.update(dict.fromkeys(("rounds", "messages"), math.nan))
+        for phase, row in zip(judged, phases, strict=False):
+            phase.figures["start_s"] = row.figures["start_s"]  # on the recording's clock, which outlives a restart
+        phases = judged
+    return sorted(phases, key=lambda phase: phase.figures["start_s"])
 
 
 def _marks(events: Sheet, phases: list[PhaseRow]) -> list[Mark]:

@@ -39,7 +39,7 @@ def merged(phases: Sequence[PhaseRow], end_s: float) -> list[PhaseRow]:
         run, weights = phases[first : first + size], lengths_s[first : first + size]
         columns = {name: [phase.figures[name] for phase in run] for name in run[0].figures}
         figures = {name: float(np.average(column, weights=weights)) for name, column in columns.items()}
-        figures |= {name: sum(columns[name]) for name in _SUMMED} | {"start_s": starts_s[first]}
+        figures |= {name: float(np.nansum(columns[name])) for name in _SUMMED} | {"start_s": starts_s[first]}
         status = max((phase.status for phase in run), key=lambda s: BEST_FIRST.index(s) if s in BEST_FIRST else 9)
         rows.append(PhaseRow(time_of_day(starts_s[first], end_s), status, "", figures))
     return rows

@@ -2,30 +2,32 @@
 
 import base64
 import math
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from string import Template
 
+from gridconsensus.grid.outcome import listed
 from gridconsensus.observe.recording.reader import Mark, Recording
 from gridconsensus.observe.report import tables
 from gridconsensus.observe.report.day import MOST_ROWS
 from gridconsensus.observe.report.panels import PANELS
 from gridconsensus.observe.report.tables import number, table, words
-from gridconsensus.observe.results import time_of_day
+from gridconsensus.observe.results import is_in_day, time_of_day
 
 _MODES = {"run": "run over MQTT", "simulate": "simulated in virtual time", "record": "recorded from a live grid"}
 _CUT_SHORT = "This recording was cut short, or is still being written. It shows what had reached the disk."
+_MOST_EVENTS_NAMED = 50
 _NO_PHASE = "No phase ended while the grid was recorded."
 
 
 def page(recording: Recording, marks: Sequence[Mark], images: Mapping[str, bytes]) -> str:
     """`images` holds a PNG for each panel."""
-    results = recording.summary.phases if recording.summary else []
-    scale = recording.scale
-    rows, end_s = recording.phases, recording.span_s[1]
-    if recording.has_profile:
-        rows = [row._replace(label=time_of_day(row.figures["start_s"], end_s)) for row in rows]
+    results, scale = recording.summary.phases if recording.summary else [], recording.scale
+    rows, end_s = recording.phases, recording.span_s[1] if recording.has_profile else None
+    if end_s is not None:
+        results = [each for each in results if is_in_day(each.start_s, end_s)]
         results = [each.model_copy(update={"label": time_of_day(each.start_s, end_s)}) for each in results]
         phases, most = tables.day(rows, end_s, scale), MOST_ROWS
     else:
@@ -33,20 +35,28 @@ def page(recording: Recording, marks: Sequence[Mark], images: Mapping[str, bytes
     sections = {
         "Totals": tables.totals(recording.summary, scale),
         "Phases": phases or tables.paragraph(_NO_PHASE),
-        "Events": _events(marks),
+        "Events": _events(marks, end_s),
         "Figures": _figures(images),
-        "Warnings": tables.warnings(rows, most),
+        "Warnings": tables.warnings(rows, end_s),
         "Nodal prices": tables.price_ranges(results, most),
-        "Binding limits": tables.binding_limits(results, scale, most),
+        "Binding limits": tables.binding_limits(results, scale, end_s),
         "Units at the end": _units(recording),
         "Buses at the end": _buses(recording),
     }
-    notice = "" if recording.manifest.complete else f'<p class="notice">{_CUT_SHORT}</p>\n'
+    notice = "".join(f'<p class="notice">{escape(text)}</p>\n' for text in _notices(recording))
     return Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).substitute(
         title=escape(recording.scenario.title or recording.scenario.name),
         facts=escape(" · ".join(_facts(recording))),
         sections=notice + "\n".join(f"<h2>{heading}</h2>\n{body}" for heading, body in sections.items() if body),
     )
+
+
+def _notices(recording: Recording) -> Iterator[str]:
+    if not recording.manifest.complete:
+        yield _CUT_SHORT
+    if (summary := recording.summary) and (summary.interrupted or summary.events_not_played):
+        missed = listed(summary.events_not_played, _MOST_EVENTS_NAMED)
+        yield "This run was cut short." + f" These events were not played: {missed}." * bool(missed)
 
 
 def _facts(recording: Recording) -> list[str]:
@@ -58,9 +68,12 @@ def _facts(recording: Recording) -> list[str]:
     return [*facts, manifest.started, manifest.written_by]
 
 
-def _events(marks: Sequence[Mark]) -> str:
-    rows = [words(str(place), mark.label) + number(mark.time_s, 2) for place, mark in enumerate(marks, 1)]
-    return table(["", "Event"], [("Time", "s")], rows)
+def _events(marks: Sequence[Mark], end_s: float | None) -> str:
+    rows = [
+        words(str(place), mark.label, *[time_of_day(mark.time_s, end_s)] if end_s else []) + number(mark.time_s, 2)
+        for place, mark in enumerate(marks, 1)
+    ]
+    return table(["", "Event", *["At"] * bool(end_s)], [("Time", "s")], rows)
 
 
 def _figures(images: Mapping[str, bytes]) -> str:
@@ -84,7 +97,8 @@ def _units(recording: Recording) -> str:
     rows = []
     for unit, curve in recording.outputs.items():
         place, *limits = known.get(unit, ("added later", math.nan, math.nan))
-        rows.append(words(unit, place) + "".join(number(scale.of(mw), 2) for mw in (curve.values[-1], *limits)))
+        last_mw = curve.values[max(bisect_left(curve.time_s, recording.end_s or math.inf) - 1, 0)]
+        rows.append(words(unit, place) + "".join(number(scale.of(mw), 2) for mw in (last_mw, *limits)))
     return table(["Unit", "Bus"], [(heading, scale.symbol) for heading in ("Output", "Minimum", "Maximum")], rows)
 
 

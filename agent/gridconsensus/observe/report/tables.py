@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from gridconsensus.grid.outcome import LineResult
 from gridconsensus.grid.sizes import PowerScale
+from gridconsensus.observe.digest import binding_spells, warnings_by_kind
 from gridconsensus.observe.recording.reader import PhaseRow
 from gridconsensus.observe.report.day import merged
-from gridconsensus.observe.results import PhaseResult, Result, cost_decimals
+from gridconsensus.observe.results import PhaseResult, Result, cost_decimals, is_in_day, time_of_day
 
 _EFFORT = {
     "rounds": ("Rounds", "to settle", 0),
@@ -15,7 +17,7 @@ _EFFORT = {
     "messages": ("Messages", "to settle", 0),
 }
 _LEAST_PRICE = 5e-4
-"""A shadow price or a spread of prices below this shows as zero."""
+"""A spread of prices below this shows as zero."""
 
 
 def phases(shown: Sequence[PhaseRow], scale: PowerScale, with_effort: bool = True, by_time: bool = False) -> str:
@@ -41,9 +43,11 @@ def phases(shown: Sequence[PhaseRow], scale: PowerScale, with_effort: bool = Tru
 
 def day(shown: Sequence[PhaseRow], end_s: float, scale: PowerScale, with_effort: bool = True) -> str:
     """The phases of a profile, in few rows."""
-    rows = merged(shown, end_s)
+    within = [phase for phase in shown if is_in_day(phase.figures["start_s"], end_s)]
+    rows, later = merged(within, end_s), phases(shown[len(within) :], scale, with_effort)
     note = "Each row holds several phases: the means over their time, the sum of their effort and their worst status."
-    return phases(rows, scale, with_effort, by_time=True) + (paragraph(note) if len(rows) < len(shown) else "")
+    found = phases(rows, scale, with_effort, by_time=True) + paragraph(note) * (len(rows) < len(within))
+    return found + (later and paragraph("After the profile's end, and not in its totals:") + later)
 
 
 def totals(result: Result | None, scale: PowerScale) -> str:
@@ -62,9 +66,13 @@ def totals(result: Result | None, scale: PowerScale) -> str:
     return table([], [*figures, *((heading, f"{scale.prefix}Wh") for heading in energies)], [row])
 
 
-def warnings(shown: Sequence[PhaseRow], most: int | None = None) -> str:
-    rows = [words(phase.label, text) for phase in shown for text in phase.warnings.split(" | ") if text]
-    return table(["Phase", "Warning"], [], rows, most)
+def warnings(shown: Sequence[PhaseRow], end_s: float | None = None, most: int | None = None) -> str:
+    """With a profile's `end_s`, one of each kind."""
+    found = [(phase, text) for phase in shown for text in phase.warnings.split(" | ") if text]
+    if end_s is None:
+        return table(["Phase", "Warning"], [], [words(phase.label, text) for phase, text in found], most)
+    kinds = warnings_by_kind((phase.figures["start_s"], text) for phase, text in found)
+    return table(["From", "Warning"], [], [words(time_of_day(at_s, end_s), text) for at_s, text in kinds], most)
 
 
 def price_ranges(shown: Sequence[PhaseResult], most_rows: int | None = None) -> str:
@@ -81,25 +89,21 @@ def price_ranges(shown: Sequence[PhaseResult], most_rows: int | None = None) -> 
     return table(["Phase", "Cheapest bus", "Dearest bus"], figures, rows) + note
 
 
-def binding_limits(shown: Sequence[PhaseResult], scale: PowerScale, most: int | None = None) -> str:
-    lines = [
-        words(phase.label, line.id, " – ".join(line.between))
-        + number(scale.of(line.mva), 2)
-        + number(line.rating_mva and scale.of(line.rating_mva), 2)
-        + number(line.price, 3)
-        for phase in shown
-        for line in phase.lines
-        if abs(line.price) > _LEAST_PRICE
-    ]
-    buses = [
-        words(phase.label, bus.id) + number(bus.v_pu, 4) + number(bus.v_price, 3)
-        for phase in shown
-        for bus in phase.buses
-        if abs(bus.v_price) > _LEAST_PRICE
-    ]
+def binding_limits(
+    shown: Sequence[PhaseResult], scale: PowerScale, end_s: float | None = None, most: int | None = None
+) -> str:
+    """With a profile's `end_s`, a row for each spell, with its highest shadow price. Else one for each phase."""
+    lines, buses, when = [], [], ["From", "Until"] if end_s else ["Phase", "From"]
+    for limit, price, label, *span_s in binding_spells(shown, end_s):
+        times = words(*(time_of_day(at_s, end_s) for at_s in span_s)) if end_s else words(label, f"{span_s[0]:,.2f} s")
+        if isinstance(limit, LineResult):
+            mva = number(scale.of(limit.mva), 2) + number(limit.rating_mva and scale.of(limit.rating_mva), 2)
+            lines.append(times + words(limit.id, " – ".join(limit.between)) + mva + number(price, 3))
+        else:
+            buses.append(times + words(limit.id) + number(limit.v_pu, 4) + number(price, 3))
     flows = [("Flow", f"{scale.prefix}VA"), ("Rating", f"{scale.prefix}VA"), ("Shadow price", "per MVA and h")]
     voltages = [("Voltage", "p.u."), ("Shadow price", "per p.u. and h")]
-    return table(["Phase", "Line", "Between"], flows, lines, most) + table(["Phase", "Bus"], voltages, buses, most)
+    return table([*when, "Line", "Between"], flows, lines, most) + table([*when, "Bus"], voltages, buses, most)
 
 
 def table(

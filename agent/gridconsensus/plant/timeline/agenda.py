@@ -24,6 +24,10 @@ class Agenda:
         return not self._script
 
     @property
+    def waits_for_rest(self) -> bool:
+        return bool(self._script) and isinstance(self._script[0][0].at, str)
+
+    @property
     def due_s(self) -> float:
         """On the scenario's clock. An event that waits for the end of a phase has no time."""
         if self._commands:

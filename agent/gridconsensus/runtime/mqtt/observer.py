@@ -11,13 +11,13 @@ from gridconsensus.protocol import topics
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.guards import Rejections
 from gridconsensus.protocol.machine import Publish
-from gridconsensus.protocol.plant_messages import Conditions, EventResult
+from gridconsensus.protocol.plant_messages import Conditions, EventResult, PlantStatus
 from gridconsensus.protocol.wire import Message, PeerError
 from gridconsensus.runtime.mqtt.access import Access
 from gridconsensus.runtime.mqtt.host import Host
 from gridconsensus.runtime.watching import Watcher
 
-_ANSWER_TIMEOUT_S, _LOOK_INTERVAL_S = 5.0, 0.05
+_ANSWER_TIMEOUT_S, _WAY_BACK_S, _LOOK_INTERVAL_S = 5.0, 1.0, 0.05
 
 
 class Observer:
@@ -29,6 +29,7 @@ class Observer:
         self.subscriptions: dict[str, type[Message]] = {
             topics.PLANT_EVENT: EventResult,
             topics.PLANT_CONDITIONS: Conditions,
+            topics.PLANT_STATUS: PlantStatus,
         }
         self._watchers: dict[str, list[Watcher]] = {}
         for watcher in watchers:
@@ -39,15 +40,26 @@ class Observer:
         self._rejections = Rejections(name)
         self._answers: dict[str, asyncio.Future[EventResult]] = {}
         self._offline: tuple[str, ...] = ()
+        self._plant_is_online = asyncio.Event()
+        self._plant_ahead_s: float | None = None
+        """How far its clock is ahead of ours, at the least. A released plant does not say."""
         self.host = Host(name, [self], access)
 
     async def inject(self, event: Event) -> None:
-        """Send an event and wait until the plant has applied it. Raises InputError if it refuses."""
+        """Send an event and wait until the plant has applied it. Raises InputError if it refuses.
+
+        The event expires before the wait ends, so one that got no answer is not carried out later.
+        """
         key = secrets.token_hex(8)
         answer = self._answers[key] = asyncio.get_running_loop().create_future()
         try:
-            self.host.publish(Publish(topics.PLANT_COMMAND, event.model_copy(update={"id": key})))
-            result = await asyncio.wait_for(answer, _ANSWER_TIMEOUT_S)
+            await asyncio.wait_for(self._plant_is_online.wait(), _ANSWER_TIMEOUT_S)
+            ahead_s = self._plant_ahead_s
+            expires_s = None if ahead_s is None else self.host.now() + ahead_s + _ANSWER_TIMEOUT_S
+            self.host.publish(
+                Publish(topics.PLANT_COMMAND, event.model_copy(update={"id": key, "expires_s": expires_s}))
+            )
+            result = await asyncio.wait_for(answer, _ANSWER_TIMEOUT_S + _WAY_BACK_S)
         except TimeoutError:
             raise RunError(
                 f"no answer from the plant of grid {self._grid!r}: is it up, and may you command it?"
@@ -71,6 +83,9 @@ class Observer:
     def receive(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, Conditions):
             self._offline = message.offline
+        elif isinstance(message, PlantStatus):
+            self._plant_ahead_s = None if message.clock_s is None else message.clock_s - now
+            (self._plant_is_online.set if message.online else self._plant_is_online.clear)()
         if isinstance(message, EventResult) and message.event:
             answer = self._answers.get(message.event.id or "")
             if answer and not answer.done():
