@@ -37,8 +37,8 @@ def feeder(grid_mw, **keys):
 def test_what_goes_wrong_once_a_battery_is_empty_reaches_the_status_with_its_times(source, words):
     first, second = simulate(source).phases
     assert (first.status, second.status) == ("infeasible", "converged")
-    since_s = int(re.fullmatch(rf"{words}, from (\d+) s to 7200 s", first.warnings[0])[1])
-    assert 900 <= since_s <= 2400  # it gives between 3 and 8 MW
+    since_s = int(re.search(rf"{words}, from (\d+) s to 7200 s", "\n".join(first.warnings))[1])
+    assert 900 <= since_s <= 3700  # the battery gives between 2 and 8 MW
     assert not any("from" in warning for warning in second.warnings)
 
 

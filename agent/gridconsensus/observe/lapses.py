@@ -1,24 +1,49 @@
 """What went wrong in a phase after it had settled, from the judge's alarms."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from gridconsensus.grid.outcome import BEST_FIRST, kind_of
+from gridconsensus.grid.outcome import BEST_FIRST, Status, kind_of
 from gridconsensus.observe.results import time_of_day
 from gridconsensus.protocol.plant_messages import Day, Phase, PlantState
 
-_MOST_TEXTS = 20
+_LEAST_SHARE = 0.2
+"""Of a lapse. Figures that held for less get no warning of their own."""
+_WORTH_TIMES_S = 60.0
+"""A trouble that a phase's verdict names already gets its times only if it lasts this long."""
+_MOST_TEXTS = 50
 
 
 @dataclass
 class _Lapse:
-    key: str
+    status: Status | None
+    """That it gives a phase."""
     since_s: float
     until_s: float
-    latest: str = ""
-    lasted_s: dict[str, float] = field(default_factory=lambda: defaultdict(float))
-    """For how long each of its texts held."""
+    text: str = ""
+    held: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """For each of its texts: for how long, and until when."""
     is_on: bool = True
+
+    def follow(self, state: PlantState) -> None:
+        if self.is_on:
+            before_s, _ = self.held.get(self.text, (0.0, 0.0))
+            self.held[self.text], self.until_s = (before_s + state.time_s - self.until_s, state.time_s), state.time_s
+            if len(self.held) > _MOST_TEXTS:
+                del self.held[min(self.held, key=self.held.__getitem__)]
+        # An alarm outlasts its trouble by a few seconds, which under a fast clock are many minutes.
+        self.is_on = not (self.status and state.balanced)
+
+    def stages(self) -> Iterator[tuple[str, float, float]]:
+        """Each text that held for long, with its times."""
+        least_s = _LEAST_SHARE * (self.until_s - self.since_s)
+        long = sorted((until_s, text) for text, (held_s, until_s) in self.held.items() if held_s > least_s)
+        *earlier, (_, last) = long or [(self.until_s, self.text)]
+        since_s = self.since_s
+        for until_s, text in [*earlier, (self.until_s, last)]:
+            yield text, since_s, until_s
+            since_s = until_s
 
 
 class Lapses:
@@ -28,30 +53,29 @@ class Lapses:
 
     def see(self, state: PlantState) -> None:
         for lapse in self._open:
-            if lapse.is_on:
-                lapse.lasted_s[lapse.latest] += state.time_s - lapse.until_s
-                lapse.until_s = state.time_s
-            if len(lapse.lasted_s) > _MOST_TEXTS:
-                del lapse.lasted_s[min(lapse.lasted_s, key=lapse.lasted_s.__getitem__)]
-            # An alarm outlasts its trouble by a few seconds, which under a fast clock are many minutes.
-            lapse.is_on = not (state.balanced and lapse.key.startswith(BEST_FIRST))
+            lapse.follow(state)
         self._open = []
         for alarm in state.alarms if state.settled else ():
-            new = _Lapse(alarm.key, max(alarm.since_s, state.start_s), state.time_s)
-            if alarm.since_s >= state.start_s or not (state.balanced and alarm.key.startswith(BEST_FIRST)):
+            status = next((each for each in BEST_FIRST if alarm.key.startswith(each)), None)
+            if alarm.since_s >= state.start_s or not (status and state.balanced):  # else the event has ended it
+                new = _Lapse(status, max(alarm.since_s, state.start_s), state.time_s)
                 self._open.append(self._of_phase[state.phase].setdefault((alarm.key, alarm.since_s), new))
-                self._open[-1].latest = alarm.text
+                self._open[-1].text = alarm.text
 
     def amended(self, number: int, phase: Phase, day: Day | None) -> Phase:
-        """With a warning for each trouble that its verdict did not know of, and the status that follows."""
-        known, status, found = set(map(kind_of, phase.warnings)), phase.status, []
+        """With a warning for each trouble that lasted beyond its verdict, and the status that follows."""
+        status, known = phase.status, {kind_of(warning): warning for warning in phase.warnings}
+        found, replaced = [], set()
         for lapse in self._of_phase[number].values():
-            verdict = next((each for each in BEST_FIRST if lapse.key.startswith(each)), BEST_FIRST[0])
-            text = max(lapse.lasted_s, key=lapse.lasted_s.__getitem__, default=lapse.latest)
-            is_known = kind_of(text) in known or verdict == phase.status == "not-converged"
-            if is_known or (day and not day.loop and phase.start_s < day.end_s <= lapse.since_s):
+            told = known.get(kind_of(lapse.text))
+            is_brief = told and lapse.until_s - lapse.since_s < _WORTH_TIMES_S
+            is_after_the_day = day and not day.loop and phase.start_s < day.end_s <= lapse.since_s
+            if is_brief or is_after_the_day or lapse.status == phase.status == "not-converged":
                 continue
-            status = verdict if status == "converged" else status
-            since, until = (time_of_day(s, day.end_s) if day else f"{s:.0f} s" for s in (lapse.since_s, lapse.until_s))
-            found.append(f"{text}, from {since} to {until}")
-        return phase.model_copy(update={"status": status, "warnings": found + phase.warnings}) if found else phase
+            status = lapse.status or status if status == "converged" else status
+            replaced.add(told)
+            for text, *span_s in lapse.stages():
+                since, until = (time_of_day(at_s, day.end_s) if day else f"{at_s:.0f} s" for at_s in span_s)
+                found.append(f"{text}, from {since} to {until}")
+        warnings = found + [warning for warning in phase.warnings if warning not in replaced]
+        return phase.model_copy(update={"status": status, "warnings": warnings}) if found else phase

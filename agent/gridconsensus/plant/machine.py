@@ -165,10 +165,10 @@ class Plant:
         if not self.physics.stale:
             for reading in self._field.tick(now):
                 self._publisher.tell(reading.topic, reading.message)
-        alarms = self._alarms.open.keys()
-        self._review_alarms(now, time_s)
         for end in self._playback.judge(now, self.totals, self.conditions):
             self._announce(now, end)
+        alarms = self._alarms.open.keys()
+        self._review_alarms(now, time_s)
         is_news = now == self._solved_at or alarms != self._alarms.open.keys()
         if is_news or now >= self._publisher.state_due_at(self.conditions):
             self._tell_state(now)
