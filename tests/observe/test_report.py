@@ -134,3 +134,13 @@ def test_compare_refuses_a_format_before_it_simulates(tmp_path):
     done = cli("compare", "case6ww", "--plot", tmp_path / "errors.doc")
     assert done.returncode == 2
     assert "png, svg or pdf" in done.stderr and "simulating" not in done.stderr
+
+
+def test_long_names_stand_whole_in_a_legend_that_fits_its_figure():
+    names = [f"rooftop-solar-of-the-warehouse-{side}" for side in ("east", "west", "north", "south")]
+    units = [{"id": name, "bus": 1, "p_max_mw": 5, "c2": 1} for name in names]
+    figure = gridconsensus.solve({"buses": [{"id": 1, "load_mw": 4}], "units": units}).plot("outputs")
+    figure.draw_without_rendering()
+    legend = figure.axes[0].get_legend()
+    assert [text.get_text().replace("\n", "") for text in legend.get_texts()] == [f"unit {name}" for name in names]
+    assert all(figure.bbox.padded(1).contains(*corner) for corner in legend.get_window_extent().corners())

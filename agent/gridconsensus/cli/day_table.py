@@ -1,6 +1,7 @@
 """A result with a profile, by time of day and in a few dozen lines however many rows it has."""
 
 import math
+import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -14,7 +15,7 @@ from gridconsensus.observe.digest import warnings_by_kind
 from gridconsensus.observe.results import PhaseResult, Result, Totals, hours_of, time_of_day
 
 _MOST_ROWS, _MOST_WARNINGS = 24, 8
-_LEAST_UNIT_COLUMNS, _UNIT_WIDTH, _OTHER_WIDTH = 5, 9, 52
+_LEAST_UNIT_COLUMNS, _UNIT_WIDTH, _OTHER_WIDTH = 4, 10, 50
 
 
 def day_table(result: Result, totals: Totals, scale: PowerScale, width: int) -> Table:
@@ -23,7 +24,7 @@ def day_table(result: Result, totals: Totals, scale: PowerScale, width: int) -> 
     hours = hours_of([phase.start_s for phase in phases], end_s)
     columns = _unit_columns(phases, max((width - _OTHER_WIDTH) // _UNIT_WIDTH, _LEAST_UNIT_COLUMNS))
     stores = any(unit.energy_mwh is not None for unit in result.units)
-    figures = [f"{name}\n{scale.symbol}" for name in ("Demand", *columns)]
+    figures = [f"{textwrap.fill(name, _UNIT_WIDTH - 1)}\n{scale.symbol}" for name in ("Demand", *columns)]
     made = table(["From", "Status"], [*figures, *[f"Stored\nat end\n{scale.symbol}h"] * stores, "λ\nper MWh", "Cost"])
     size = math.ceil(len(phases) / _MOST_ROWS)
     for first in range(0, len(phases), size):

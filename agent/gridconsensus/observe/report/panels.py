@@ -1,5 +1,6 @@
 """The papers' panels, drawn from a recording."""
 
+import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from string import ascii_lowercase
@@ -15,7 +16,8 @@ from gridconsensus.observe.recording.reader import Course, Curve, Mark
 from gridconsensus.observe.report.day import means
 from gridconsensus.observe.report.style import COLOURS, COLUMN_IN, DASHES, PAGE_IN, StyledFigure, one_line
 
-_PANEL_HEIGHT_IN = 2.4
+_PANEL_HEIGHT_IN, _LEGEND_HEIGHT_IN = 2.4, 0.45
+"""A panel grows by what its legend needs beyond the second."""
 _MOST_IN_LEGEND = 8
 _MOST_IN_COLOUR = 80
 """More curves than this read better as one translucent sheaf."""
@@ -55,6 +57,7 @@ class Plotter:
     def single(self, panel: Panel) -> Figure:
         figure = StyledFigure(figsize=(COLUMN_IN, _PANEL_HEIGHT_IN))
         self._fill(figure.add_subplot(), panel)
+        _make_room_for_legends(figure, 1)
         return figure
 
     def overview(self) -> Figure:
@@ -67,8 +70,9 @@ class Plotter:
             self._fill(axes := figure.add_subplot(rows, 2, place), panel)
             axes.set_title(f"({letter})", loc="left", x=-0.16, y=1.0, fontsize=9)
         figure.align_ylabels()
+        _make_room_for_legends(figure, rows)
         if 0 < len(self.marks) <= _MOST_MARKS_NUMBERED:
-            key = ";  ".join(f"{number}: {one_line(mark.label, 60)}" for number, mark in enumerate(self.marks, 1))
+            key = ";  ".join(f"{number}: {one_line(mark.label, 200)}" for number, mark in enumerate(self.marks, 1))
             figure.supxlabel(textwrap.fill(f"Events  {key}", 140), fontsize=8)
         return figure
 
@@ -82,7 +86,7 @@ class Plotter:
         """What units give is stacked upwards from zero, and what they take downwards."""
         outputs = self._recording.outputs
         powers = np.nan_to_num([means(self._power(curve), self._edges_s) for curve in outputs.values()])
-        layers = [(one_line(unit, 12), power[None]) for unit, power in zip(outputs, powers, strict=True)]
+        layers = [(_label(unit), power[None]) for unit, power in zip(outputs, powers, strict=True)]
         if len(layers) > len(COLOURS):
             order, named = np.argsort(-np.abs(powers).sum(axis=1), kind="stable"), len(COLOURS) - 1
             layers = [*(layers[n] for n in order[:named]), (f"{len(layers) - named} others", powers[order[named:]])]
@@ -155,10 +159,10 @@ class Plotter:
         return Curve(curve.time_s, curve.values / self._scale.unit_mw)
 
     def _bus_label(self, bus: str) -> str:
-        return one_line(self._bus_names.get(bus) or f"bus {bus}", 16)
+        return _label(self._bus_names.get(bus) or f"bus {bus}")
 
     def _unit_label(self, unit: str) -> str:
-        return f"unit {one_line(unit, 12)}"
+        return _label(f"unit {unit}")
 
     def _fill(self, axes: Axes, panel: Panel) -> None:
         panel.draw(self, axes)
@@ -175,7 +179,8 @@ class Plotter:
             axes.axvline(time_s, color="#999999", linewidth=0.5, linestyle=(0, (4, 3)), zorder=1)
         if 0 < len(times) <= _MOST_MARKS_NUMBERED:
             top = axes.secondary_xaxis("top")
-            top.set_xticks(times, [str(number) for number in range(1, len(times) + 1)])
+            numbers = _numbered(times, 0.05 * (self._end_s - self._start_s) / self._unit_s)
+            top.set_xticks(list(numbers), list(numbers.values()))
             top.tick_params(length=0, pad=1, labelsize=7, labelcolor="#555555")
 
     def _family(self, axes: Axes, curves: Mapping[str, Curve], label: Callable[[str], str], plural: str) -> None:
@@ -204,12 +209,39 @@ class Plotter:
 _ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.08), "borderaxespad": 0, "borderpad": 0}
 
 
+def _label(text: str) -> str:
+    """Whole, on as many lines as it needs for two to stand side by side."""
+    return textwrap.fill(one_line(text, 200), 22)
+
+
+def _make_room_for_legends(figure: Figure, rows: int) -> None:
+    heights_in = [
+        legend.get_window_extent().height / figure.dpi for axes in figure.axes if (legend := axes.get_legend())
+    ]
+    figure.set_figheight(rows * (_PANEL_HEIGHT_IN + max(max(heights_in, default=0.0) - _LEGEND_HEIGHT_IN, 0.0)))
+
+
+def _numbered(times: Sequence[float], least_apart: float) -> dict[float, str]:
+    """Marks that are too close for a number each share one, such as "2–4"."""
+    groups: dict[float, list[int]] = {}
+    for number, time in enumerate(times, 1):
+        last = next(reversed(groups), -math.inf)
+        groups.setdefault(last if time - last < least_apart else time, []).append(number)
+    return {time: f"{first}" + f"–{first + len(more)}" * bool(more) for time, (first, *more) in groups.items()}
+
+
 def _legend(axes: Axes, areas: Sequence[Artist] = ()) -> None:
     # Given explicitly, since matplotlib would drop a label that begins with an underscore.
     if lines := [*areas, *axes.get_lines()]:
         labels = [str(line.get_label()) for line in lines]
-        longest = max(map(len, labels))
-        columns = 4 if longest <= 7 and len(lines) not in (5, 6) else 2 if longest > 11 and len(lines) > 3 else 3
+        longest = max(len(line) for label in labels for line in label.split("\n"))
+        columns = (
+            4
+            if longest <= 7 and len(lines) not in (5, 6)
+            else 2
+            if longest > 16 or (longest > 11 and len(lines) > 3)
+            else 3
+        )
         axes.legend(lines, labels, ncols=columns, labelspacing=0.15, **_ABOVE)
 
 
