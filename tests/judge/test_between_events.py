@@ -63,6 +63,7 @@ def test_a_small_island_is_judged_by_its_own_demand():
 
 
 def test_an_event_that_the_timeout_comes_before_is_named():
+    assert simulate("demo", timeout=0.05).events_not_played == ["load ×1.2", "stop agent 2", "start agent 2"]
     result = simulate({"case": "case9", "events": [{"do": "scale-load", "factor": 1.5, "at": 100}]}, timeout=50)
     assert (result.status, result.events_not_played) == ("not-converged", ["load ×1.5"])
     assert result.warnings == ["time ran out, and this never played: load ×1.5"]

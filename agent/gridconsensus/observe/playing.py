@@ -111,7 +111,7 @@ def _with_events_not_played(
     if not left or scenario.loop:
         return result
     missed = [str(event) for event in left if not scenario.is_of_profile(event)]
-    names = missed + [f"the profile from {left[0].at:g} s on"] * (len(missed) < len(left))
+    names = missed if len(missed) == len(left) else [*missed, f"the profile from {left[0].at:g} s on"]
     last = result.phases[-1]
     status = "not-converged" if timed_out and missed and last.status == "converged" else last.status
     warning = f"{'time ran out' if timed_out else 'the run was stopped'}, and this never played: {listed(names)}"
