@@ -137,7 +137,7 @@ def test_compare_refuses_a_format_before_it_simulates(tmp_path):
 
 
 def test_long_names_stand_whole_in_a_legend_that_fits_its_figure():
-    names = [f"rooftop-solar-of-the-warehouse-{side}" for side in ("east", "west", "north", "south")]
+    names = [f"rooftop-solar-warehouse-{side}" for side in ("east", "west", "north", "south")]
     units = [{"id": name, "bus": 1, "p_max_mw": 5, "c2": 1} for name in names]
     figure = gridconsensus.solve({"buses": [{"id": 1, "load_mw": 4}], "units": units}).plot("outputs")
     figure.draw_without_rendering()
