@@ -9,6 +9,7 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.cycle import Cycle
 from gridconsensus.bus.links.presence import Presence
 from gridconsensus.bus.links.rounds import Rounds
+from gridconsensus.bus.planning.lead import load_solvers
 from gridconsensus.bus.planning.own_units import PlanMemory
 from gridconsensus.bus.report import Reporter
 from gridconsensus.bus.sensing.readings import Readings, Snapshot
@@ -39,6 +40,8 @@ class BusAgent:
         for unit in config.units:
             if unit.in_service:
                 self._method.check_unit(unit)
+        if not self._method.private and any(unit.is_planned for unit in config.units):
+            load_solvers()  # before it first speaks, or the pause would look like a death
         self.config, self._timing, self._started_ms = config, config.timing, started_ms
         self._identity = Identity(config.bus, started_ms)
         self._presence = Presence(config, self._identity, token, self._method.private)
@@ -136,7 +139,7 @@ class BusAgent:
         # Its two heartbeats go out together, so that a resting process wakes once.
         if setpoints.due or now >= setpoints.heartbeat_at - bool(outbox) * heartbeat_s / 2:
             outbox.append(setpoints.publish(now))
-        return outbox + self._reporter.publish(now, cycle, rounds)
+        return outbox + self._reporter.publish_plan(cycle) + self._reporter.publish(now, cycle, rounds)
 
     def _follow_readings(self, now: float, before: Snapshot | None) -> None:
         if not (self._duty and before and (snapshot := self._readings.snapshot)):

@@ -7,6 +7,7 @@ from gridconsensus.bus.cycle import Cycle
 from gridconsensus.bus.links.rounds import Rounds
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import MOST_FAULTS, Report
+from gridconsensus.protocol.forecasts import WholePlan
 from gridconsensus.protocol.guards import Rejections
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish
@@ -19,9 +20,11 @@ class Reporter:
         self.due_at = math.inf
         self.rejections = Rejections(f"bus {identity.bus}")
         self._identity, self._timing = identity, timing
-        self._count, self._sent_at = 0, -math.inf
+        self._count, self._plans, self._sent_at = 0, 0, -math.inf
         self._last: Mapping[str, object] = {}
         self._faults: list[str] = []
+        self._plan: object = None
+        """The last that was published."""
         self._refusals: dict[str, str] = {}
         """Why each neighbour's last bad message was dropped."""
 
@@ -41,8 +44,16 @@ class Reporter:
             self._refusals[neighbour] = str(error)[:200]
 
     def repeat(self) -> None:
-        self._last = {}
+        self._last, self._plan = {}, self._plan and ()
         self.note_change()
+
+    def publish_plan(self, cycle: Cycle) -> list[Publish]:
+        """Each new plan that this bus has made, and an empty one when another has taken over."""
+        if (answer := cycle.planner.answer) is self._plan:
+            return []
+        self._plan, self._plans = answer, self._plans + 1
+        keys = {"stamp": (self._identity.incarnation, self._plans), **(answer.whole if answer else {})}
+        return [Publish(topics.of_bus(self._identity.bus, "plan"), trusted(WholePlan, keys), retain=True)]
 
     def publish(self, now: float, cycle: Cycle, rounds: Rounds) -> list[Publish]:
         """Empty if it is not due, or would say the same as the last."""

@@ -145,10 +145,12 @@ def schemas(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     from gridconsensus.protocol import bus_messages as bus
     from gridconsensus.protocol import plant_messages as plant
     from gridconsensus.protocol.events import Event
+    from gridconsensus.protocol.forecasts import WholePlan
 
     models: dict[str, type[BaseModel]] = {
         **{f"bus-state-{name}": find_algorithm(name).state_model for name in algorithm_names()},
         **{f"bus-{model.__name__.lower()}": model for model in (bus.Setpoint, bus.Status, bus.Measurement, bus.Report)},
+        "bus-plan": WholePlan,
         "plant-command": Event,
         "plant-conditions": plant.Conditions,
         "plant-event": plant.EventResult,

@@ -127,6 +127,8 @@ class Course(Part):
     c1: Series | None = None
     """For a unit that can both buy and sell, or whose price changes."""
     sell_price: Series | None = None
+    stored_mwh: Number | None = None
+    """At the start."""
     energy_mwh: Series | None = None
     """In store at the end of each interval."""
     running: Annotated[tuple[bool, ...], Field(max_length=MOST_INTERVALS)] | None = None

@@ -126,7 +126,7 @@ def _course(
     """`units` are the one unit, as it is in each interval."""
     first, keys = units[0], dict[str, object]()
     if first.storage:
-        energy_mwh = start.energy_mwh[first.id]
+        keys["stored_mwh"] = energy_mwh = start.energy_mwh[first.id]
         steps = zip(p_mw, intervals, strict=True)
         keys["energy_mwh"] = _short(
             [energy_mwh := first.storage.after(energy_mwh, mw, each.hours) for mw, each in steps]

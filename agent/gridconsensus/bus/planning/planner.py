@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from gridconsensus.algorithms.base import Algorithm
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.links.rounds import Links
-from gridconsensus.bus.planning.lead import Lead, load_solvers
+from gridconsensus.bus.planning.lead import Lead
 from gridconsensus.bus.planning.orders import CHANGE, Answer, Question
 from gridconsensus.bus.planning.own_units import OwnUnits, PlanMemory
 from gridconsensus.bus.sensing.estimator import Estimate
@@ -57,8 +57,6 @@ class Planner:
         """The last that it has had, which holds while a new bus takes over."""
         self._is_wanted = self._has_given_up = False
         self._waits_since = math.inf
-        if self.tables and any(unit.is_planned for unit in config.units):
-            load_solvers()  # now, or the first plan would look like a death
 
     @property
     def answer(self) -> Answer | None:

@@ -177,7 +177,7 @@ class _Day:
         outputs_mw, rows = at and at.outputs_mw | shed_by_unit(grid.units, at.shed_by_bus), []
         for island in (island for island in islands_of(grid) if island.units):
             names = [unit.id for unit in island.units]
-            p_mw = np.array([outputs_mw[name] for name in names]) if outputs_mw else island.even_loading_mw()
+            p_mw = np.array([outputs_mw.get(name, 0.0) for name in names]) if outputs_mw else island.even_loading_mw()
             flow = island.solve_or_approach(p_mw)
             needed_mw = float(flow.unit_delivery @ p_mw) + flow.mismatch_mw
             rows.append(Row(dict(zip(names, flow.unit_delivery.tolist(), strict=True)), needed_mw))

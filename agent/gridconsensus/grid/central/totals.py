@@ -45,7 +45,8 @@ def with_stores_settled(
             mwh := storage.target_mwh - left_mwh[unit.id]
         ) > _BILLED * storage.capacity_mwh:
             price = max(_dearest_price(*row[:2]) for row in zip(grids, day, hours, strict=True) if row[2])
-            items[f"{unit.id}: left short"] = amount = mwh * price / storage.charge_efficiency
+            if amount := mwh * price / storage.charge_efficiency:
+                items[f"{unit.id}: left short"] = amount
             if mwh > _WORTH_A_WARNING * storage.capacity_mwh:
                 warnings.append(
                     f"unit {unit.id} ends {power_text(mwh)}h short of its final energy, billed at {amount:.4g}"

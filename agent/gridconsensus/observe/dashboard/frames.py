@@ -11,6 +11,7 @@ from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.grid.physics.troubles import is_grave
 from gridconsensus.observe.dashboard.alerts import alerts, outage
 from gridconsensus.observe.dashboard.history import Sample, short
+from gridconsensus.observe.dashboard.plan import plan_section
 from gridconsensus.observe.dashboard.view import GridView
 from gridconsensus.protocol.plant_messages import PlantState
 from gridconsensus.runtime.mqtt.access import Access
@@ -64,6 +65,7 @@ class Frames:
         sections: Section = {
             "totals": self._totals(),
             "alerts": alerts(view),
+            "plan": plan_section(view.live_plans()),
             "marks": [
                 {"number": number, "t": round(at, 4), "seconds": time_s, "label": label}
                 for number, at, time_s, label in view.marks.latest
@@ -118,6 +120,7 @@ class Frames:
                     "min": unit.p_min_mw,
                     "max": unit.p_max_mw,
                     "tripped": not unit.in_service,
+                    "off": unit.id in view.conditions.off and unit.bus in reports,
                 }
                 for unit in grid.units
             },

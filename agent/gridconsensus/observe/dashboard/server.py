@@ -98,7 +98,7 @@ async def _follow_flows(view: GridView) -> None:
                 if conditions is not followed:
                     followed, flows = conditions, None
                     flows = await asyncio.to_thread(LineFlows, conditions.running_grid())
-                view.take_flows(await asyncio.to_thread(flows.at, outputs_mw) if flows else {})
+                view.take_flows(await asyncio.to_thread(flows.at, outputs_mw, state.shed_mw) if flows else {})
             except Exception as error:  # as above
                 log.warning("the dashboard cannot find the flows of the grid that the plant describes: %r", error)
         took_s = time.monotonic() - began

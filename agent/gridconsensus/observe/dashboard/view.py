@@ -10,6 +10,7 @@ from gridconsensus.observe.dashboard.history import History
 from gridconsensus.observe.dashboard.marks import Marks
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report
+from gridconsensus.protocol.forecasts import WholePlan
 from gridconsensus.protocol.plant_messages import (
     CUT_SHORT,
     Conditions,
@@ -37,7 +38,7 @@ class GridView:
     """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.subscriptions = FOR_OBSERVERS
+        self.subscriptions = {**FOR_OBSERVERS, topics.of_bus("+", "plan"): WholePlan}
         self.conditions: Conditions | None = None
         self.state: PlantState | None = None
         self.optimum: Dispatch | None = None
@@ -46,6 +47,7 @@ class GridView:
         """By line id, a moment behind `state`."""
         self.plant_online = False
         self.reports: dict[str, Report] = {}
+        self.plans: dict[str, WholePlan] = {}
         self.history = History()
         self.marks = Marks()
         self.revision = 0
@@ -74,6 +76,8 @@ class GridView:
         self.sample()
         if isinstance(message, Report):
             self.reports[topics.bus_of(topic)] = message
+        elif isinstance(message, WholePlan):
+            self.plans[topics.bus_of(topic)] = message
         elif isinstance(message, PlantState):
             self._follow_clock(message.time_s)
             self.state, self._state_at = message, self.now
@@ -113,6 +117,11 @@ class GridView:
         """A dead agent's report stays retained, so it is left out here."""
         buses = self.conditions.grid.buses if self.conditions else ()
         return {bus.id: self.reports[bus.id] for bus in buses if self.liveness(bus.id) == "online"}
+
+    def live_plans(self) -> dict[str, WholePlan]:
+        """A plan stays retained too, also into its agent's next life."""
+        reports = self.live_reports()
+        return {bus: p for bus, p in self.plans.items() if bus in reports and reports[bus].stamp[0] == p.stamp[0]}
 
     def nodal_prices(self) -> dict[str, float]:
         """An agent that reports none is taken at its λ."""

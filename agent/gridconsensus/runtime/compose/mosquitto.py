@@ -13,7 +13,7 @@ from gridconsensus.runtime.mqtt.brokers import MOSQUITTO_TUNING
 PLANT_USER, OPERATOR_USER, OBSERVER_USER = "_plant", "_operator", "_observer"
 IMAGE = "eclipse-mosquitto:2"
 _PRIVATE_FOLDER = "/tmp"
-_WRITTEN_BY_A_BUS, _READ_BY_A_BUS = ("state", "setpoint", "status", "report"), ("measurement", "lines")
+_WRITTEN_BY_A_BUS, _READ_BY_A_BUS = ("state", "setpoint", "status", "report", "plan"), ("measurement", "lines")
 _HASH_ITERATIONS = 101  # Mosquitto's own; the passwords are random, so stretching them further adds nothing
 
 

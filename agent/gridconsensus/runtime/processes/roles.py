@@ -4,6 +4,7 @@ import gc
 import secrets
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 from gridconsensus.algorithms.registry import find_algorithm
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
 
 
 def serve_agents(configs: Sequence[AgentConfig], access: Access, seed: int = 0) -> None:
-    agents = [BusAgent(config, _clock_ms(), secrets.randbits(30)) for config in configs]
+    solver = ThreadPoolExecutor(1, "plan")  # its thread starts with the first plan
+    agents = [BusAgent(config, _clock_ms(), secrets.randbits(30), solver) for config in configs]
     gc.set_threshold(3000)  # rounds make many tuples and few cycles
     first = configs[0]
     name = f"bus {first.bus}" + f" and {len(configs) - 1} more" * (len(configs) > 1)

@@ -97,6 +97,7 @@ class LiveGrid:
         for bus in self._configs:
             self.observer.host.forget(topics.of_bus(bus, "status"))
             self.observer.host.forget(topics.of_bus(bus, "report"))
+            self.observer.host.forget(topics.of_bus(bus, "plan"))
 
     def start(self) -> None:
         supervision = {"supervised": True, "timeout_s": self._launch.timeout_s, "killable": self._killable}

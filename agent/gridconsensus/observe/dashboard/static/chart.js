@@ -160,7 +160,7 @@ function tickLabels(_plot, ticks, _axis, _space, step) {
   return ticks.map((tick) => figure(tick, decimals));
 }
 
-function legendEntry({ label, shortLabel = label, colour, dash, fill }) {
+export function legendEntry({ label, shortLabel = label, colour, dash, fill }) {
   const swatch = html("b");
   swatch.style.borderTop = `${fill ? 8 : 2}px ${dash ? "dashed" : "solid"} ${colour}`;
   return html("span", {}, swatch, shortLabel);

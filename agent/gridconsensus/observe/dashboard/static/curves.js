@@ -6,7 +6,7 @@ import { figure, scale, timeOfDay } from "./format.js";
 import { stack } from "./stack.js";
 import { Timeline } from "./timeline.js";
 
-const PALETTE = ["#2f6fdb", "#e8820c", "#1f9e89", "#c2457d", "#7a58c9", "#8a6a3b", "#35a6d8", "#8a9a1b"];
+export const PALETTE = ["#2f6fdb", "#e8820c", "#1f9e89", "#c2457d", "#7a58c9", "#8a6a3b", "#35a6d8", "#8a9a1b"];
 const [BLUE, ORANGE, GREEN, PINK, VIOLET] = PALETTE;
 const INK = "#1c2733";
 const MOST_IN_COLOUR = 40; // more curves than this read better as one translucent sheaf

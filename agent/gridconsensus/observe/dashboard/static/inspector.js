@@ -70,7 +70,7 @@ export class Inspector {
       unit.tripped
         ? "tripped"
         : unit.output === null
-          ? "off, with its agent"
+          ? unit.off ? "switched off" : "off, with its agent"
           : `${power(unit.output)}, optimum ${powerFigure(unit.optimum)}`;
     const trip = this.#button((live) =>
       live.units[id].tripped

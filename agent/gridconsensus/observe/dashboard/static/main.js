@@ -5,6 +5,7 @@ import { byId, html } from "./dom.js";
 import { scale } from "./format.js";
 import { Graph } from "./graph.js";
 import { Inspector } from "./inspector.js";
+import { showPlan } from "./plan.js";
 import { follow, send } from "./server.js";
 import { showAlerts, showSummary } from "./summary.js";
 
@@ -58,6 +59,7 @@ function paint() {
     graph.update(live);
     inspector.update(live);
   }
+  if (any("plan", "curves", "unit")) showPlan(state.plan, state.curves?.units ?? []);
   curves.draw(state.marks);
   changed.clear();
   setTimeout(() => (restUntil = performance.now() + REST_PER_PAINT * Math.min(performance.now() - began, 300)));
