@@ -94,7 +94,7 @@ class SiteDay:
             sun_kw=45 * np.clip(np.sin((hour - 6) * np.pi / 13), 0, 1) * draw(0.6, 1, rows),
             buy=buy,
             sell=sell,
-            is_connected=1.0 * (np.abs(hour - random.integers(16, 21)) > 1.1),
+            is_connected=(np.abs(hour - random.integers(16, 21)) > 1.1).astype(float),
             peak_price=draw(300, 1500),
             reached_kw=draw(15, 35),
             rating_kw=draw(36, 46) if seed % 2 else None,
@@ -224,7 +224,8 @@ class _Model:
     def minimum(self) -> float:
         matrix = lil_array((len(self._rules), len(self._most)))
         for row, (factors, _, _) in enumerate(self._rules):
-            matrix[row, list(factors)] = list(factors.values())
+            for column, factor in factors.items():
+                matrix[row, column] = factor
         rules = LinearConstraint(matrix.tocsr(), [rule[1] for rule in self._rules], [rule[2] for rule in self._rules])
         whole, bounds = np.array(self._is_whole, dtype=int), Bounds(0, self._most)
         found = milp(self._costs, integrality=whole, bounds=bounds, constraints=rules, options={"mip_rel_gap": 1e-7})

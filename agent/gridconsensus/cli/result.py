@@ -9,8 +9,9 @@ from gridconsensus.cli.day_table import day_table, day_warnings, totals_lines
 from gridconsensus.cli.terminal import COLOURS, console, figure, percent, styled, table
 from gridconsensus.grid.outcome import LineResult
 from gridconsensus.grid.sizes import PowerScale
+from gridconsensus.observe.bill import bill_lines
 from gridconsensus.observe.digest import binding_spells
-from gridconsensus.observe.results import PhaseResult, Result, cost_decimals, time_of_day
+from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_decimals, time_of_day
 
 _MOST_UNITS_SHOWN = 20
 
@@ -38,6 +39,7 @@ def print_result(result: Result, heading: str) -> None:
         phases.add_row(phase.label, Text(phase.status, COLOURS[phase.status]), *(f(phase) for f in columns.values()))
     out.print(day_table(result, result.totals, scale, out.width) if result.totals else phases)
     if result.totals:
+        _print_bill(out, result.totals)
         out.print("", *totals_lines(result.totals, scale, central), sep="\n")
         if phases.rows:
             out.print("\nAfter the profile's end, and not in its totals:", phases)
@@ -53,6 +55,14 @@ def print_result(result: Result, heading: str) -> None:
     warnings = [styled(line, "yellow") for line in (day_warnings(result, result.totals) if result.totals else named)]
     if warnings:
         out.print("", *warnings, sep="\n")
+
+
+def _print_bill(out: Console, totals: Totals) -> None:
+    bill, (lines, decimals) = table(["Bill"], ["Amount"]), bill_lines(totals)
+    for item, amount in lines:
+        bill.add_row(item, figure(amount, decimals))
+    if lines:
+        out.print("", bill)
 
 
 def _print_limits(out: Console, result: Result, scale: PowerScale) -> None:

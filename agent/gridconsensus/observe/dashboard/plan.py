@@ -12,7 +12,7 @@ _MOST_UNITS = 12
 
 
 def plan_section(plans: Mapping[str, WholePlan]) -> dict[str, Any] | None:
-    """Of these, by the live bus that made each: the one with most units, since each part of a split grid has its own."""
+    """Each part of a split grid has a plan, by the bus that made it. This is the one with most units."""
     made = [(bus, plan) for bus, plan in sorted(plans.items()) if plan.times_s]
     if not made:
         return None

@@ -11,6 +11,7 @@ from gridconsensus.observe.dashboard.marks import Marks
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.forecasts import WholePlan
+from gridconsensus.protocol.machine import Subscriptions
 from gridconsensus.protocol.plant_messages import (
     CUT_SHORT,
     Conditions,
@@ -38,7 +39,7 @@ class GridView:
     """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.subscriptions = {**FOR_OBSERVERS, topics.of_bus("+", "plan"): WholePlan}
+        self.subscriptions: Subscriptions = {**FOR_OBSERVERS, topics.of_bus("+", "plan"): WholePlan}
         self.conditions: Conditions | None = None
         self.state: PlantState | None = None
         self.optimum: Dispatch | None = None

@@ -17,6 +17,7 @@ def result_html(result: Result, history: History) -> str:
     parts = [
         tables.paragraph(f"{name} · {result.algorithm}" if name else result.algorithm),
         tables.totals(result, scale),
+        tables.bill(result),
     ]
     with_effort = result.algorithm != "central"
     if (end_s := result.end_s) is not None:

@@ -34,6 +34,7 @@ def page(recording: Recording, marks: Sequence[Mark], images: Mapping[str, bytes
         phases, most = tables.phases(rows, scale), None
     sections = {
         "Totals": tables.totals(recording.summary, scale),
+        "Bill": tables.bill(recording.summary),
         "Phases": phases or tables.paragraph(_NO_PHASE),
         "Events": _events(marks, end_s),
         "Figures": _figures(images),

@@ -6,6 +6,7 @@ from html import escape
 
 from gridconsensus.grid.outcome import LineResult
 from gridconsensus.grid.sizes import PowerScale
+from gridconsensus.observe.bill import bill_lines
 from gridconsensus.observe.digest import binding_spells, warnings_by_kind
 from gridconsensus.observe.recording.reader import PhaseRow
 from gridconsensus.observe.report.day import merged
@@ -58,12 +59,17 @@ def totals(result: Result | None, scale: PowerScale) -> str:
         "Losses": sums.losses_mwh,
         "Curtailed": sums.curtailed_mwh,
         "Unserved": sums.unserved_mwh,
-    }
+    } | ({"Shed": sums.shed_mwh} if sums.shed_mwh else {})
     gap = 100 * (sums.cost - sums.optimum_cost) / abs(sums.optimum_cost) if sums.optimum_cost else None
     costs = "".join(number(cost, cost_decimals(abs(sums.cost))) for cost in (sums.cost, sums.optimum_cost))
     row = number(sums.hours, 2) + costs + number(gap, 3) + "".join(number(scale.of(e), 2) for e in energies.values())
     figures = [("Length", "h"), ("Cost", "in all"), ("Optimum", "with foresight"), ("Gap", "%")]
     return table([], [*figures, *((heading, f"{scale.prefix}Wh") for heading in energies)], [row])
+
+
+def bill(result: Result | None) -> str:
+    lines, decimals = bill_lines(result.totals) if result and result.totals else ([], 0)
+    return table(["Item"], [("Amount", "")], [words(item) + number(amount, decimals) for item, amount in lines])
 
 
 def warnings(shown: Sequence[PhaseRow], end_s: float | None = None, most: int | None = None) -> str:
