@@ -21,12 +21,14 @@ from gridconsensus.runtime.processes.supervisor import Launch
 from gridconsensus.scenario.sources import DEFAULT_SOURCE, Source, load_scenario
 
 Limits = str | Sequence[str] | None
-"""["lines"], ["lines", "voltages"], or [] for none. By default, the scenario's."""
+"""Any of "lines", "voltages" and "angles"; "all"; or [] for none. By default, the scenario's."""
 
 
-def solve(source: Source, *, load_scale: float | None = None, limits: Limits = None) -> Result:
+def solve(
+    source: Source, *, load_scale: float | None = None, limits: Limits = None, reactive: bool | None = None
+) -> Result:
     """The central optimum of each phase, with losses."""
-    scenario = load_scenario(source).with_changes(load_scale=load_scale, limits=limits)
+    scenario = load_scenario(source).with_changes(load_scale=load_scale, limits=limits, reactive=reactive)
     return _with_views(History(scenario), solve_centrally(scenario))
 
 
@@ -41,10 +43,11 @@ def simulate(
     timeout: float | None = None,
     out: str | Path | None = None,
     limits: Limits = None,
+    reactive: bool | None = None,
 ) -> Result:
     """Play a scenario in virtual time, in which `timeout` is counted too. The same seed gives the same result."""
     scenario = load_scenario(source).with_changes(
-        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits
+        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits, reactive=reactive
     )
     return _with_views(
         *remembered(partial(play_in_virtual_time, scenario, seed, timeout), out, "simulate", scenario, seed)
@@ -62,6 +65,7 @@ def run(
     timeout: float | None = None,
     out: str | Path | None = None,
     limits: Limits = None,
+    reactive: bool | None = None,
     broker: str | Sequence[str] = (),
     grid: str = DEFAULT_GRID,
     workers: int | None = None,
@@ -69,7 +73,7 @@ def run(
 ) -> Result:
     """Play a scenario with one process for each bus, over MQTT. Without `broker`, one is started on loopback."""
     scenario = load_scenario(source).with_changes(
-        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits
+        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits, reactive=reactive
     )
     scenario = scenario.with_changes(speed=speed)
     launch = Launch([broker] if isinstance(broker, str) else broker, grid, seed, timeout, workers)
@@ -87,9 +91,10 @@ def compare(
     seed: int = 0,
     timeout: float | None = None,
     limits: Limits = None,
+    reactive: bool | None = None,
 ) -> Comparison:
     """Simulate these methods, or every one that applies, and rank them."""
-    scenario = load_scenario(source).with_changes(load_scale=load_scale, drop=drop, limits=limits)
+    scenario = load_scenario(source).with_changes(load_scale=load_scale, drop=drop, limits=limits, reactive=reactive)
     names = [algorithms] if isinstance(algorithms, str) else algorithms
     return Comparison(**dict(compare_methods(scenario, seed, timeout, names)))
 

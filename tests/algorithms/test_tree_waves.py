@@ -10,8 +10,9 @@ from gridconsensus.algorithms.tree_clearing import TreeClearing
 from gridconsensus.algorithms.tree_clearing.ladder import RUNGS, between, bracket, rungs_around
 from gridconsensus.algorithms.tree_clearing.messages import Call, Sum, TreeState
 from gridconsensus.algorithms.tree_clearing.root import next_call
-from gridconsensus.algorithms.tree_clearing.sums import seal_of, supply_of, total
-from gridconsensus.algorithms.tree_clearing.tree import Tree
+from gridconsensus.algorithms.tree_clearing.sums import supply_of, total
+from gridconsensus.algorithms.waves.member import seal_of
+from gridconsensus.algorithms.waves.tree import Tree
 from gridconsensus.grid.fields import Record
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.ledger import Identity

@@ -13,7 +13,8 @@ from gridconsensus.grid.fields import Number, Record
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.grid.units import Unit
-from gridconsensus.protocol.bus_messages import LimitMeter, LimitPrice, State, Table
+from gridconsensus.grid.wiring import Wiring
+from gridconsensus.protocol.bus_messages import LimitMeter, LimitPrice, Measurement, State, Table
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.timing import Timing
 
@@ -70,6 +71,14 @@ class View:
     """Its readings of line and voltage limits, if the dispatch is to respect them."""
     noise: float = 0.0
     """Of its meters, as a share of what they read. The figures above are filtered, but no more exact for it."""
+    wiring: Wiring | None = None
+    """Its bus and lines, for a method that models them. The next three are for such a method too."""
+    load_mva: complex = 0j
+    """`demand_mw` without losses and flows, and its reactive load."""
+    meter: Measurement | None = None
+    """As it came, unfiltered."""
+    network: Measurement | None = None
+    """The one that holds its lines: the same, unless real equipment stands beside a plant."""
 
     def periods_since(self, time_s: float) -> float:
         return (self.time_s - time_s) / self.timing.period_s
@@ -111,6 +120,10 @@ class Step:
     q_mvar: Mapping[str, float] | None = None
     """Reactive setpoints by unit, which go out with `setpoints_mw`, as the next do."""
     v_pu: Mapping[str, float] | None = None
+    nodal_price: float | None = None
+    """For observers, from a method that finds it with no delivery factor."""
+    doubt: str | None = None
+    """Why its dispatch is not what it promises. The phase's result says so, and has not converged."""
 
 
 class Algorithm(ABC, Generic[S]):
@@ -133,6 +146,8 @@ class Algorithm(ABC, Generic[S]):
     """It steps as soon as there is news, not once a period, and so must pace itself. It cannot have ledgers."""
     needs_graph: ClassVar[bool] = True
     """If false, no graph is gossiped. `View.graph` is then empty, and `whole` speaks of the bus's own links alone."""
+    models_lines: ClassVar[bool] = False
+    """It gets `View.wiring` and every reading, with which it can dispatch reactive power and keep angles."""
 
     ledger: Ledger[Any] | None = None
     """If set, the bus gossips it reliably; `state_model` must then be a Table with the same columns."""

@@ -18,10 +18,13 @@ from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.fields import Record
 
 DEFAULT_ALGORITHM = "offer-consensus"
+FULL_AC_ALGORITHM = "tree-newton"
+"""The default where the other cannot serve."""
 ENTRY_POINT_GROUP = "gridconsensus.algorithms"
 _BUILT_IN = {
     "offer-consensus": "gridconsensus.algorithms.offer_consensus:OfferConsensus",
     "tree-clearing": "gridconsensus.algorithms.tree_clearing:TreeClearing",
+    "tree-newton": "gridconsensus.algorithms.tree_newton:TreeNewton",
     "lambda-consensus": "gridconsensus.algorithms.lambda_consensus:LambdaConsensus",
     "event-triggered": "gridconsensus.algorithms.event_triggered:EventTriggered",
     "projected-gradient": "gridconsensus.algorithms.projected_gradient:ProjectedGradient",

@@ -13,6 +13,7 @@ from gridconsensus.bus.planning.lead import load_solvers
 from gridconsensus.bus.planning.own_units import PlanMemory
 from gridconsensus.bus.report import Reporter
 from gridconsensus.bus.sensing.readings import Readings, Snapshot
+from gridconsensus.errors import InputError
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Measurement, State, Status
 from gridconsensus.protocol.guards import latest_incarnation, log
@@ -37,6 +38,8 @@ class BusAgent:
     def __init__(self, config: AgentConfig, started_ms: int, token: int = 0, executor: Executor | None = None) -> None:
         self._method = find_algorithm(config.algorithm)
         self._options = parse_options(self._method, config.options)
+        if self._method.models_lines and config.wiring is None:
+            raise InputError(f"bus {config.bus}: {self._method.name} needs `wiring`, the bus's own lines")
         for unit in config.units:
             if unit.in_service:
                 self._method.check_unit(unit)

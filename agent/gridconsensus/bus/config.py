@@ -9,6 +9,7 @@ from gridconsensus.grid.fields import Id, Record
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.terms import Sheds
 from gridconsensus.grid.units import Unit
+from gridconsensus.grid.wiring import Wiring
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.timing import Timing
 
@@ -37,6 +38,8 @@ class AgentConfig(Record):
     new: NewBus | None = None
     shed: Sheds | None = None
     """Shares of its load that may go without."""
+    wiring: Wiring | None = None
+    """Only under a method that models lines."""
 
     @model_validator(mode="after")
     def _holds_only_its_own_data(self) -> Self:
@@ -47,4 +50,12 @@ class AgentConfig(Record):
                 raise ValueError(f"unit {unit.id} is at bus {unit.bus}, not at bus {self.bus}")
         if len({unit.id for unit in self.units}) < len(self.units):
             raise ValueError("two units have the same id")
+        if self.wiring and self.wiring.bus.id != self.bus:
+            raise ValueError(f"the wiring is that of bus {self.wiring.bus.id}, not of bus {self.bus}")
         return self
+
+    def wired_like(self, other: Wiring | None) -> Self:
+        """A new bus, with its own lines under the terms that another bus of the grid has."""
+        if other is None or self.new is None:
+            return self
+        return self.model_copy(update={"wiring": other.model_copy(update=dict(self.new))})

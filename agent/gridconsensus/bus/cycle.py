@@ -9,7 +9,7 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.links.rounds import Links
 from gridconsensus.bus.planning.own_units import PlanMemory
 from gridconsensus.bus.planning.planner import Planner
-from gridconsensus.bus.sensing.estimator import Estimator
+from gridconsensus.bus.sensing.estimator import Estimate, Estimator
 from gridconsensus.bus.sensing.readings import Snapshot
 from gridconsensus.bus.units.equipment import Equipment
 from gridconsensus.bus.units.setpoints import Setpoints
@@ -40,7 +40,7 @@ class Cycle:
         self.planner = Planner(config, identity, algorithm, memory, executor)
         self.equipment = Equipment(algorithm.check_unit, config.timing)
         self.setpoints = Setpoints(identity, config.timing)
-        self._algorithm, self._timing = algorithm, config.timing
+        self._algorithm, self._timing, self._wiring = algorithm, config.timing, config.wiring
         self._snapshot = snapshot
         self._decided_on: Snapshot | None = None
 
@@ -65,12 +65,15 @@ class Cycle:
             timing=self._timing,
             limits=snapshot.factors.limits,
             noise=max(estimate.noise, capability.noise),
+            wiring=self._wiring,
+            load_mva=complex(estimate.demand_mw - estimate.network_mw + capability.cover_mw, self._load_mvar(estimate)),
+            meter=snapshot.meter,
+            network=snapshot.network,
         )
         step = self._algorithm.step(view)
         commands = self.equipment.actuate(now, step if links.whole else Step(), self.setpoints.sent_at)
-        self.setpoints.command(
-            self.planner.own.complete(commands), estimate.counts_flows if links.whole else None, step.wants_measurement
-        )
+        needs_flows = (estimate.counts_flows or self._algorithm.models_lines) if links.whole else None
+        self.setpoints.command(self.planner.own.complete(commands), needs_flows, step.wants_measurement)
         return self._conclude(now, snapshot, view, step, plan.is_pending or (links.whole and self.equipment.is_ramping))
 
     def read(self, now: float, snapshot: Snapshot) -> bool:
@@ -84,6 +87,7 @@ class Cycle:
         self.setpoints.command(self.planner.own.complete(self.equipment.commands), None, estimate.is_provisional)
         is_news = (estimate.demand_mw, estimate.delivery_factors) != (before.demand_mw, before.delivery_factors)
         is_computed = snapshot.meter.exact if is_own else snapshot.network.exact
+        is_news |= self._algorithm.models_lines
         return is_news or has_strayed or has_changed or is_computed or bool(snapshot.factors.limits)
 
     def is_plan_over(self, now: float) -> bool:
@@ -106,14 +110,23 @@ class Cycle:
     def _offers(self, now: float, snapshot: Snapshot) -> tuple[Unit, ...]:
         return self.planner.own.offers(snapshot.clock.time_s(now), snapshot, self.estimator.estimate.load_mw)
 
+    def _load_mvar(self, estimate: Estimate) -> float:
+        """With no meter for it, the load keeps the power factor that the bus was configured with."""
+        if estimate.load_mvar is not None or self._wiring is None:
+            return estimate.load_mvar or 0.0
+        bus = self._wiring.bus
+        return bus.load_mvar * (estimate.load_mw / bus.load_mw if bus.load_mw else 1.0)
+
     def _has_new_flows(self, snapshot: Snapshot) -> bool:
         last = self._decided_on
         return last is None or snapshot.network is not last.network or snapshot.factors != last.factors
 
     def _conclude(self, now: float, snapshot: Snapshot, view: View, step: Step, is_moving: bool) -> Outcome:
         """The price that was found is what a store goes by in the next pass."""
-        price = step.price
-        if price is not None and self._algorithm.promise == "optimum":  # any other method has one price for all buses
+        price = step.price if step.nodal_price is None else step.nodal_price
+        if (
+            price is not None and step.nodal_price is None and self._algorithm.promise == "optimum"
+        ):  # else all buses have one
             price = price * snapshot.factors.delivery - step.congestion_price
         if step.steady and view.units and price is not None:
             self.planner.own.note_price(snapshot.clock.time_s(now), price)

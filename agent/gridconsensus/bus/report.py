@@ -81,6 +81,7 @@ class Reporter:
             "rejected": dict(counts) if (counts := self.rejections.counts) else None,
             "refused": {bus: self._refusals[bus] for bus in neighbours.lost if bus in self._refusals} or None,
             "warning": step.warning[:1000] if step.warning else faults[0][:1000] if faults else None,
+            "doubt": step.doubt and step.doubt[:1000],
             "faults": tuple(fault[:1000] for fault in faults[:MOST_FAULTS]) if faults else (),
             "deliverable_mw": (cycle.deliverable_mw or None) if has_units else None,
         }

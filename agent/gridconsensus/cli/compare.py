@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gridconsensus.cli import options as shared
-from gridconsensus.cli.play import scenario_from
+from gridconsensus.cli.play import Limits, scenario_from
 
 if TYPE_CHECKING:
     from gridconsensus.observe.comparison import Comparison
@@ -25,12 +25,14 @@ def compare(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Plot error against rounds and messages: .png, .svg or .pdf.")
     ] = None,
+    limits: Limits = None,
+    reactive: shared.Reactive = None,
 ) -> None:
     """Simulate every method that applies, and rank them. Exits with 0 if any converged in every phase."""
     from gridconsensus.cli.terminal import progress
     from gridconsensus.observe.comparison import compare_methods
 
-    scenario = scenario_from(source, load_scale=load_scale, drop=drop)
+    scenario = scenario_from(source, load_scale=load_scale, drop=drop, limits=limits, reactive=reactive)
     if plot:  # before the simulations, which may take minutes
         from gridconsensus.observe.report.style import checked_format
 

@@ -32,6 +32,7 @@ def compose(
     load_scale: shared.LoadScale = None,
     drop: shared.Drop = None,
     limits: Limits = None,
+    reactive: shared.Reactive = None,
     speed: Speed = None,
     loop: Loop = False,
     grid: shared.GridName = DEFAULT_GRID,
@@ -74,7 +75,7 @@ def compose(
 
     if (place or image or publish) and not swarm:
         raise InputError("--place, --image and --publish need --swarm")
-    scenario = paced(scenario_from(source, algorithm, option, load_scale, drop, limits), speed, loop)
+    scenario = paced(scenario_from(source, algorithm, option, load_scale, drop, limits, reactive), speed, loop)
     scenario.check_algorithm()
     if write and not bridge:
         raise InputError("--write needs --bridge")

@@ -21,6 +21,9 @@ AlgorithmOptions = Annotated[
 ]
 LoadScale = Annotated[float | None, typer.Option(help="Multiply every active and reactive load.")]
 Drop = Annotated[float | None, typer.Option(help="Probability of losing each message on each link.")]
+Reactive = Annotated[
+    bool | None, typer.Option("--reactive/--no-reactive", help="Dispatch reactive power and held voltages too.")
+]
 Seed = Annotated[int, typer.Option(help="Seeds the network's faults and, in virtual time, everything else.")]
 Timeout = Annotated[float | None, typer.Option(metavar="SECONDS", help="Give up after this much of the grid's time.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]

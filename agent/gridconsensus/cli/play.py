@@ -23,7 +23,7 @@ _LARGE_GRID = 500
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write a recording into this folder, for `report`.")]
 Speed = Annotated[float | None, typer.Option(help="Play the profile and stored energy this much faster.")]
 Limits = Annotated[
-    str | None, typer.Option(metavar="lines[,voltages]", help="Keep within these; `none` lifts the scenario's.")
+    str | None, typer.Option(metavar="KINDS", help="Keep within these: lines, voltages, angles, all or none.")
 ]
 
 
@@ -38,6 +38,7 @@ def run(
     out: Out = None,
     as_json: shared.AsJson = False,
     limits: Limits = None,
+    reactive: shared.Reactive = None,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
     hold: Annotated[bool, typer.Option("--hold", help="Go on until interrupted.")] = False,
@@ -54,7 +55,9 @@ def run(
     from gridconsensus.runtime.processes.loop import run_loop
     from gridconsensus.runtime.processes.supervisor import Launch, LiveGrid
 
-    scenario = shared.with_equipment(scenario_from(source, algorithm, option, load_scale, drop, limits), equipment)
+    scenario = shared.with_equipment(
+        scenario_from(source, algorithm, option, load_scale, drop, limits, reactive), equipment
+    )
     scenario = scenario.with_changes(speed=speed)
     with ExitStack() as stack:
         page = None
@@ -95,13 +98,14 @@ def simulate(
     out: Out = None,
     as_json: shared.AsJson = False,
     limits: Limits = None,
+    reactive: shared.Reactive = None,
 ) -> None:
     """Run the same agents and plant in seeded virtual time."""
     from gridconsensus.cli.terminal import progress
     from gridconsensus.observe.playing import play_in_virtual_time
     from gridconsensus.observe.recording.playing import recorded
 
-    scenario = scenario_from(source, algorithm, option, load_scale, drop, limits)
+    scenario = scenario_from(source, algorithm, option, load_scale, drop, limits, reactive)
     with progress() as shown:
         _suggest_a_method(scenario, shown.say)
 
@@ -113,12 +117,16 @@ def simulate(
 
 
 def solve(
-    source: shared.Source, load_scale: shared.LoadScale = None, as_json: shared.AsJson = False, limits: Limits = None
+    source: shared.Source,
+    load_scale: shared.LoadScale = None,
+    as_json: shared.AsJson = False,
+    limits: Limits = None,
+    reactive: shared.Reactive = None,
 ) -> None:
     """Find the central optimum of each phase, with losses."""
     from gridconsensus.observe.playing import solve_centrally
 
-    scenario = scenario_from(source, load_scale=load_scale, limits=limits)
+    scenario = scenario_from(source, load_scale=load_scale, limits=limits, reactive=reactive)
     _finish(solve_centrally(scenario), scenario, as_json)
 
 
@@ -129,12 +137,13 @@ def scenario_from(
     load_scale: float | None = None,
     drop: float | None = None,
     limits: str | None = None,
+    reactive: bool | None = None,
 ) -> "Scenario":
     from gridconsensus.scenario.sources import load_scenario
 
     options = shared.key_values(option, "--option")
     return load_scenario(source).with_changes(
-        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits
+        algorithm=algorithm, options=options, load_scale=load_scale, drop=drop, limits=limits, reactive=reactive
     )
 
 

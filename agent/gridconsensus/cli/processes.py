@@ -56,18 +56,25 @@ def agent(
     load_mvar: Annotated[float, typer.Option(help="Its reactive load.", rich_help_panel=_NEW_BUS)] = 0.0,
     algorithm: shared.AlgorithmName = None,
     option: shared.AlgorithmOptions = None,
+    limits: Limits = None,
+    reactive: shared.Reactive = None,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
     """Run the agent of one bus."""
     if (unit or load_mw or load_mvar) and not connect:
         raise InputError("--unit, --load-mw and --load-mvar describe a new bus, which needs --connect")
+    if source is None and (limits is not None or reactive is not None):
+        raise InputError("--limits and --reactive change a SOURCE; an agent's own data has them under `wiring`")
     if bus is not None and connect:
-        model = scenario_from(source) if source else _read_configs(config)[0] if config else AgentConfig(bus="new")
-        settings = _settings_of(model, algorithm, option)
-        own = [_new_bus(bus, connect, unit or [], load_mw, load_mvar, settings)]
+        if source:
+            model = scenario_from(source, algorithm, limits=limits, reactive=reactive).newcomer_config()
+        else:
+            model = _read_configs(config)[0] if config else AgentConfig(bus="new")
+        new = _new_bus(bus, connect, unit or [], load_mw, load_mvar, _settings_of(model, algorithm, option))
+        own = [new.wired_like(model.wiring)]
     elif bus is not None and source is not None:
-        configs = scenario_from(source, algorithm, option).agent_configs()
+        configs = scenario_from(source, algorithm, option, limits=limits, reactive=reactive).agent_configs()
         if bus not in configs:
             raise InputError(f"{source} has no bus {bus}; to add one, give --connect")
         own = [configs[bus]]
@@ -84,6 +91,7 @@ def plant(
     algorithm: shared.AlgorithmName = None,
     load_scale: shared.LoadScale = None,
     limits: Limits = None,
+    reactive: shared.Reactive = None,
     equipment: shared.Equipment = None,
     speed: Speed = None,
     loop: Loop = False,
@@ -91,7 +99,9 @@ def plant(
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
     """Run the plant: power flow, meters and events."""
-    scenario = paced(scenario_from(source, algorithm, load_scale=load_scale, limits=limits), speed, loop)
+    scenario = paced(
+        scenario_from(source, algorithm, load_scale=load_scale, limits=limits, reactive=reactive), speed, loop
+    )
     config = shared.with_equipment(scenario, equipment).plant_config()
     log.setLevel(logging.INFO)
     serve_plant(config, Access.from_environment(broker or (), grid))
@@ -161,8 +171,8 @@ def _read_configs(config: str) -> list[AgentConfig]:
     return configs
 
 
-def _settings_of(model: "Scenario | AgentConfig", algorithm: str | None, option: list[str] | None) -> dict[str, Any]:
-    """What all agents of a grid must share, from a scenario or another agent's data, with the flags laid over it."""
+def _settings_of(model: AgentConfig, algorithm: str | None, option: list[str] | None) -> dict[str, Any]:
+    """What all agents of a grid must share, from another agent's data, with the flags laid over it."""
     algorithm = algorithm or model.algorithm
     options = {**(model.options if algorithm == model.algorithm else {}), **shared.key_values(option, "--option")}
     return {key: getattr(model, key) for key in AgentConfig.SHARED} | {"algorithm": algorithm, "options": options}

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterable
 from statistics import median
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
+from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import LARGEST_NUMBER, Positive, Record
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.units import Unit
 
-LimitKind = Literal["lines", "voltages"]
-Bound = Literal["line", "v_max", "v_min", "collapse"]
+LimitKind = Literal["lines", "voltages", "angles"]
+Bound = Literal["line", "v_max", "v_min", "angle_max", "angle_min", "collapse"]
 """What one limit bounds; the last is the edge of the dispatches that have a power flow.
 With the id of its line or bus, this names the limit."""
 
@@ -20,6 +21,8 @@ LIMIT_TOLERANCE = 1e-3
 # A higher penalty meets limits that the units can barely move, and distorts the dispatch more for one that they cannot.
 _TIMES_THE_MEDIAN_COST = 30
 _TIMES_THE_DEAREST_COST = 3
+_STIFFER_IN_THE_FULL_PROBLEM = 100
+"""With reactive power or angles. An interior-point method bears this, and stressed grids have such prices."""
 
 
 class Limits(Record):
@@ -29,21 +32,38 @@ class Limits(Record):
     penalty_per_mva: Positive
     """For flow above a line's rating."""
     penalty_per_pu: Positive
-    """For voltage outside a bus's bounds."""
+    """For voltage outside a bus's bounds, and for each radian by which a line's angle is outside its own."""
 
     @classmethod
     def suited_to(cls, grid: Grid, kinds: Iterable[LimitKind]) -> Self:
         """With penalties far above what relief usually costs on this grid, whatever its size."""
-        costs = usual_costs(grid.units, grid.demand_mw)
+        costs, kinds = usual_costs(grid.units, grid.demand_mw), set(kinds)
         per_mva = max(_TIMES_THE_MEDIAN_COST * median(costs), _TIMES_THE_DEAREST_COST * max(costs))
+        if grid.reactive or "angles" in kinds:
+            per_mva *= _STIFFER_IN_THE_FULL_PROBLEM
         # A voltage is worth the flow that would drop as much along the median line.
         impedances = [size for line in grid.lines if (size := math.hypot(line.r_pu, line.x_pu))] or [1.0]
         per_pu = per_mva * grid.base_mva / median(impedances)
         return cls(
-            kinds=tuple(sorted(set(kinds))),
+            kinds=tuple(sorted(kinds)),
             penalty_per_mva=min(per_mva, LARGEST_NUMBER),
             penalty_per_pu=min(per_pu, LARGEST_NUMBER),
         )
+
+    def changed_to(self, kinds: Iterable[LimitKind], before: Grid, grid: Grid) -> Self:
+        """Penalties that somebody chose are kept; the others suit the new problem."""
+        usual, suited = self.suited_to(before, self.kinds), self.suited_to(grid, kinds)
+        return suited.model_copy(
+            update={key: value for key, value in self if key != "kinds" and value != getattr(usual, key)}
+        )
+
+
+def limit_kinds(names: Iterable[object]) -> tuple[LimitKind, ...]:
+    """From what a person has written. Raises InputError."""
+    named, kinds = {str(name).strip() for name in names} - {"none"}, get_args(LimitKind)
+    if unknown := named - {*kinds, "all"}:
+        raise InputError(f"limits: give lines, voltages, angles, all or none, not {min(unknown)[:40]!r}")
+    return tuple(kind for kind in kinds if named & {kind, "all"})
 
 
 def usual_costs(units: Iterable[Unit], demand_mw: float) -> list[float]:

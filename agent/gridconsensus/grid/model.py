@@ -30,7 +30,8 @@ class Bus(Record):
     kv: Positive | None = None
     """Nominal voltage between phases; lines given in ohms need it."""
     v_min_pu: NonNegative | None = None
-    """A bound under `--limits voltages`, unless a unit holds this bus's voltage."""
+    """A bound under `--limits voltages`, unless a unit holds this bus's voltage. `--reactive` dispatches a held
+    voltage within the bounds."""
     v_max_pu: Positive | None = None
     """As `v_min_pu`."""
     shed: Sheds | None = None
@@ -65,6 +66,10 @@ class Line(Record):
     shift_deg: Number = 0.0
     rating_mva: Positive | None = None
     """At either end. Under `--limits lines` it bounds the dispatch; otherwise flow above it gives a warning."""
+    angle_min_deg: Number | None = None
+    """Under `--limits angles`, the least by which the first bus's voltage may lead the second's."""
+    angle_max_deg: Number | None = None
+    """As `angle_min_deg`."""
     in_service: bool = True
 
     @model_validator(mode="before")
@@ -80,6 +85,9 @@ class Line(Record):
             raise ValueError(f"a line joins bus {self.between[0]} to itself")
         if self.is_in_ohms and (self.r_pu or self.x_pu):
             raise ValueError(f"line {'-'.join(self.between)}: give r_ohm and x_ohm, or r_pu and x_pu, but not both")
+        least, most = self.angle_min_deg, self.angle_max_deg
+        if least is not None and most is not None and least > most:
+            raise ValueError(f"line {'-'.join(self.between)}: angle_min_deg {least:g} is above angle_max_deg {most:g}")
         return self
 
     @property
@@ -110,6 +118,8 @@ class Grid(Record):
     base_mva: Positive = 100.0
     losses: Losses = "ac"
     b_matrix: BMatrix | None = None
+    reactive: Literal[True] | None = None
+    """Reactive power is dispatched too, and a unit at its reactive limit lets go of its voltage."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

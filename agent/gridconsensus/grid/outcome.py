@@ -27,6 +27,8 @@ class UnitOutput(BaseModel):
     """In a storage unit, at the end of the phase's interval. Left out for any other."""
     running: bool | None = None
     """False while it is switched off or has tripped, or its agent is gone."""
+    q_mvar: float | None = None
+    """Left out without an AC power flow."""
 
     @model_serializer(mode="wrap")
     def _without_no_energy(self, handler: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]

@@ -177,6 +177,8 @@ class Unit(Record):
     """Reactive output if it holds no voltage."""
     q_min_mvar: Number | None = None
     q_max_mvar: Number | None = None
+    s_max_mva: Positive | None = None
+    """Under `--reactive`, the most apparent power, as of an inverter."""
     in_service: bool = True
 
     @model_validator(mode="after")
@@ -252,8 +254,24 @@ class Unit(Record):
     def start_mw(self) -> float:
         return self.clip(self.p_mw or 0.0)
 
+    @property
+    def has_reactive_range(self) -> bool:
+        """Whether `--reactive` dispatches its reactive output."""
+        return any(key is not None for key in (self.v_pu, self.q_min_mvar, self.q_max_mvar, self.s_max_mva))
+
     def clip(self, p_mw: float) -> float:
         return min(max(p_mw, self.p_min_mw), self.p_max_mw)
+
+    def reactive_range_mvar(self, p_mw: float = 0.0) -> tuple[float, float]:
+        """The least and most at this active output; infinite where there is no limit."""
+        spare = math.inf if self.s_max_mva is None else math.sqrt(max(self.s_max_mva**2 - p_mw**2, 0.0))
+        least = -math.inf if self.q_min_mvar is None else self.q_min_mvar
+        most = math.inf if self.q_max_mvar is None else self.q_max_mvar
+        return min(max(least, -spare), spare), min(max(most, least, -spare), spare)
+
+    def pieces_mw(self) -> list[tuple[float, float]]:
+        """The stretches between its limits on which the incremental cost has no kink. A fixed unit has none."""
+        return list(pairwise(sorted({self.p_min_mw, *self._kinks(), self.p_max_mw})))
 
     def within(self, p_min_mw: float, p_max_mw: float) -> Self:
         """The same unit with other limits. Its cost at any output stays what it was."""

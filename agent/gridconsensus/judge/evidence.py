@@ -43,6 +43,9 @@ class OperatingPoint(Protocol):
     outputs_mw: dict[str, float]
     """What each running unit delivers before its governor acts."""
 
+    def outputs_mvar(self) -> Mapping[str, float]:
+        """By unit, where they are known."""
+
     def island_buses(self) -> list[list[str]]:
         """Largest first."""
 

@@ -175,12 +175,14 @@ class Phases:
         price = statistics.median(prices) if prices else point.marginal_price()
         status, warnings = self._verdict(time_s, totals, reports, at_rest)
         agents = partitions(islands, reports, conditions)
-        if agents.is_broken and at_rest and status == "converged":
+        doubts = list({report.doubt: None for report in reports.values() if report.doubt})
+        if (doubts or (agents.is_broken and at_rest)) and status == "converged":
             status = "not-converged"
         faults = neglected_limits(point, reports, conditions) + self._faults(offline)
         settled_s = time_s if status == "not-converged" else self.balance.settled_at(self.start_s, totals, price or 0.0)
         effort = self._effort.until(settled_s + self._criteria.timing.report_s / 2)
         buses, lines = point.tables(*prices_in(reports))
+        q_mvar = point.outputs_mvar()
         phase = Phase(
             status=status,
             algorithm=self._criteria.algorithm,
@@ -191,12 +193,18 @@ class Phases:
             losses_mw=totals.losses_mw,
             mismatch_mw=totals.mismatch_mw,
             units=[
-                UnitOutput(id=u.id, bus=u.bus, p_mw=point.outputs_mw.get(u.id, 0.0), running=u.in_service)
+                UnitOutput(
+                    id=u.id,
+                    bus=u.bus,
+                    p_mw=point.outputs_mw.get(u.id, 0.0),
+                    q_mvar=q_mvar.get(u.id),
+                    running=u.in_service,
+                )
                 for u in point.grid.units
             ],
             buses=buses,
             lines=lines,
-            warnings=warnings + agents.warnings + faults[:_MOST_FAULTS],
+            warnings=doubts + warnings + agents.warnings + faults[:_MOST_FAULTS],
             start_s=round(self.start_s * self._criteria.speed, 6),
             rounds=effort.rounds,
             waves=effort.waves or None,

@@ -9,7 +9,7 @@ from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.outcome import BusResult, LineResult, marginal_price
 from gridconsensus.grid.physics.islands import Flow, Island, islands_of
 from gridconsensus.grid.physics.limits import IslandLimits
-from gridconsensus.grid.physics.tables import network_tables
+from gridconsensus.grid.physics.tables import network_tables, reactive_outputs
 from gridconsensus.grid.physics.troubles import can_balance, name_of, troubles
 from gridconsensus.grid.shedding import shed_by_unit, with_shed_loads
 from gridconsensus.grid.units import Unit
@@ -35,6 +35,10 @@ class Physics:
         self._metered: set[str] = set()
         """Units whose output is what real equipment says."""
         self._gates: Mapping[str, tuple[float, float]] = {}
+        self._told_mvar: dict[str, float] = {}
+        self._told_pu: dict[str, float] = {}
+        self._is_retold = False
+        """The islands have yet to take those two."""
         self._now = 0.0
         self.rebuild(conditions)
 
@@ -64,6 +68,11 @@ class Physics:
             if name not in self._metered:
                 self._respond(name)
         self._costs.clear()
+        self._told_mvar, self._told_pu = (
+            {name: value for name, value in told.items() if name in self._running}
+            for told in (self._told_mvar, self._told_pu)
+        )
+        self._is_retold = True
         self.stale = True
 
     def command(self, now: float, bus: str, setpoints_mw: Mapping[str, float]) -> None:
@@ -76,6 +85,13 @@ class Physics:
 
     def shed(self, now: float, bus: str, shed_mw: float) -> None:
         self.command(now, bus, shed_by_unit(self.grid.units, {bus: shed_mw}))
+
+    def command_reactive(self, bus: str, q_mvar: Mapping[str, float], v_pu: Mapping[str, float]) -> None:
+        """These act at once, however a unit lags."""
+        for told, given in ((self._told_mvar, q_mvar), (self._told_pu, v_pu)):
+            for name, value in given.items():
+                if (unit := self._running.get(name)) and unit.bus == bus and told.get(name) != value:
+                    told[name], self.stale, self._is_retold = value, True, True
 
     def meter(self, bus: str, outputs_mw: Mapping[str, float]) -> None:
         """Take what real equipment says that it delivers."""
@@ -105,7 +121,9 @@ class Physics:
             self.outputs_mw[name] = end_mw + gap_mw
 
     def solve(self) -> Totals:
-        self.stale, outputs_mw = False, self.outputs_mw
+        for island in self.islands if self._is_retold else ():
+            island.command(self._told_mvar, self._told_pu)
+        self.stale, self._is_retold, outputs_mw = False, False, self.outputs_mw
         self.flows = flows = [
             island.solve_or_approach(np.array([outputs_mw[unit.id] for unit in island.units]))
             for island in self.islands
@@ -139,6 +157,9 @@ class Physics:
         """The largest island's mismatch as a share of its running capacity."""
         capacity_mw = sum(max(unit.p_max_mw, 0.0) for unit in self.islands[0].units)
         return min(max(self.flows[0].mismatch_mw / capacity_mw, -1.0), 1.0) if capacity_mw else 0.0
+
+    def outputs_mvar(self) -> dict[str, float]:
+        return reactive_outputs(self.islands, self.flows)
 
     def island_buses(self) -> list[list[str]]:
         return [[bus.id for bus in island.buses] for island in self.islands]

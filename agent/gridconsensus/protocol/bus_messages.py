@@ -196,6 +196,8 @@ class LineMeter(Part):
     """Tells parallel lines apart."""
     flow_mvar: Number | None = None
     """Leaving this bus."""
+    rating_mva: Positive | None = None
+    """In force, where it differs from the agent's configuration."""
 
 
 class LimitSide(Part):
@@ -318,6 +320,8 @@ class Report(Message):
     refused: Annotated[dict[Name, Text], Field(max_length=MOST_LINKS)] | None = None
     """Neighbours that are lost because their messages are dropped, and the cause."""
     warning: Text | None = None
+    doubt: Text | None = None
+    """Why the dispatch is not what its method promises, though it may be balanced."""
     faults: Annotated[tuple[Text, ...], Field(max_length=MOST_FAULTS), SPARSE] = ()
     """What is wrong with its units and meters."""
     deliverable_mw: Annotated[dict[Name, tuple[Number, Number]], Field(max_length=MOST_LINKS)] | None = None

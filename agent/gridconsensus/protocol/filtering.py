@@ -37,6 +37,11 @@ class RunningMean:
         """Of the mean."""
         self._leaning = {1: 0.0, -1: 0.0}
 
+    @property
+    def error(self) -> float:
+        """The standard error of the mean."""
+        return math.sqrt(self._variance)
+
     def take(self, reading: float, deviation: float, least_band: float = 0.0) -> bool:
         """`deviation` is the reading's; if it is 0, the reading is believed. Return whether a real change began."""
         noise, surprise = deviation**2, reading - self.mean

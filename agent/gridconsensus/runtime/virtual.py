@@ -68,7 +68,7 @@ class VirtualGrid:
         self.phases: list[PhaseEnd] = []
         self.invalid: list[str] = []
         """What was wrong with each message that failed validation."""
-        self.configs = scenario.agent_configs()
+        self.configs = scenario.agent_configs(seed)
         self._network = scenario.network
         self._wire = wire or not is_built_in(scenario.algorithm)
         self._plant_config = scenario.plant_config().model_copy(

@@ -1,15 +1,14 @@
 """The TOML scenario format."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ValidationError
+from pydantic import BeforeValidator, ValidationError
 
-from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.equipment import Behaviour, Metering, Share
 from gridconsensus.grid.fields import Id, Positive
-from gridconsensus.grid.limits import LimitKind, Limits
+from gridconsensus.grid.limits import LimitKind, Limits, limit_kinds
 from gridconsensus.grid.model import Grid
 from gridconsensus.plant.config import External, Rows, Speed
 from gridconsensus.protocol.faults import Network
@@ -17,6 +16,10 @@ from gridconsensus.protocol.timing import Timing
 from gridconsensus.scenario.grid_keys import GridKeys
 from gridconsensus.scenario.model import Scenario
 from gridconsensus.scenario.timeline_keys import TimelineKeys
+
+
+def _listed(names: object) -> object:
+    return [names] if names == "all" else names
 
 
 class Equipment(Behaviour):
@@ -31,7 +34,8 @@ class Document(TimelineKeys, GridKeys):
     """Format version."""
     title: str = ""
     nominal_hz: Positive = 60.0
-    algorithm: str = DEFAULT_ALGORITHM
+    algorithm: str | None = None
+    """By default offer-consensus, or tree-newton where that cannot serve."""
     options: dict[str, Any] = {}
     """For that algorithm."""
     network: Network = Network()
@@ -47,7 +51,9 @@ class Document(TimelineKeys, GridKeys):
     """How many times faster than the clock a live grid plays timed events and stored energy."""
     loop: bool = False
     """A plant that runs on its own, as under Compose, plays the profile again and again."""
-    limits: tuple[LimitKind, ...] = ()
+    line_data_error: Share = 0.0
+    """Agents are told each line's r and x off by up to this share, drawn from the seed."""
+    limits: Annotated[tuple[Literal[LimitKind, "all"], ...], BeforeValidator(_listed)] = ()
     penalty_per_mva: Positive | None = None
     """For each hour that a line is over its rating. By default it suits the units' costs, as does the next."""
     penalty_per_pu: Positive | None = None
@@ -70,7 +76,7 @@ class Document(TimelineKeys, GridKeys):
             behaviours=self._behaviours(grid),
             limits=self._limits(grid),
             **{key: getattr(self, key) for key in _PASSED_ON},
-        )
+        ).with_changes(algorithm=self.algorithm, options=self.options)
         scenario.model_copy(update={"events": self.events}).phases()  # the reader has checked the profile's own
         return scenario
 
@@ -78,7 +84,8 @@ class Document(TimelineKeys, GridKeys):
         given = self.model_dump(include={"penalty_per_mva", "penalty_per_pu"}, exclude_none=True)
         if given and not self.limits:
             raise InputError(f'{min(given)}: it needs limits = ["lines"] or ["lines", "voltages"]')
-        return Limits.suited_to(grid, self.limits).model_copy(update=given) if self.limits else None
+        kinds = limit_kinds(self.limits)
+        return Limits.suited_to(grid, kinds).model_copy(update=given) if kinds else None
 
     def _behaviours(self, grid: Grid) -> dict[str, Behaviour]:
         behaviours: dict[str, Behaviour] = {}
@@ -104,8 +111,7 @@ class Document(TimelineKeys, GridKeys):
 
 _PASSED_ON = (
     "title",
-    "algorithm",
-    "options",
+    "line_data_error",
     "network",
     "meters",
     "external",

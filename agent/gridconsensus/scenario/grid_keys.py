@@ -37,6 +37,8 @@ class GridKeys(Record):
     losses: Losses | None = None
     """"ac", "none", "b-matrix" or a constant in MW. By default "ac" if any line has resistance, else "none"."""
     b_matrix: BMatrix | None = None
+    reactive: bool = False
+    """Dispatch reactive power too."""
     load_scale: NonNegative = 1.0
     """Multiplies every active and reactive load."""
 
@@ -67,6 +69,7 @@ class GridKeys(Record):
             base_mva=self.base_mva or base_mva,
             losses=self._default_losses(lines) if self.losses is None else self.losses,
             b_matrix=self.b_matrix,
+            reactive=self.reactive or None,
         )
         return grid.with_load_scaled(self.load_scale)
 
@@ -87,7 +90,7 @@ class GridKeys(Record):
         return [(f"{path}, line {line}: unit {keys['id'][:40]}", keys) for line, keys in read_unit_table(path)]
 
     def _default_losses(self, lines: list[Line]) -> Losses:
-        is_resistive = self.case is not None or any(line.r_pu or line.r_ohm for line in lines)
+        is_resistive = self.case is not None or self.reactive or any(line.r_pu or line.r_ohm for line in lines)
         return "b-matrix" if self.b_matrix else "ac" if is_resistive else "none"
 
 

@@ -2,15 +2,17 @@
 
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Mapping
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self
 
 from gridconsensus.algorithms.base import Algorithm
-from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, find_algorithm, parse_options
+from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, FULL_AC_ALGORITHM, find_algorithm, parse_options
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.errors import InputError, UnsupportedError
-from gridconsensus.grid.limits import LimitKind, Limits
-from gridconsensus.grid.model import Grid
+from gridconsensus.grid.equipment import Share
+from gridconsensus.grid.limits import Limits, limit_kinds
+from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.grid.units import Unit
+from gridconsensus.grid.wiring import Wiring, wirings_of
 from gridconsensus.plant.config import PlantConfig, World
 from gridconsensus.protocol import changes
 from gridconsensus.protocol.plant_messages import Conditions
@@ -25,6 +27,7 @@ class Scenario(World):
     title: str = ""
     algorithm: str = DEFAULT_ALGORITHM
     options: dict[str, Any] = {}
+    line_data_error: Share = 0.0
 
     def with_changes(
         self,
@@ -35,17 +38,20 @@ class Scenario(World):
         drop: float | None = None,
         limits: str | Iterable[str] | None = None,
         speed: float | None = None,
+        reactive: bool | None = None,
     ) -> Self:
         """Apply the overrides that commands take. The scenario's options belong to its own algorithm only."""
-        algorithm = algorithm or self.algorithm
-        update: dict[str, Any] = {
-            "algorithm": algorithm,
-            "options": {**(self.options if algorithm == self.algorithm else {}), **(options or {})},
-        }
+        keeps_options = algorithm in (None, "", self.algorithm)
+        update: dict[str, Any] = {"options": {**(self.options if keeps_options else {}), **(options or {})}}
+        if algorithm:
+            update["algorithm"] = algorithm
+        grid = self.grid
+        if reactive is not None:
+            update["grid"] = grid = grid.model_copy(update={"reactive": bool(reactive) or None})
         if load_scale is not None:
             if not 0 <= load_scale <= 1000:
                 raise InputError(f"the load scale must be between 0 and 1000, not {load_scale:g}")
-            update["grid"] = self.grid.with_load_scaled(load_scale)
+            update["grid"] = grid.with_load_scaled(load_scale)
         if drop is not None:
             if not 0 <= drop <= 1:
                 raise InputError(f"drop is a probability between 0 and 1, not {drop:g}")
@@ -54,18 +60,29 @@ class Scenario(World):
             if not 0 < speed <= 1e6:
                 raise InputError(f"the speed must be above 0 and at most a million, not {speed:g}")
             update["speed"] = float(speed)
-        if limits is not None:
-            update["limits"] = self._limits_of(limits.split(",") if isinstance(limits, str) else limits)
-        return self.model_copy(update=update)
+        if limits is not None or reactive is not None:
+            update["limits"] = self._limits_of(limits.split(",") if isinstance(limits, str) else limits, grid)
+        return self.model_copy(update=update).with_suited_algorithm()
 
-    def _limits_of(self, names: Iterable[str]) -> Limits | None:
-        """With this scenario's penalties, if it has any."""
-        named = {str(name).strip() for name in names} - {"none"}
-        if unknown := named - set(get_args(LimitKind)):
-            raise InputError(f"limits: give lines, voltages, both or none, not {min(unknown)[:40]!r}")
-        if not (kinds := tuple(kind for kind in get_args(LimitKind) if kind in named)):
+    def _limits_of(self, names: Iterable[str] | None, grid: Grid) -> Limits | None:
+        if not (kinds := limit_kinds((self.limits.kinds if self.limits else ()) if names is None else names)):
             return None
-        return self.limits.model_copy(update={"kinds": kinds}) if self.limits else Limits.suited_to(self.grid, kinds)
+        return self.limits.changed_to(kinds, self.grid, grid) if self.limits else Limits.suited_to(grid, kinds)
+
+    @property
+    def beyond_active_power(self) -> str | None:
+        """What it asks for that only the full AC problem has."""
+        if self.grid.reactive:
+            return "dispatch reactive power"
+        return "respect limits of angles" if self.limits and "angles" in self.limits.kinds else None
+
+    def with_suited_algorithm(self) -> Self:
+        """Where nobody has chosen a method and the usual one cannot serve, the one that can. Raises InputError."""
+        if (wish := self.beyond_active_power) and self.grid.losses != "ac":
+            raise InputError(f'only a grid with losses = "ac" has the voltages that it takes to {wish}')
+        if wish and "algorithm" not in self.model_fields_set:
+            return self.model_copy(update={"algorithm": FULL_AC_ALGORITHM})
+        return self
 
     def phases(self) -> list[tuple[str, Grid]]:
         """Each phase's label, and the grid that runs in it. Raises InputError for an event that cannot apply."""
@@ -104,6 +121,8 @@ class Scenario(World):
                 raise UnsupportedError(f"{count} buses are more than the {most} that {algorithm.name} allows{hint}")
             parse_options(algorithm, self.options)
             self._check_crowding()
+            if (wish := self.beyond_active_power) and not algorithm.models_lines:
+                raise UnsupportedError(f"{algorithm.name} cannot {wish}; {FULL_AC_ALGORITHM} can")
             if self.limits and not algorithm.respects_limits:
                 raise UnsupportedError(
                     f"{algorithm.name} cannot respect limits of lines or voltages; {DEFAULT_ALGORITHM} can"
@@ -144,14 +163,30 @@ class Scenario(World):
     def agent_settings(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in AgentConfig.SHARED}
 
-    def agent_configs(self) -> dict[str, AgentConfig]:
+    def newcomer_config(self) -> AgentConfig:
+        """All that a new bus must have in common with the others."""
+        wiring = (
+            Wiring.of(Bus(id="new"), (), self.grid, self.limits)
+            if find_algorithm(self.algorithm).models_lines
+            else None
+        )
+        return AgentConfig(bus="new", wiring=wiring, **self.agent_settings())
+
+    def agent_configs(self, seed: int = 0) -> dict[str, AgentConfig]:
         units: dict[str, list[Unit]] = {bus.id: [] for bus in self.grid.buses}
         for unit in self.grid.units:
             units[unit.bus].append(unit)
         sheds = {bus.id: bus.shed for bus in self.grid.buses}
+        is_modelled = find_algorithm(self.algorithm).models_lines
+        wirings = wirings_of(self.grid, self.limits, self.line_data_error, seed) if is_modelled else {}
         return {
             bus: AgentConfig(
-                bus=bus, neighbours=tuple(neighbours), units=tuple(units[bus]), shed=sheds[bus], **self.agent_settings()
+                bus=bus,
+                neighbours=tuple(neighbours),
+                units=tuple(units[bus]),
+                shed=sheds[bus],
+                wiring=wirings.get(bus),
+                **self.agent_settings(),
             )
             for bus, neighbours in self.grid.neighbours().items()
         }

@@ -5,15 +5,11 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from gridconsensus.algorithms.tree_clearing.ladder import RUNGS
+from gridconsensus.algorithms.waves.messages import Tally, WaveState
 from gridconsensus.grid.fields import NonNegative, Number
-from gridconsensus.protocol.bus_messages import State
-from gridconsensus.protocol.wire import SPARSE, Count, Name, Names, Part
+from gridconsensus.protocol.wire import SPARSE, Names, Part
 
-MOST_COUNTED = 2**32 - 1
 LEAST_KEPT, MOST_LEEWAY = 0.2, 16
-Tally = Annotated[int, Field(ge=0, le=MOST_COUNTED)]
-Wave = tuple[Count, Name, Count]
-"""[term, root, number], compared in that order. A bus takes part in the highest wave that it has been called to."""
 
 
 class Verdict(Part):
@@ -78,17 +74,5 @@ class Sum(Part):
         return self
 
 
-class TreeState(State):
+class TreeState(WaveState[Call, Sum]):
     """The state message of tree-clearing. It says all that a neighbour needs, so the next makes up for its loss."""
-
-    wave: Wave | None = None
-    """[term, root, number], compared in that order."""
-    parent: Name | None = None
-    """The neighbour whose call it heard first. The root has none."""
-    depth: Annotated[Tally, SPARSE] = 0
-    call: Call | None = None
-    """Until the sender has answered."""
-    sum: Sum | None = None
-    """From when the sender has answered until its parent has."""
-    again: Annotated[bool, SPARSE] = False
-    """Something in the sender's subtree calls for another wave."""

@@ -1,34 +1,29 @@
 """One bus's part in tree-clearing: when to stand, join, answer and ask again."""
 
-import hashlib
 import math
-from typing import Any
 
-from gridconsensus.algorithms.base import Algorithm, Step, View, balance_warning
+from gridconsensus.algorithms.base import Step, View, balance_warning
 from gridconsensus.algorithms.tree_clearing import tuning
-from gridconsensus.algorithms.tree_clearing.messages import Call, Sum, TreeState, Verdict, Wave
+from gridconsensus.algorithms.tree_clearing.messages import Call, Sum, TreeState, Verdict
 from gridconsensus.algorithms.tree_clearing.offers import Offers
 from gridconsensus.algorithms.tree_clearing.root import next_call
-from gridconsensus.algorithms.tree_clearing.sums import seal_of, total
-from gridconsensus.algorithms.tree_clearing.tree import Stage, Tree
+from gridconsensus.algorithms.tree_clearing.sums import total
+from gridconsensus.algorithms.waves.member import WaveMember
+from gridconsensus.algorithms.waves.messages import Wave
+from gridconsensus.algorithms.waves.tree import Stage
 from gridconsensus.grid.fields import Record
-from gridconsensus.protocol.guards import latest_incarnation
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.precision import POWER_PRECISION, demand_band
-from gridconsensus.protocol.wire import PeerError, trusted
+from gridconsensus.protocol.wire import trusted
 
 
-class TreeClearing(Algorithm[TreeState]):
+class TreeClearing(WaveMember[Call, Sum]):
     name = "tree-clearing"
     state_model = TreeState
-    promise = "optimum"
-    paced = False
-    prompt = True
-    needs_graph = False
 
     def __init__(self, identity: Identity, options: Record) -> None:
         super().__init__(identity, options)
-        self._tree, self._offers = Tree(identity.bus), Offers()
+        self._offers = Offers()
         self._call = Call(price=tuning.FIRST_PRICE)
         """Of the wave that it is in, as it passes it on."""
         self._price: float | None = None
@@ -37,41 +32,18 @@ class TreeClearing(Algorithm[TreeState]):
         """Of its last verdict. Parts of a grid that meet again can each be balanced, at prices of their own."""
         self._next: Call | None = None
         """At the root: what the last wave calls for."""
-        self._due_at = math.inf
-        """The earliest time for what it does next: stand, answer, or as root call again."""
         self._travel_from = 0.0
         """When it joined its wave, plus the time for which the deepest bus lets meters settle."""
-        self._seal = 0
         self._answered_links: tuple[str, ...] = ()
         self._answered_mismatch_mw = 0.0
-        self._started_ms = identity.incarnation
-        self._time_s = 0.0
         self._asked_meter_at = -math.inf
 
-    def say(self) -> dict[str, Any]:
-        return self._tree.say()
-
-    def hear(self, neighbour: str, state: TreeState) -> bool:
-        # A term must always be beatable, so it has the rising bound of an incarnation.
-        if state.wave and state.wave[0] > latest_incarnation(self._started_ms, self._time_s):
-            self._tree.hear(neighbour, state.model_copy(update={"wave": None}))
-            raise PeerError("far-future", f"term {state.wave[0]}")
-        return self._tree.hear(neighbour, state)
-
     def step(self, view: View) -> Step:
-        tree, step, self._time_s = self._tree, Step(rounds=0), view.time_s
-        if view.links != tree.links:
-            tree.relink(view.links)
-            self._seal = seal_of(self.bus, view.links)
+        tree, step = self._tree, Step(rounds=0)
+        self._follow_links(view)
         self._offers.follow(view, self._call)
-        if tree.stage is Stage.OUTSIDE:
-            self._due_at = self._candidacy_at(view)
-        if caller := tree.highest_call():
-            parent, theirs = caller
-            assert theirs.wave and theirs.call
-            self._join(view, step, theirs.wave, theirs.call, parent)
-        elif tree.is_orphan or (tree.stage is Stage.OUTSIDE and view.time_s >= self._due_at):
-            self._join(view, step, tree.next_wave(), self._bare_call(), None)
+        if summons := self._summons():
+            self._join(view, step, summons.wave, summons.call or self._bare_call(), summons.parent)
         if tree.stage is Stage.CALLED and view.whole and tree.is_complete and view.time_s >= self._answer_at(view):
             self._answer(view, step)
         if tree.stage is Stage.ANSWERED:
@@ -81,20 +53,12 @@ class TreeClearing(Algorithm[TreeState]):
                 self._join(view, step, tree.next_wave(), self._next or self._bare_call(), None)
         return self._conclude(view, step)
 
-    def _candidacy_at(self, view: View) -> float:
-        """Only where there is no root yet, and after a wait that leaves few candidates however many buses there are."""
-        if not view.whole or self._tree.knows_of_a_wave:
-            return math.inf
-        luck = (int.from_bytes(hashlib.sha256(self.bus.encode()).digest()[:4]) + 1) / 2**32
-        share = max(1 + math.log2(luck) / tuning.HALVINGS_OF_THE_FIELD, 0)
-        return min(self._due_at, view.time_s + share * view.timing.patience_s)
-
     def _bare_call(self) -> Call:
         return trusted(Call, self._call.__dict__ | {"verdict": None, "keep": None})
 
     def _join(self, view: View, step: Step, wave: Wave, call: Call, parent: str | None) -> None:
         tree, verdict = self._tree, call.verdict
-        follows = tree.stage is Stage.ANSWERED and wave == (*tree.wave[:2], tree.wave[2] + 1)
+        follows = tree.follows(wave)
         self._call, self._next, self._due_at = call, None, view.time_s
         self._travel_from = view.time_s
         if verdict or (call.buses and self._price is None):

@@ -1,20 +1,14 @@
 """Adding up answers."""
 
-import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from operator import add, xor
 
 from gridconsensus.algorithms.tree_clearing.ladder import RUNGS
-from gridconsensus.algorithms.tree_clearing.messages import MOST_COUNTED, Sum
+from gridconsensus.algorithms.tree_clearing.messages import Sum
+from gridconsensus.algorithms.waves.messages import MOST_COUNTED
 from gridconsensus.protocol.precision import decimals_for
 from gridconsensus.protocol.wire import sendable, trusted
-
-
-def seal_of(bus: str, links: Iterable[str]) -> int:
-    """Each link's two ends cancel. So a bus that is missed, or counted twice, leaves its neighbours' ends over."""
-    names = (" ".join(sorted((bus, other))).encode() for other in links)
-    return reduce(xor, (int.from_bytes(hashlib.blake2s(name, digest_size=4).digest()) for name in names), 0)
 
 
 def supply_of(answer: Sum) -> list[float]:

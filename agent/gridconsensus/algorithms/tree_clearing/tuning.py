@@ -6,9 +6,6 @@ METER_PACE, GRID_PACE = 3.0, 1.0
 """What one wave is to a `Bidder`: it takes ŷ over half way to a reading. More is faster, until units swing."""
 SETTLING_PERIODS = 2.2
 """From a verdict to the answer, for the meters to see all that has moved. Less answers with the last wave's losses."""
-HALVINGS_OF_THE_FIELD = 18
-"""A bus waits up to a patience to stand as the first root, and in each such part of it the candidates double. Fewer
-lets more buses stand before the first call has reached them."""
 WORTH_A_STEP_BACK = 2e-4
 """A move that loses this share of price × size is taken back. Less also takes back what a load step or noise spoilt."""
 LEEWAY_GROWTH = 4

@@ -26,12 +26,16 @@ class Estimate(NamedTuple):
     is_provisional: bool = False
     """The demand holds a mean, which only another reading can replace."""
     fault: str | None = None
+    network_mw: float = 0.0
+    """The part of the demand that is losses and flows."""
+    load_mvar: float | None = None
 
 
 class Estimator:
     def __init__(self) -> None:
         self.estimate = Estimate()
         self._load, self._network_share, self._flows = Signal(), Signal(), Noise()
+        self._load_mvar = Signal()
         self._linked: Container[str] = ()
         self._swing = SwingFilter()
         self._last: Snapshot | None = None
@@ -41,6 +45,8 @@ class Estimator:
         last, meter, network, self._last = self._last, snapshot.meter, snapshot.network, snapshot
         if last is None or meter is not last.meter:
             self._load.take(meter.wanted_mw(shed_mw), meter.exact)
+            if meter.load_mvar is not None:
+                self._load_mvar.take(meter.load_mvar, meter.exact)
         share_mw, counts_flows = self._share_of_network(snapshot)
         is_damped = False
         if last is None or network is not last.network:
@@ -56,7 +62,10 @@ class Estimator:
         }
         load_mw, fault = self._load.value, self._fault(snapshot)
         demand_mw = load_mw + self._network_share.value
-        self.estimate = Estimate(load_mw, demand_mw, factors, noise, counts_flows, is_damped, fault)
+        load_mvar = None if meter.load_mvar is None else self._load_mvar.value
+        self.estimate = Estimate(
+            load_mw, demand_mw, factors, noise, counts_flows, is_damped, fault, self._network_share.value, load_mvar
+        )
         return self.estimate
 
     def among(self, snapshot: Snapshot, linked: Container[str]) -> Estimate:
@@ -65,7 +74,9 @@ class Estimator:
             self._linked, self._network_share, self._swing = linked, Signal(), SwingFilter()
             share_mw, counts_flows = self._share_of_network(snapshot)
             self._network_share.take(share_mw)
-            self.estimate = self.estimate._replace(demand_mw=self._load.value + share_mw, counts_flows=counts_flows)
+            self.estimate = self.estimate._replace(
+                demand_mw=self._load.value + share_mw, network_mw=share_mw, counts_flows=counts_flows
+            )
         return self.estimate
 
     def _share_of_network(self, snapshot: Snapshot) -> tuple[float, bool]:

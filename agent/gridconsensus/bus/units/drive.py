@@ -8,6 +8,7 @@ from gridconsensus.errors import UnsupportedError
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import UnitMeter
 from gridconsensus.protocol.timing import Timing
+from gridconsensus.protocol.wire import sendable
 
 _NEGLIGIBLE = 1e-9
 """A change by this share of a setpoint is not worth a message."""
@@ -62,6 +63,11 @@ class Drive:
             window_mw = max(_RAMP_WINDOW_PATIENCES * self._timing.patience_s * ramp, LEAST_GAP * abs(self.p_mw))
             is_still_ahead = before and before[0] == side and side * (before[1] - self.expected_mw) > window_mw / 2
             self._ramp_end = before if is_still_ahead else (side, self.expected_mw + side * window_mw)
+
+    def gated_mvar(self, q_mvar: float) -> float:
+        """Within what the unit has left beside its active setpoint."""
+        least, most = self.follower.unit.reactive_range_mvar(self.p_mw)
+        return sendable(min(max(q_mvar if math.isfinite(q_mvar) else 0.0, least), most))
 
     def offered(self, told: Unit | None) -> Unit:
         """The unit with the limits that it has now; `told` itself, as last offered, if nothing has changed."""

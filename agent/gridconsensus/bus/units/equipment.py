@@ -21,6 +21,8 @@ class Capability(NamedTuple):
 
 
 _NONE = Capability()
+_MOST_PU = 2
+"""A higher voltage is a fault of the algorithm, and is not passed on."""
 
 
 class Equipment:
@@ -32,6 +34,8 @@ class Equipment:
         self._given: tuple[Unit, ...] = ()
         """As their settings or their plan have them."""
         self._drives: dict[str, Drive] = {}
+        self._wanted: tuple[Mapping[str, float], Mapping[str, float]] = {}, {}
+        """The reactive outputs and the voltages that the algorithm last asked for."""
 
     @property
     def is_ramping(self) -> bool:
@@ -77,7 +81,7 @@ class Equipment:
         if step.setpoints_mw is not None and self._drives:
             for unit in self.units:
                 self._drives[unit.id].move(now, unit, step.setpoints_mw.get(unit.id), now - sent_at)
-            self.commands = self.commands._replace(q_mvar=step.q_mvar, v_pu=step.v_pu)
+            self._wanted = step.q_mvar or {}, step.v_pu or {}
             self._review()
         return self.commands
 
@@ -98,4 +102,7 @@ class Equipment:
         if (units := tuple([drive.offered(told.get(name)) for name, drive in drives])) != self.units:
             self.units = units
         p_mw, poll = {name: drive.p_mw for name, drive in drives}, any(d.follower.wants_readings for _, d in drives)
-        self.commands = self.commands._replace(p_mw=p_mw, poll=poll)
+        wanted_mvar, wanted_pu = self._wanted
+        q_mvar = {name: drive.gated_mvar(wanted_mvar[name]) for name, drive in drives if name in wanted_mvar}
+        v_pu = {name: wanted_pu[name] for name, _ in drives if 0 < wanted_pu.get(name, 0) < _MOST_PU}
+        self.commands = self.commands._replace(p_mw=p_mw, q_mvar=q_mvar or None, v_pu=v_pu or None, poll=poll)

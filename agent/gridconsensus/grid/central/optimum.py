@@ -2,18 +2,25 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from gridconsensus.grid.central.interior import interior_optimum
 from gridconsensus.grid.central.limited import cheapest_within
 from gridconsensus.grid.central.point import STOPPED_SHORT, Point
 from gridconsensus.grid.central.unlimited import cheapest
 from gridconsensus.grid.limits import Bound, Limits
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.outcome import Dispatch, Status, UnitOutput
+from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Dispatch, Status, UnitOutput
 from gridconsensus.grid.physics.islands import Island, islands_of
 from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.physics.powerflow import Floats
-from gridconsensus.grid.physics.tables import network_tables
+from gridconsensus.grid.physics.tables import network_tables, reactive_outputs
 from gridconsensus.grid.physics.troubles import can_balance, troubles, unmet_mw
 from gridconsensus.grid.shedding import with_shed_loads
+
+_NOT_CONVERGED = (
+    "Newton's method did not converge, so this is the cheapest dispatch of active power alone, with no limits"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +53,7 @@ def optimum(grid: Grid, limits: Limits | None = None) -> Dispatch:
             bus_prices.update(zip((bus.id for bus in island.buses), prices.tolist(), strict=True))
     limit_prices = {name: price for each in found for name, price in each.limit_prices.items()}
     buses, lines = network_tables(grid, islands, flows, bus_prices, limit_prices)
+    q_mvar = reactive_outputs(islands, flows)
     return Dispatch(
         status=status,
         price=next((point.price for point in points if point.price is not None), None),
@@ -54,8 +62,8 @@ def optimum(grid: Grid, limits: Limits | None = None) -> Dispatch:
         losses_mw=sum(flow.losses_mw for flow in flows),
         mismatch_mw=sum(flow.mismatch_mw for flow in flows),
         units=[
-            UnitOutput(id=unit.id, bus=unit.bus, p_mw=outputs.get(unit.id, 0.0), running=unit.in_service)
-            for unit in grid.units
+            UnitOutput(id=u.id, bus=u.bus, p_mw=outputs.get(u.id, 0.0), q_mvar=q_mvar.get(u.id), running=u.in_service)
+            for u in grid.units
         ],
         warnings=warnings,
         buses=buses,
@@ -64,6 +72,34 @@ def optimum(grid: Grid, limits: Limits | None = None) -> Dispatch:
 
 
 def _optimise(island: Island, limits: Limits | None) -> _IslandOptimum:
+    """Active power alone has searches that end more exactly. Where they stop short, the interior point may not."""
+    if not island.has_voltages:
+        return _by_active_power(island, limits)
+    if island.reactive or (limits and "angles" in limits.kinds):
+        return _by_interior_point(island, limits) or _IslandOptimum(cheapest(island)[0], _NOT_CONVERGED)
+    found = _by_active_power(island, limits)
+    if found.doubt and not unmet_mw(island, found.point.flow):
+        return _by_interior_point(island, limits) or found
+    return found
+
+
+def _by_interior_point(island: Island, limits: Limits | None) -> _IslandOptimum | None:
+    if (found := interior_optimum(island, limits)) is None:
+        return None
+    answer = found.answer
+    island.command(answer.q_mvar, answer.v_pu)
+    island.voltage = found.voltage
+    prices = np.array([answer.prices[bus.id] for bus in island.buses])
+    price = float(island.shares @ prices[island.unit_bus])
+    point = Point.at(island, np.array([answer.p_mw[unit.id] for unit in island.units]), price)
+    is_balanced = abs(point.flow.mismatch_mw) <= BALANCE_TOLERANCE * island.size_mw or unmet_mw(island, point.flow)
+    if not (point.flow.solved and is_balanced):
+        island.command({}, {})
+        return None
+    return _IslandOptimum(point, None, price * point.flow.bus_delivery - prices, answer.limit_prices)
+
+
+def _by_active_power(island: Island, limits: Limits | None) -> _IslandOptimum:
     if limits is None or not any(unit.range_mw for unit in island.units):
         return _IslandOptimum(*cheapest(island))
     point, doubt = cheapest(island, bounded := IslandLimits(island, limits))

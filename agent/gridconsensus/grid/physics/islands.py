@@ -1,5 +1,6 @@
 """The physics of each connected part of a grid, under any of the loss models."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,10 +10,15 @@ from gridconsensus.grid.model import Bus, Grid, Line
 from gridconsensus.grid.physics.guesses import is_strained, unloaded
 from gridconsensus.grid.physics.network import Network, components
 from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
+from gridconsensus.grid.physics.reactive import ReactiveUnits, Sides
 from gridconsensus.grid.physics.response import AcResponse, DcResponse, KronLosses, Response
 from gridconsensus.grid.shedding import ShedLoad
 
+NEGLIGIBLE = 1e-5
+"""A share of an island's size."""
 _BISECTIONS = 3
+_MOST_SWITCHES = 20
+"""Rounds in which units let go of their voltages, or hold them again."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,10 +40,16 @@ class Flow:
     """At the more loaded end."""
     response: Response
     v_pu: Floats | None = None
-    """None without an AC solution, as is the next."""
+    """None without an AC solution, as are all that follow but `solved`."""
     generated_mvar: Floats | None = None
+    """At each bus, by the units that hold its voltage."""
     solved: bool = True
     """False if the AC power flow failed: the figures are then a DC flow with the last known losses."""
+    unit_mvar: Floats | None = None
+    end_mvar: Floats | None = None
+    """Two rows: into each line at its first bus, and at its second."""
+    across_deg: Floats | None = None
+    """By how much each line's first bus leads its second."""
 
     @property
     def losses_mw(self) -> float:
@@ -51,7 +63,7 @@ class Island:
         self._grid, self._unit_numbers = grid, unit_numbers
         self.buses, self.lines = buses, lines
         self.units = [grid.units[number] for number in unit_numbers]
-        self._base = grid.base_mva
+        self.base_mva, self.reactive = grid.base_mva, bool(grid.reactive)
         place = {bus.id: index for index, bus in enumerate(buses)}
         self.first = np.array([place[line.between[0]] for line in lines], dtype=np.intp)
         self.second = np.array([place[line.between[1]] for line in lines], dtype=np.intp)
@@ -66,7 +78,7 @@ class Island:
         """The scale for tolerances: its load, or else its smallest unit, since a limit may stand for "unlimited"."""
         self.shares = self._governor_shares()
         """The part of any imbalance that each of its units makes up."""
-        self._network = Network(len(buses), lines, self.first, self.second, self.size_mw / self._base)
+        self._network = Network(len(buses), lines, self.first, self.second, self.size_mw / self.base_mva)
         constant_mw = 0.0 if isinstance(grid.losses, str) else grid.losses
         self._known_loss_mw = np.full(len(buses), constant_mw / len(grid.buses))
         self._known_delivery = np.ones(len(buses))
@@ -78,11 +90,18 @@ class Island:
             running = sum(unit.in_service for unit in grid.units)
             self._kron = (square + square.T) / 2, linear, grid.b_matrix.b00 / running
         self.has_voltages = grid.losses == "ac" and bool(self.units)
-        held_pu = self._held_voltages() if self.has_voltages else np.full(len(buses), np.nan)
-        self.holds_voltage = ~np.isnan(held_pu)
-        self._ac = self._build_power_flow(held_pu) if self.has_voltages else None
+        self._shunt = np.array([complex(bus.shunt_mw, bus.shunt_mvar) for bus in buses]) / self.base_mva
+        self.command({}, {})
+        self.holds_voltage = ~np.isnan(self.held_pu)
         self.voltage: Complexes = np.array([bus.v_pu * np.exp(1j * np.radians(bus.angle_deg)) for bus in buses])
         """The last solution, and the first guess for the next."""
+
+    def command(self, q_mvar: Mapping[str, float], v_pu: Mapping[str, float]) -> None:
+        """Setpoints by unit. One that is not named has its own `q_mvar` or `v_pu`."""
+        self._told_mvar = np.array([q_mvar.get(unit.id, unit.q_mvar * (unit.v_pu is None)) for unit in self.units])
+        self.held_pu = self._held_voltages(v_pu) if self.has_voltages else np.full(len(self.buses), np.nan)
+        """NaN at a bus that holds none."""
+        self._power_flows: dict[bytes, PowerFlow] = {}
 
     def without_losses(self) -> "Island":
         return Island(self._grid.model_copy(update={"losses": "none"}), self.buses, self.lines, self._unit_numbers)
@@ -96,22 +115,20 @@ class Island:
         return flow.bus_loss_mw + self.per_bus(self.first, half) + self.per_bus(self.second, half)
 
     def solve(self, setpoint_mw: Floats) -> Flow:
-        if self._ac is not None:
-            solution = self._solve_ac(self._ac, setpoint_mw)
-            if solution is None:
+        if self.has_voltages:
+            if (found := self._solve_within_reactive_limits(setpoint_mw)) is None:
                 return replace(self._dc_flow(setpoint_mw, self._known_loss_mw, self._known_delivery), solved=False)
-            flow = self._ac_flow(setpoint_mw, self._ac, solution)
-            self.voltage, self._solved_mw = solution.voltage, setpoint_mw
+            (flow, self.voltage), self._solved_mw = found, setpoint_mw
             self._known_loss_mw, self._known_delivery = self.loss_share_mw(flow), flow.bus_delivery
             return flow
         if self._kron is not None:
             square, linear, constant = self._kron
-            p = setpoint_mw / self._base
-            loss_mw = self.per_bus(self.unit_bus, self._base * (p * (square @ p + linear) + constant))
+            p = setpoint_mw / self.base_mva
+            loss_mw = self.per_bus(self.unit_bus, self.base_mva * (p * (square @ p + linear) + constant))
             unit_delivery = 1 - 2 * square @ p - linear
             bus_delivery = np.ones(len(self.buses))
             bus_delivery[self.unit_bus] = unit_delivery
-            kron = KronLosses(np.diag(square @ p + linear) + p[:, None] * square, 2 * square / self._base)
+            kron = KronLosses(np.diag(square @ p + linear) + p[:, None] * square, 2 * square / self.base_mva)
             return replace(self._dc_flow(setpoint_mw, loss_mw, bus_delivery, kron), unit_delivery=unit_delivery)
         return self._dc_flow(setpoint_mw, self._known_loss_mw * bool(self.units), self._known_delivery)
 
@@ -164,14 +181,14 @@ class Island:
         sent_mw = no_loss = np.zeros(len(self.lines))
         if self.units:
             net_mw = self.per_bus(self.unit_bus, output_mw) - self.load_mw - bus_loss_mw
-            sent_mw = self._base * self._network.dc_flows(net_mw / self._base)
+            sent_mw = self.base_mva * self._network.dc_flows(net_mw / self.base_mva)
         gauges = np.concatenate([sent_mw, -sent_mw, np.abs(self.voltage)])
         return Flow(
             mismatch_mw=mismatch_mw,
             output_mw=output_mw,
             sent_mw=sent_mw,
             line_loss_mw=no_loss,
-            current_pu=np.abs(sent_mw) / self._base,
+            current_pu=np.abs(sent_mw) / self.base_mva,
             bus_loss_mw=bus_loss_mw,
             bus_delivery=bus_delivery,
             unit_delivery=bus_delivery[self.unit_bus],
@@ -179,37 +196,57 @@ class Island:
             response=DcResponse(gauges, self._network, self.unit_bus, self.shares, kron),
         )
 
-    def _held_voltages(self) -> Floats:
-        """NaN at a bus that holds none."""
+    def _held_voltages(self, v_pu: Mapping[str, float]) -> Floats:
         nodes = self._network.nodes()
         at_node = np.full(len(self.buses), np.nan)
         held = at_node.copy()
         for unit, index in zip(self.units, self.unit_bus, strict=True):
             if unit.v_pu is not None:
-                held[index] = at_node[nodes[index]] = unit.v_pu
+                held[index] = at_node[nodes[index]] = v_pu.get(unit.id, unit.v_pu)
         held = np.where(np.isnan(held), np.nan, at_node[nodes])  # as on one bus, the last unit has its way
         if np.isnan(held).all():  # something must set the island's voltage
             held[self.unit_bus[self.shares.argmax()]] = 1.0
         return held
 
-    def _build_power_flow(self, held_pu: Floats) -> PowerFlow:
-        self._shunt = np.array([complex(bus.shunt_mw, bus.shunt_mvar) for bus in self.buses]) / self._base
-        self._fixed_mvar = self.per_bus(self.unit_bus, np.array([u.q_mvar * (u.v_pu is None) for u in self.units]))
-        return PowerFlow(self._network.admittance(self._shunt), held_pu, self.per_bus(self.unit_bus, self.shares))
+    def _power_flow(self, sides: Sides) -> PowerFlow:
+        if (key := sides.tobytes()) not in self._power_flows:
+            if len(self._power_flows) > _MOST_SWITCHES:
+                self._power_flows.clear()
+            held_pu, shares = np.where(sides, np.nan, self.held_pu), self.per_bus(self.unit_bus, self.shares)
+            self._power_flows[key] = PowerFlow(self._network.admittance(self._shunt), held_pu, shares)
+        return self._power_flows[key]
 
-    def _solve_ac(self, power_flow: PowerFlow, setpoint_mw: Floats) -> Solution | None:
+    def _solve_within_reactive_limits(self, setpoint_mw: Floats) -> tuple[Flow, Complexes] | None:
+        """Where letting go of a voltage leaves no solution, units hold on beyond their limits, which gets a warning."""
+        units = ReactiveUnits(self.units, self.unit_bus, len(self.buses), setpoint_mw, self._told_mvar, self.reactive)
+        sides, found = np.zeros(len(self.buses), dtype=np.int8), None
+        for _ in range(_MOST_SWITCHES):
+            power_flow, given_mvar = self._power_flow(sides), units.fixed_mvar + units.at_limits_mvar(sides)
+            if (solution := self._solve_ac(power_flow, setpoint_mw, given_mvar)) is None:
+                break
+            flow = self._ac_flow(setpoint_mw, units, power_flow, solution)
+            found, before = (flow, solution.voltage), sides
+            if not self.reactive:
+                break
+            assert flow.generated_mvar is not None
+            above_pu, margin_mvar = np.abs(solution.voltage) - self.held_pu, NEGLIGIBLE * self.size_mw
+            if ((sides := units.next_sides(sides, flow.generated_mvar, above_pu, margin_mvar)) == before).all():
+                break
+        return found
+
+    def _solve_ac(self, power_flow: PowerFlow, setpoint_mw: Floats, given_mvar: Floats) -> Solution | None:
         net_mw = self.per_bus(self.unit_bus, setpoint_mw) - self.load_mw
-        scheduled = (net_mw + 1j * (self._fixed_mvar - self.load_mvar)) / self._base
+        scheduled = (net_mw + 1j * (given_mvar - self.load_mvar)) / self.base_mva
         guess = self.voltage
         if self._solved_mw is None and is_strained(self._network, guess):
             guess = min(guess, unloaded(self._network, len(guess)), key=partial(power_flow.misfit, scheduled))
         if solution := power_flow.solve(scheduled, guess):
             return solution
         balanced_mw = net_mw - net_mw.sum() * self.per_bus(self.unit_bus, self.shares)
-        return power_flow.solve(scheduled, np.exp(1j * self._network.dc_angles(balanced_mw / self._base)))
+        return power_flow.solve(scheduled, np.exp(1j * self._network.dc_angles(balanced_mw / self.base_mva)))
 
-    def _ac_flow(self, setpoint_mw: Floats, power_flow: PowerFlow, solution: Solution) -> Flow:
-        base, voltage, network = self._base, solution.voltage, self._network
+    def _ac_flow(self, setpoint_mw: Floats, units: ReactiveUnits, power_flow: PowerFlow, solution: Solution) -> Flow:
+        base, voltage, network = self.base_mva, solution.voltage, self._network
         near, far = voltage[self.first] / network.ratio, voltage[self.second]
         current = (near - far) / network.impedance
         sent = base * near * (current + network.end_shunt * near).conj()
@@ -217,6 +254,7 @@ class Island:
         shunt_loss = network.end_shunt.real * (np.abs(near) ** 2 + np.abs(far) ** 2)
         first_mva, second_mva, v_pu = np.abs(sent), np.abs(returned), np.abs(voltage)
         gauges = np.concatenate([first_mva, second_mva, v_pu])
+        generated_mvar = base * solution.injection.imag + self.load_mvar - units.fixed_mvar
         return Flow(
             mismatch_mw=base * solution.slack,
             output_mw=setpoint_mw + self.shares * base * solution.slack,
@@ -229,7 +267,10 @@ class Island:
             line_mva=np.maximum(first_mva, second_mva),
             response=AcResponse(gauges, base, network, self.unit_bus, power_flow, solution),
             v_pu=v_pu,
-            generated_mvar=base * solution.injection.imag + self.load_mvar - self._fixed_mvar,
+            generated_mvar=generated_mvar,
+            unit_mvar=units.outputs_mvar(generated_mvar),
+            end_mvar=np.array([sent.imag, returned.imag]),
+            across_deg=np.angle(voltage[self.first] * far.conj(), deg=True),
         )
 
 

@@ -21,7 +21,7 @@ class LimitName(NamedTuple):
 
 
 class IslandLimits:
-    """Rated lines, then the upper and the lower bounds of buses that hold no voltage. Arrays follow that order.
+    """Rated lines, then the upper and the lower bounds of buses whose voltage can move. Arrays follow that order.
 
     A limit is met while sign × (value − bound) ≤ 0. An island without units has none, and voltages need AC losses.
     """
@@ -29,7 +29,7 @@ class IslandLimits:
     def __init__(self, island: Island, limits: Limits) -> None:
         self.island = island
         rated = "lines" in limits.kinds and bool(island.units)
-        floating = ~island.holds_voltage & ("voltages" in limits.kinds and island.has_voltages)
+        floating = (~island.holds_voltage | island.reactive) & ("voltages" in limits.kinds and island.has_voltages)
         bounds = island.rating_mva, island.v_max_pu, island.v_min_pu
         places = [
             np.flatnonzero(np.isfinite(bound) & applies)

@@ -42,3 +42,13 @@ def network_tables(
         for line in grid.lines
     ]
     return buses, lines
+
+
+def reactive_outputs(islands: Sequence[Island], flows: Sequence[Flow]) -> dict[str, float]:
+    """By unit, where there is an AC power flow."""
+    return {
+        unit.id: q_mvar
+        for island, flow in zip(islands, flows, strict=True)
+        if flow.unit_mvar is not None
+        for unit, q_mvar in zip(island.units, flow.unit_mvar.tolist(), strict=True)
+    }

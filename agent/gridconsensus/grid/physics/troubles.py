@@ -5,14 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridconsensus.grid.limits import Limits
+from gridconsensus.grid.limits import LIMIT_TOLERANCE, Limits
 from gridconsensus.grid.outcome import listed
-from gridconsensus.grid.physics.islands import Flow, Island
+from gridconsensus.grid.physics.islands import NEGLIGIBLE, Flow, Island
 from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.sizes import PowerScale, power_text
 
-_NEGLIGIBLE = 1e-5
-"""A share of an island's size."""
 _MOST_WARNINGS = 20
 _MOST_LIMITS_NAMED = 50
 _NOTABLE_LOSS = 0.02
@@ -37,10 +35,10 @@ def troubles(islands: Sequence[Island], flows: Sequence[Flow], limits: Limits | 
             )
             continue
         if limits:
-            broken += _broken_limits(IslandLimits(island, limits), flow, scale)
+            broken += _broken_limits(island, limits, flow, scale)
         if not limits or "lines" not in limits.kinds:
             mild += _overloads(island, flow)
-        mild += _reactive_violations(island, flow)
+        (broken if island.reactive else mild).extend(_reactive_violations(island, flow))
     if limits and "voltages" in limits.kinds and any(island.units and not island.has_voltages for island in islands):
         mild.append('voltage limits have no effect, since only losses = "ac" computes voltages')
     return not (grave or broken), (grave + broken + mild)[:_MOST_WARNINGS]
@@ -66,8 +64,8 @@ def unmet_mw(island: Island, flow: Flow) -> float:
     needed_mw = float(island.load_mw.sum()) + flow.losses_mw
     least_mw, most_mw = sum(unit.p_min_mw for unit in island.units), sum(unit.p_max_mw for unit in island.units)
     beyond_mw = needed_mw - min(max(needed_mw, least_mw), most_mw)
-    size_mw = max(abs(needed_mw), float(np.abs(island.load_mw).sum()), _NEGLIGIBLE * island.size_mw)
-    return beyond_mw if abs(beyond_mw) > _NEGLIGIBLE * size_mw else 0.0
+    size_mw = max(abs(needed_mw), float(np.abs(island.load_mw).sum()), NEGLIGIBLE * island.size_mw)
+    return beyond_mw if abs(beyond_mw) > NEGLIGIBLE * size_mw else 0.0
 
 
 def _text(value_mw: float, scale: PowerScale, quantity: str = "W") -> str:
@@ -85,9 +83,25 @@ def _imbalance(island: Island, flow: Flow, name: str, scale: PowerScale) -> str:
     return f"{name} is {_text(abs(beyond_mw), scale)} {state}: {cause if island.units else 'no unit is running'}"
 
 
-def _broken_limits(limits: IslandLimits, flow: Flow, scale: PowerScale) -> list[str]:
-    if not len(broken := limits.broken(flow)):
-        return []
+def _broken_limits(island: Island, limits: Limits, flow: Flow, scale: PowerScale) -> list[str]:
+    names = _flows_and_voltages_beyond(IslandLimits(island, limits), flow, scale)
+    names += _angles_beyond(island, flow) if "angles" in limits.kinds else []
+    return [f"limits are not met: {listed(names, _MOST_LIMITS_NAMED)}"] if names else []
+
+
+def _angles_beyond(island: Island, flow: Flow) -> list[str]:
+    names = []
+    for line, degrees in zip(island.lines, () if flow.across_deg is None else flow.across_deg.tolist(), strict=False):
+        for sign, bound in ((-1, line.angle_min_deg), (1, line.angle_max_deg)):
+            if bound is not None and sign * (degrees - bound) > LIMIT_TOLERANCE * max(abs(bound), 1):
+                names.append(
+                    f"line {'-'.join(line.between)} has {degrees:.2f}° across it, beyond its limit of {bound:g}°"
+                )
+    return names
+
+
+def _flows_and_voltages_beyond(limits: IslandLimits, flow: Flow, scale: PowerScale) -> list[str]:
+    broken = limits.broken(flow)
     values, excess, names = limits.values(flow), limits.excess(flow), []
     for number in broken[np.argsort(-limits.loading(flow)[broken])].tolist():
         (kind, bus), bound = limits.name(number), limits.bound[number]
@@ -98,7 +112,7 @@ def _broken_limits(limits: IslandLimits, flow: Flow, scale: PowerScale) -> list[
         else:
             side = "above" if kind == "v_max" else "below"
             names.append(f"bus {bus} is {excess[number]:.4f} p.u. {side} its limit of {bound:g}")
-    return [f"limits are not met: {listed(names, _MOST_LIMITS_NAMED)}"]
+    return names
 
 
 def _overloads(island: Island, flow: Flow) -> list[str]:
@@ -112,7 +126,7 @@ def _overloads(island: Island, flow: Flow) -> list[str]:
 def _voltage_fight(island: Island, flow: Flow, scale: PowerScale) -> list[str]:
     """Power crosses a resistive line only down a voltage drop. Held voltages cancel that drop with reactive flow."""
     holders = np.flatnonzero(island.holds_voltage)
-    if len(holders) < 2:
+    if len(holders) < 2 or island.reactive:
         return []
     if flow.generated_mvar is None:
         if sum(abs(line.r_pu) > abs(line.x_pu) for line in island.lines) * 2 <= len(island.lines):
@@ -143,14 +157,12 @@ def _reactive_violations(island: Island, flow: Flow) -> list[str]:
     if flow.generated_mvar is None:
         return []
     limits: dict[int, tuple[float, float]] = {}
-    for unit, index in zip(island.units, island.unit_bus.tolist(), strict=True):
+    for unit, index, p_mw in zip(island.units, island.unit_bus.tolist(), flow.output_mw.tolist(), strict=True):
         if unit.v_pu is not None:
-            least, most = limits.get(index, (0.0, 0.0))
-            limits[index] = (
-                least + (-np.inf if unit.q_min_mvar is None else unit.q_min_mvar),
-                most + (np.inf if unit.q_max_mvar is None else unit.q_max_mvar),
-            )
-    margin = _NEGLIGIBLE * island.size_mw
+            (least, most), (own_least, own_most) = limits.get(index, (0.0, 0.0)), unit.reactive_range_mvar(p_mw)
+            limits[index] = least + own_least, most + own_most
+    # A dispatch puts units right at their limits, so there it gets the tolerance of any limit.
+    margin = (LIMIT_TOLERANCE / 10 if island.reactive else NEGLIGIBLE) * island.size_mw
     beyond = [
         island.buses[index].id
         for index, (least, most) in limits.items()

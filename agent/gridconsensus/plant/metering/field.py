@@ -3,6 +3,7 @@
 import math
 from collections import deque
 
+from gridconsensus.algorithms.registry import FULL_AC_ALGORITHM
 from gridconsensus.grid.units import Unit
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.metering.instruments import Instruments
@@ -52,7 +53,12 @@ class Field:
         self._rebuild(conditions, self._meters)
 
     def _rebuild(self, conditions: Conditions, earlier: Meters | None) -> None:
-        self._meters = Meters(self._physics, conditions, self._config.killable, self._base_units, earlier)
+        ratings = {line.id: line.rating_mva for line in self._config.grid.lines}
+        # That method has its own model of the lines, so shift factors would be computed for nobody.
+        limits = None if self._config.algorithm == FULL_AC_ALGORITHM else self._physics.limits
+        self._meters = Meters(
+            self._physics, conditions, self._config.killable, self._base_units, ratings, earlier, limits
+        )
         self._frozen = conditions.frozen_meters
         self._buses = {bus.id for bus in conditions.grid.buses}
         self._flows_changed = True
@@ -73,6 +79,7 @@ class Field:
             self._asked.add(bus)
         if bus not in self._config.external.equipment:
             self._physics.command(now, bus, setpoint.p_mw)
+            self._physics.command_reactive(bus, setpoint.q_mvar or {}, setpoint.v_pu or {})
         if setpoint.shed_mw is not None:
             self._physics.shed(now, bus, setpoint.shed_mw)
 

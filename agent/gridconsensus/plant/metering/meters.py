@@ -1,12 +1,14 @@
 """Turns flows into each bus's measurement, and reports by exception."""
 
 from collections import defaultdict
-from collections.abc import Container, Mapping, Set
+from collections.abc import Container, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 
+from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.physics.islands import Flow, Island
+from gridconsensus.grid.physics.powerflow import Floats
 from gridconsensus.grid.shedding import shed_by_bus
 from gridconsensus.grid.units import Unit, UnitSettings
 from gridconsensus.plant.metering.limit_meters import LimitMeters
@@ -17,6 +19,7 @@ from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, pric
 _READINGS_BETWEEN_NUDGES = 8
 _BUDGET_DECAY = 0.7  # a mismatch that merely passes through zero should not set off every meter
 _NODAL_PRICE_PRECISION = 2e-3
+_VOLTAGE_PRECISION = 1e-5
 _SHARE_OF_MISMATCH = 0.1
 """While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
 
@@ -39,7 +42,7 @@ class IslandMeters:
         self._readings_since = np.zeros(size)
         self._delivery_band = np.where(has_units, price_precision(size) / 10, _NODAL_PRICE_PRECISION)
         self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
-        self._sent_mw = np.zeros((2, len(island.lines)))
+        self._ends_mva, self._v_pu = np.zeros((2, len(island.lines)), dtype=complex), np.zeros(size)
         self._place = {bus.id: index for index, bus in enumerate(island.buses)}
 
     def take(self, flow: Flow, needs_flows: Set[str], asked: Set[str], also: list[int]) -> list[int]:
@@ -57,9 +60,14 @@ class IslandMeters:
         self._readings_since += 1
         chosen |= drifted & (self._readings_since >= _READINGS_BETWEEN_NUDGES)
         chosen[[*also, *(place[bus] for bus in asked if bus in place)]] = True
-        for index in [place[bus] for bus in needs_flows if bus in place]:
-            moved_mw = (abs(flow.sent_mw[n] - self._sent_mw[int(first), n]) for n, _, first in self.ends[index])
-            chosen[index] |= sum(moved_mw) > least_mw / 4
+        ends_mva = flow.sent_mw + 1j * (np.zeros((2, 1)) if flow.end_mvar is None else flow.end_mvar)
+        v_pu = self._v_pu if flow.v_pu is None else flow.v_pu
+        if watchful := [place[bus] for bus in needs_flows if bus in place]:
+            at_first, at_second = np.abs(ends_mva - self._ends_mva)
+            moved_mva = island.per_bus(island.first, at_first) + island.per_bus(island.second, at_second)
+            chosen[watchful] |= ((moved_mva > least_mw / 4) | (np.abs(v_pu - self._v_pu) > _VOLTAGE_PRECISION))[
+                watchful
+            ]
         # Many small changes of one sign add up: report the largest of them, until the rest is within the budget.
         unreported_mw[chosen] = 0
         if abs(total_mw := unreported_mw.sum()) > budget_mw:
@@ -69,8 +77,9 @@ class IslandMeters:
         self.is_coarse |= bool(drifted[~chosen].any())
         self._readings_since[chosen] = 0
         self._loss_mw[chosen], self._delivery[chosen] = loss_mw[chosen], flow.bus_delivery[chosen]
-        for side, at in enumerate((island.second, island.first)):
-            self._sent_mw[side, chosen[at]] = flow.sent_mw[chosen[at]]
+        self._v_pu[chosen] = v_pu[chosen]
+        for side, at in enumerate((island.first, island.second)):
+            self._ends_mva[side, chosen[at]] = ends_mva[side, chosen[at]]
         return np.flatnonzero(chosen).tolist()
 
 
@@ -81,9 +90,13 @@ class Meters:
         conditions: Conditions,
         killable: Container[str],
         base: Mapping[str, Unit],
+        base_ratings: Mapping[str | None, float | None],
         earlier: "Meters | None",
+        limits: Limits | None,
     ) -> None:
-        """`base` has the units as their agents were told them."""
+        """`base` has the units as their agents were told them, as `base_ratings` has the lines' ratings."""
+        lines = conditions.grid.lines
+        self._ratings = {line.id: line.rating_mva for line in lines if line.rating_mva != base_ratings.get(line.id)}
         self._physics = physics
         self._settings = {u.id: found for u in conditions.grid.units if (found := _settings_of(u, base.get(u.id, u)))}
         self._imperfect = {u.id: u.bus for u in conditions.grid.units if u.id in conditions.behaviours or u.has_terms}
@@ -92,7 +105,7 @@ class Meters:
         self._islands = [IslandMeters(island) for island in physics.islands]
         watched = {name for each in earlier._limits if each for name in each.watched} if earlier else set()
         self._limits: list[LimitMeters | None] = [
-            LimitMeters(island, physics.limits, watched) if physics.limits else None for island in physics.islands
+            LimitMeters(island, limits, watched) if limits else None for island in physics.islands
         ]
         self._units: dict[str, list[Unit]] = defaultdict(list)
         for unit in conditions.grid.units:
@@ -127,20 +140,32 @@ class Meters:
             delivery, current = flow.bus_delivery.round(9).tolist(), flow.current_pu.round(9).tolist()
             outputs = zip(flow.output_mw.round(decimals).tolist(), flow.unit_delivery.round(9).tolist(), strict=True)
             running = dict(zip((unit.id for unit in island.units), outputs, strict=True))
+            v_pu = _listed(flow.v_pu, 12, len(island.buses))
+            end_mvar = [
+                _listed(None if flow.end_mvar is None else flow.end_mvar[end], decimals, len(sent)) for end in (1, 0)
+            ]
+            q_mvar = dict(zip(running, _listed(flow.unit_mvar, decimals, len(running)), strict=True))
             for index in due:
                 bus = island.buses[index]
                 readings[bus.id] = {
                     "load_mw": bus.load_mw - shed_mw.get(bus.id, 0.0),
                     "shed_mw": shed_mw.get(bus.id),
                     "load_mvar": bus.load_mvar,
+                    "v_pu": v_pu[index],
                     "loss_mw": bus_loss[index],
-                    "units": {u.id: self._unit_meter(u, running, delivery[index]) for u in self._units.get(bus.id, ())},
+                    "units": {
+                        u.id: self._unit_meter(u, running, delivery[index]) | {"q_mvar": q_mvar.get(u.id)}
+                        for u in self._units.get(bus.id, ())
+                    },
                     "lines": [
                         {
                             "to": to,
                             "flow_mw": (sent if first else returned)[n],
                             "loss_mw": loss[n],
                             "current_pu": current[n],
+                            "id": island.lines[n].id,
+                            "flow_mvar": end_mvar[first][n],
+                            "rating_mva": self._ratings.get(island.lines[n].id),
                         }
                         for n, to, first in meters.ends[index]
                     ],
@@ -151,7 +176,9 @@ class Meters:
                 }
         return readings
 
-    def _unit_meter(self, unit: Unit, running: Mapping[str, tuple[float, float]], bus_delivery: float) -> object:
+    def _unit_meter(
+        self, unit: Unit, running: Mapping[str, tuple[float, float]], bus_delivery: float
+    ) -> dict[str, Any]:
         keys = {"settings": self._settings.get(unit.id), "running": unit.id in running if unit.commit else None}
         if unit.id not in running:  # if only its agent is missing, it is there to be started
             return {"p_mw": 0.0, "setpoint_mw": 0.0, "available": unit.in_service, **keys}
@@ -167,3 +194,7 @@ class Meters:
 
 def _settings_of(unit: Unit, base: Unit) -> dict[str, float]:
     return {key: getattr(unit, key) for key in UnitSettings.model_fields if getattr(unit, key) != getattr(base, key)}
+
+
+def _listed(values: Floats | None, decimals: int, count: int) -> Sequence[float | None]:
+    return [None] * count if values is None else values.round(decimals).tolist()

@@ -52,6 +52,14 @@ def finite_or_none(value: float) -> float | None:
     return value if abs(value) <= LARGEST_NUMBER else None
 
 
+def _angle_limits(least_deg: float = 0.0, most_deg: float = 0.0) -> dict[str, float]:
+    """As in MATPOWER, a full turn or more is no limit, nor are two zeros."""
+    limits = {"angle_min_deg": least_deg, "angle_max_deg": most_deg}
+    if least_deg == most_deg == 0 or least_deg > most_deg:
+        return {}
+    return {key: degrees for key, degrees in limits.items() if abs(degrees) < 360}
+
+
 class _Converter:
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
@@ -185,6 +193,7 @@ class _Converter:
             "tap": tap or 1.0,
             "shift_deg": shift,
             "rating_mva": finite_or_none(rating) or None,
+            **_angle_limits(*values[11:13]),
             "in_service": self._is_in_service("branch", row, status),
         }
         return [self._record(Line, "branch", row, fields)]

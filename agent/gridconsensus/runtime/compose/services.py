@@ -5,7 +5,6 @@ from typing import Any
 
 import yaml
 
-from gridconsensus.bus.config import AgentConfig
 from gridconsensus.runtime.compose import mosquitto
 from gridconsensus.runtime.compose.deployment import (
     DASHBOARD_PORT,
@@ -45,7 +44,7 @@ def compose_file(deployment: Deployment) -> str:
             services[name]["cpu_shares"] = round(_DEFAULT_CPU_SHARES * niceness.weight_in_agents(own))
     services["dashboard"]["ports"] = ["127.0.0.1:" + dashboard_ports()]
     services["dashboard"]["environment"] |= DASHBOARD_TOKEN
-    settings = as_json(AgentConfig(bus="new", **deployment.scenario.agent_settings()))
+    settings = as_json(deployment.scenario.newcomer_config())
     tool = _client(deployment, Client("tool", ["--help"], mosquitto.OPERATOR_USER, agents=settings))
     services["tool"] = tool | {"pid": "service:anchor", "profiles": ["tool"]}
     return _HEADER + as_yaml({"services": services})

@@ -49,7 +49,8 @@ class LiveGrid:
             topics.PLANT_STATUS: PlantStatus,
         }
         self._scenario, self._launch = scenario, launch
-        self._configs = {b: c for b, c in scenario.agent_configs().items() if b not in scenario.external.agents}
+        configs = scenario.agent_configs(launch.seed)
+        self._configs = {b: c for b, c in configs.items() if b not in scenario.external.agents}
         self._killable = frozenset(self._configs if launch.workers is None else ())
         self._niceness = Niceness.among(min(len(self._configs), launch.workers or len(self._configs)))
         self._place = {"brokers": list(map(str, access.brokers)), "grid": access.grid}

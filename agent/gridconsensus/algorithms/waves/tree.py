@@ -11,9 +11,9 @@ no way to the root, and stands as root of a new *term*, which outranks every wav
 """
 
 from enum import Enum, auto
-from typing import Any
+from typing import Any, Generic
 
-from gridconsensus.algorithms.tree_clearing.messages import MOST_COUNTED, Call, Sum, TreeState, Wave
+from gridconsensus.algorithms.waves.messages import MOST_COUNTED, C, S, Wave, WaveState
 
 _NO_WAVE: Wave = (-1, "", 0)
 
@@ -24,7 +24,7 @@ class Stage(Enum):
     ANSWERED = auto()
 
 
-class Tree:
+class Tree(Generic[C, S]):
     def __init__(self, bus: str) -> None:
         self.stage = Stage.OUTSIDE
         self.wave = _NO_WAVE
@@ -35,9 +35,9 @@ class Tree:
         self.again = False
         """This bus has asked for another wave, or as root will start one."""
         self._bus = bus
-        self._call: Call | None = None
-        self._sum: Sum | None = None
-        self._heard: dict[str, TreeState] = {}
+        self._call: C | None = None
+        self._sum: S | None = None
+        self._heard: dict[str, WaveState[C, S]] = {}
 
     @property
     def is_root(self) -> bool:
@@ -76,7 +76,7 @@ class Tree:
     def knows_of_a_wave(self) -> bool:
         return any(self._heard[link].wave for link in self.links)
 
-    def hear(self, neighbour: str, state: TreeState) -> bool:
+    def hear(self, neighbour: str, state: WaveState[C, S]) -> bool:
         """Return whether there is something to do."""
         self._heard[neighbour] = state
         if neighbour not in self.links:
@@ -93,7 +93,7 @@ class Tree:
             del self._heard[gone]
         self.links = links
 
-    def highest_call(self) -> tuple[str, TreeState] | None:
+    def highest_call(self) -> tuple[str, WaveState[C, S]] | None:
         """The neighbour to follow, if any calls to a higher wave; of several, the nearest to the root."""
         calls = [
             (theirs.wave, -theirs.depth, link)
@@ -101,6 +101,14 @@ class Tree:
             if (theirs := self._heard[link]).call and theirs.wave and theirs.wave > self.wave
         ]
         return (caller := max(calls)[2], self._heard[caller]) if calls else None
+
+    def follows(self, wave: Wave) -> bool:
+        """Whether it has answered the same root's wave before this one."""
+        return self.stage is Stage.ANSWERED and wave == (*self.wave[:2], self.wave[2] + 1)
+
+    def last_parent(self, wave: Wave) -> WaveState[C, S] | None:
+        """What it has heard from its parent in the wave before this one, while that is a way to the root."""
+        return self._heard[self.parent] if self.parent and self.follows(wave) and not self.is_orphan else None
 
     def next_wave(self) -> Wave:
         """As root: the next of its term, or the first of a term above all that it knows of."""
@@ -112,16 +120,16 @@ class Tree:
     def depth_under(self, parent: str | None) -> int:
         return 0 if parent is None else min(self._heard[parent].depth + 1, MOST_COUNTED)
 
-    def join(self, wave: Wave, call: Call, parent: str | None) -> None:
+    def join(self, wave: Wave, call: C, parent: str | None) -> None:
         self.stage, self.wave, self.parent, self.again = Stage.CALLED, wave, parent, False
         self.depth = self.depth_under(parent)
         self._call, self._sum = call, None
 
-    def answers(self) -> list[Sum]:
+    def answers(self) -> list[S]:
         """Of its children. The subtree must be complete."""
         return [theirs.sum for link in self.links if (theirs := self._heard[link]).parent == self._bus and theirs.sum]
 
-    def answer(self, total: Sum) -> None:
+    def answer(self, total: S) -> None:
         self.stage, self._call, self._sum = Stage.ANSWERED, None, total
 
     def say(self) -> dict[str, Any]:
