@@ -134,7 +134,7 @@ def test_a_general_optimiser_finds_no_lower_cost_and_penalty(seed):
     [
         ("pglib_opf_case73_ieee_rts__api.m", "converged"),
         ("pglib_opf_case179_goc__api.m", "infeasible"),  # neither its own dispatch nor an even loading has a power flow
-        ("case145.m", "not-converged"),  # cost falls all the way to the edge of the dispatches that have one
+        ("case145.m", "converged"),  # the search by active power stops short, and the interior point takes over
     ],
 )
 def test_it_ends_at_a_balanced_dispatch_with_a_power_flow(case, status):

@@ -98,7 +98,7 @@ def test_the_json_result_follows_the_contract():
     assert [phase["label"] for phase in result["phases"]] == ["start", "load ×1.2", "stop agent 2", "start agent 2"]
     assert all(phase.keys() >= KEYS for phase in result["phases"])
     assert {key: result[key] for key in KEYS} == {key: result["phases"][-1][key] for key in KEYS}
-    assert result["units"][0].keys() == {"id", "bus", "p_mw", "running"}
+    assert result["units"][0].keys() == {"id", "bus", "p_mw", "q_mvar", "running"}
     assert cli_json("solve", "demo").keys() >= KEYS
 
 
