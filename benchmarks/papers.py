@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gridconsensus import load_scenario, simulate
+from gridconsensus import load_scenario, simulate, solve
 from gridconsensus.algorithms.projected_gradient.averaging import averaging_roots, exact_roots
 from gridconsensus.algorithms.topology import Topology
 from gridconsensus.observe.comparison import MethodResult
@@ -146,6 +146,30 @@ class LargestMove:
         self.mw, self._before = max(self.mw, *moves), dict(message.setpoints_mw)
 
 
+def xu_as_printed(name: str, epsilon: float) -> str:
+    """Equations 16 to 21 as bare matrices, with no agents and no pacing.
+
+    Returns the iterations until every price is within 5% and 1% of the optimum's, and the balance within 0.1%.
+    """
+    scenario = load_scenario(name).model_copy(update={"events": ()})
+    graph = Topology({bus: tuple(others) for bus, others in scenario.grid.neighbours().items()})
+    mixing = np.eye(len(graph)) - graph.laplacian(graph.mean_metropolis)
+    units = [next(unit for unit in scenario.grid.units if unit.bus == bus) for bus in graph.links]
+    c2, c1 = np.array([unit.quadratic() for unit in units], float).T
+    least, most, p_mw = np.array([(unit.p_min_mw, unit.p_max_mw, unit.start_mw) for unit in units]).T
+    price, estimate_mw, best, errors = 2 * c2 * p_mw + c1, -p_mw, solve(scenario), []
+    served_mw = sum(max(unit.p_mw, 0.0) for unit in best.units)
+    for _ in range(3000):
+        price = mixing @ price + epsilon * estimate_mw
+        before_mw, p_mw = p_mw, np.clip((price - c1) / (2 * c2), least, most)
+        estimate_mw = mixing @ (estimate_mw - (p_mw - before_mw))
+        errors.append((np.abs(price / (best.price or 1.0) - 1).max(), abs(p_mw.sum()) / served_mw))
+    counts = (
+        np.flatnonzero(np.array(errors)[:, kind] > bound)[-1] + 2 for kind, bound in ((0, 0.05), (0, 0.01), (1, 1e-3))
+    )
+    return ", ".join(map(str, counts))
+
+
 def xu() -> Iterator[Row]:
     for name, paper, paper_hz in (("xu-9", "10", "0.05"), ("xu-9-lossy", "more than without loss", "0.09")):
         result = simulate(name)
@@ -165,6 +189,18 @@ def xu() -> Iterator[Row]:
     result = simulate("xu-39")
     yield "xu-39", "λ in each phase", "only plotted", listed((p.price or 0 for p in result.phases), 4)
     yield "xu-39", "rounds in each phase", "about 50", rounds(result)
+    for name, epsilon, paper in (
+        ("xu-9", 0.02, "10"),
+        ("xu-9", 0.08, "not tried"),
+        ("xu-39", 0.004, "about 50"),
+        ("xu-39", 0.02, "about 50"),
+    ):
+        yield (
+            name,
+            f"bare equations at ε = {epsilon:g}: iterations to 5% and 1% in λ, and 0.1% in balance",
+            paper,
+            xu_as_printed(name, epsilon),
+        )
     result = simulate("xu-200")
     yield "xu-200", "rounds; cost gap", "80, on other coefficients", f"{rounds(result)}; {result.cost_gap:.4%}"
 

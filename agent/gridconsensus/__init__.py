@@ -4,12 +4,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gridconsensus.api import compare, run, simulate, solve
+    from gridconsensus.api import compare, plot_sweep, run, simulate, solve, sweep
     from gridconsensus.errors import InputError, RunError
     from gridconsensus.observe.notebook.results import Comparison, Result
     from gridconsensus.scenario.sources import load_scenario
 
-__all__ = ["Comparison", "InputError", "Result", "RunError", "compare", "load_scenario", "run", "simulate", "solve"]
+__all__ = [
+    "Comparison",
+    "InputError",
+    "Result",
+    "RunError",
+    "compare",
+    "load_scenario",
+    "plot_sweep",
+    "run",
+    "simulate",
+    "solve",
+    "sweep",
+]
 
 
 def __dir__() -> list[str]:

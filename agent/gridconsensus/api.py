@@ -7,18 +7,24 @@ network, or what `load_scenario` has made of any of them. `out` is a folder for 
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from gridconsensus.algorithms.registry import Method
 from gridconsensus.observe import results
 from gridconsensus.observe.comparison import compare_methods
 from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.notebook.results import Comparison, Result
 from gridconsensus.observe.playing import play_in_virtual_time, play_live, solve_centrally
 from gridconsensus.observe.recording.playing import remembered
+from gridconsensus.observe.sweep import play_all, runs_of
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.processes.loop import run_loop
 from gridconsensus.runtime.processes.supervisor import Launch
 from gridconsensus.scenario.sources import DEFAULT_SOURCE, Source, load_scenario
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 Limits = str | Sequence[str] | None
 """Any of "lines", "voltages" and "angles"; "all"; or [] for none. By default, the scenario's."""
@@ -35,7 +41,7 @@ def solve(
 def simulate(
     source: Source = DEFAULT_SOURCE,
     *,
-    algorithm: str | None = None,
+    algorithm: Method | None = None,
     options: Mapping[str, Any] | None = None,
     load_scale: float | None = None,
     drop: float | None = None,
@@ -57,7 +63,7 @@ def simulate(
 def run(
     source: Source = DEFAULT_SOURCE,
     *,
-    algorithm: str | None = None,
+    algorithm: Method | None = None,
     options: Mapping[str, Any] | None = None,
     load_scale: float | None = None,
     drop: float | None = None,
@@ -85,7 +91,8 @@ def run(
 def compare(
     source: Source = DEFAULT_SOURCE,
     *,
-    algorithms: str | Sequence[str] = (),
+    algorithms: Method | Sequence[Method] = (),
+    options: Mapping[str, Any] | None = None,
     load_scale: float | None = None,
     drop: float | None = None,
     seed: int = 0,
@@ -93,10 +100,30 @@ def compare(
     limits: Limits = None,
     reactive: bool | None = None,
 ) -> Comparison:
-    """Simulate these methods, or every one that applies, and rank them."""
+    """Simulate these methods, or every one that applies, and rank them. Each gets those `options` that it has."""
     scenario = load_scenario(source).with_changes(load_scale=load_scale, drop=drop, limits=limits, reactive=reactive)
-    names = [algorithms] if isinstance(algorithms, str) else algorithms
-    return Comparison(**dict(compare_methods(scenario, seed, timeout, names)))
+    names = [algorithms] if isinstance(algorithms, str | type) else algorithms
+    return Comparison(**dict(compare_methods(scenario, seed, timeout, names, options=options)))
+
+
+def sweep(source: Source, *, workers: int | None = None, progress: bool = True, **axes: object) -> "DataFrame":
+    """Simulate each combination of the lists given, on all cores. A run that fails is a row with an `error`.
+
+    The axes: algorithm, options, seed, drop, duplicate, delay_s, jitter_s, links, load_scale, limits, reactive,
+    timeout, defence, and any option of a method. A dict in place of a list names its values.
+    """
+    from gridconsensus.observe.notebook.frames import sweep_frame  # first, in case pandas is missing
+
+    scenario = load_scenario(source)
+    return sweep_frame(play_all(scenario, runs_of(scenario, axes), workers, progress))
+
+
+def plot_sweep(runs: "DataFrame", x: str, y: str = "rounds", by: str | Sequence[str] = ()) -> "Figure":
+    """The median of `y` against `x`, with a band from the 10th to the 90th percentile, for each value of `by`."""
+    from gridconsensus.observe.report.bands import sweep_figure
+
+    rows = [{str(key): cell for key, cell in row.items()} for row in runs.to_dict("records")]
+    return sweep_figure(rows, x, y, [by] if isinstance(by, str) else by)
 
 
 def _with_views(history: History, result: results.Result) -> Result:

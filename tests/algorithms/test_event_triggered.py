@@ -11,6 +11,7 @@ from gridconsensus import load_scenario, simulate
 from gridconsensus.algorithms.event_triggered.allocation import Tally, place_of, share_out
 from gridconsensus.algorithms.event_triggered.barrier import BarrierUnit, balance
 from gridconsensus.algorithms.topology import Topology
+from gridconsensus.bus.links.roster import Roster
 from gridconsensus.grid.units import Unit
 from gridconsensus.observe.comparison import MethodResult
 from gridconsensus.observe.playing import play_in_virtual_time
@@ -49,7 +50,8 @@ def test_reaches_it_as_processes():
 
 
 def test_the_graph_has_the_papers_eigenvalues():
-    eigenvalues = topology_of_case("li-allocation").eigenvalues
+    configs = load_scenario("li-allocation").agent_configs()
+    eigenvalues = Topology({bus: Roster.of(config).sources for bus, config in configs.items()}).eigenvalues
     assert (eigenvalues[0], eigenvalues[-1]) == pytest.approx((0.753, 4.5321), abs=1e-4)
 
 

@@ -79,6 +79,8 @@ class View:
     """As it came, unfiltered."""
     network: Measurement | None = None
     """The one that holds its lines: the same, unless real equipment stands beside a plant."""
+    listeners: tuple[str, ...] = ()
+    """Those that hear it: the same as `links`, unless some are one-way."""
 
     def periods_since(self, time_s: float) -> float:
         return (self.time_s - time_s) / self.timing.period_s
@@ -148,6 +150,8 @@ class Algorithm(ABC, Generic[S]):
     """If false, no graph is gossiped. `View.graph` is then empty, and `whole` speaks of the bus's own links alone."""
     models_lines: ClassVar[bool] = False
     """It gets `View.wiring` and every reading, with which it can dispatch reactive power and keep angles."""
+    takes_one_way_links: ClassVar[bool] = False
+    """It needs no answer from those who hear it. It then does without the graph and without ledgers."""
 
     ledger: Ledger[Any] | None = None
     """If set, the bus gossips it reliably; `state_model` must then be a Table with the same columns."""
@@ -175,6 +179,10 @@ class Algorithm(ABC, Generic[S]):
 
     @abstractmethod
     def step(self, view: View) -> Step: ...
+
+    def demands_heard(self, neighbours: tuple[str, ...]) -> Mapping[str, float] | None:
+        """The demand that each has claimed, if its messages show that. The judge holds it against the meters."""
+        return None
 
     def say(self) -> dict[str, Any]:
         """This method's keys in the next state message. Heartbeats repeat them."""

@@ -1,9 +1,9 @@
-"""Finds an algorithm: built in, installed under an entry point, or named as `module:Class`."""
+"""Finds an algorithm: built in, installed under an entry point, named as `module:Class`, or given as a class."""
 
 import inspect
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -32,6 +32,9 @@ _BUILT_IN = {
 }
 _REFERENCE = re.compile(r"(\w+(?:\.\w+)*):(\w+)")
 
+Method = str | type[Algorithm[Any]]
+_given: dict[str, type[Algorithm[Any]]] = {}
+
 
 def algorithm_names() -> list[str]:
     """The built-in methods, then the installed ones, which cannot take a built-in name."""
@@ -42,8 +45,42 @@ def is_built_in(name: str) -> bool:
     return name in _BUILT_IN
 
 
-@cache
+def name_of(method: Method) -> str:
+    """A class is known by this name from then on, in this process. One that is defined anew replaces the old."""
+    if isinstance(method, str):
+        return method
+    try:
+        found = _checked(method)
+    except InputError as error:
+        raise InputError(f"algorithm {repr(method)[:80]}: {error}") from None
+    if is_built_in(found.name) and _named(found.name) is found:
+        return found.name
+    name = found.name if "name" in vars(found) and not is_built_in(found.name) else found.__name__
+    _given[name] = found
+    return name
+
+
+def names_of(methods: Iterable[Method]) -> list[str]:
+    """Without repeats. Raises InputError if two classes would go by one."""
+    named: dict[str, Method] = {}
+    for method in methods:
+        known = named.setdefault(name := name_of(method), method)
+        if known is not method and not (isinstance(known, str) or isinstance(method, str)):
+            raise InputError(f"two of the methods are called {name}: give each a `name` of its own")
+    return list(named)
+
+
+def given_class(name: str) -> type[Algorithm[Any]] | None:
+    """Another process cannot find such a one by its name."""
+    return _given.get(name)
+
+
 def find_algorithm(name: str) -> type[Algorithm[Any]]:
+    return _given.get(name) or _named(name)
+
+
+@cache
+def _named(name: str) -> type[Algorithm[Any]]:
     reference = _BUILT_IN.get(name) or (name if ":" in name else _installed().get(name))
     if reference is None:
         known = ", ".join(algorithm_names())
@@ -55,9 +92,13 @@ def find_algorithm(name: str) -> type[Algorithm[Any]]:
 
 
 def parse_options(algorithm: type[Algorithm[Any]], options: Mapping[str, Any]) -> Record:
+    """A command line cannot tell the bus 4 from the number, so a whole number will do for a text."""
     try:
         return algorithm.options_model.model_validate(options)
     except ValidationError as error:
+        for_texts = (problem["loc"][0] for problem in error.errors() if problem["type"] == "string_type")
+        if texts := {str(key): str(value) for key in for_texts if type(value := options.get(str(key))) is int}:
+            return parse_options(algorithm, {**options, **texts})
         known = ", ".join(algorithm.options_model.model_fields) or "none"
         raise InputError(f"options.{explain(error)} ({algorithm.name} has these options: {known})") from None
 

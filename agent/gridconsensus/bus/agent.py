@@ -5,9 +5,11 @@ from concurrent.futures import Executor
 from typing import NamedTuple, cast
 
 from gridconsensus.algorithms.registry import find_algorithm, parse_options
+from gridconsensus.bus.attacker import Attacker
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.cycle import Cycle
 from gridconsensus.bus.links.presence import Presence
+from gridconsensus.bus.links.roster import Roster
 from gridconsensus.bus.links.rounds import Rounds
 from gridconsensus.bus.planning.lead import load_solvers
 from gridconsensus.bus.planning.own_units import PlanMemory
@@ -51,13 +53,18 @@ class BusAgent:
         self._readings = Readings(config.units, config.timing)
         self._reporter = Reporter(self._identity, config.timing)
         self.rejections = self._reporter.rejections
+        self._attacker = Attacker(config.bus) if config.attacker else None
         self._duty: Duty | None = None
         self._executor, self._plan_memory = executor, PlanMemory()
         self._peers: Mapping[str, object] = {}
         self._statuses: dict[str, Status] = {}
+        self._roster = roster = Roster.of(config)
+        self._watched = dict.fromkeys(config.neighbours + (roster.sources + roster.listeners if roster else ()))
+        """Those whose statuses it keeps."""
+        self._first_peers = roster.sources if roster else config.neighbours
         self._ticked_at = 0.0
         self._review_due, self._said_it_waits = True, False
-        self.subscriptions = self._subscriptions_for(config.neighbours)
+        self.subscriptions = self._subscriptions_for(self._first_peers)
 
     @property
     def deadline(self) -> float:
@@ -91,6 +98,8 @@ class BusAgent:
         elif isinstance(message, Measurement):
             before = self._readings.snapshot
             self._readings.take(now, kind, message, latest)
+            if self._attacker and self._attacker.follow(kind, message) and duty:
+                duty.rounds.pacer.hurry()
             if duty and message.poll:
                 duty.cycle.setpoints.repeat()
             self._follow_readings(now, before)
@@ -99,10 +108,10 @@ class BusAgent:
                 self._review_due = True
                 self._presence.hear_own(now, message, latest)
                 return
-            if sender in self.config.neighbours:
+            if sender in self._watched:
                 self._statuses[sender] = message
             if duty:
-                duty.rounds.neighbours.note_status(now, sender, message)
+                duty.rounds.note_status(now, sender, message)
 
     def reject(self, now: float, topic: str, error: PeerError) -> None:
         self.rejections.note(now, topic, error)
@@ -132,10 +141,12 @@ class BusAgent:
         if cycle.is_plan_over(now):
             rounds.pacer.hurry()
         if links := rounds.begin(now):
-            outcome = cycle.run(now, links)
+            outcome = cycle.run(now, links, self._attacker)
             has_words = rounds.end(now, outcome.step, outcome.is_moving)
             self._reporter.note_change()
         outbox = rounds.speak(now, has_words)
+        if self._attacker:
+            outbox = self._attacker.tamper(outbox)
         if rounds.neighbours.peers is not self._peers:
             self._peers = rounds.neighbours.peers
             self.subscriptions = self._subscriptions_for(self._peers)
@@ -159,13 +170,14 @@ class BusAgent:
         self._review_due, snapshot = False, self._readings.snapshot
         wired, cut, stopped = _wiring(snapshot) if snapshot else (None, (), False)
         wired = self.config.neighbours if wired is None else tuple(dict.fromkeys(wired))
+        wired = self._roster.sources if self._roster else wired
         self._presence.update(not stopped, tuple(bus for bus in wired if bus not in cut))
         if snapshot and not stopped and now >= self._presence.stands_by_until:
             self._duty = self._duty or self._take_part(now, snapshot)
             self._duty.rounds.neighbours.rewire(wired, cut)
         elif self._duty:
             self._plan_memory = self._duty.cycle.planner.own.memory
-            self._duty, self.subscriptions = None, self._subscriptions_for(self.config.neighbours)
+            self._duty, self.subscriptions = None, self._subscriptions_for(self._first_peers)
             self._identity.outlive(self._identity.incarnation)
         if snapshot is None and now >= self._presence.sent_at + self._timing.timeout_s:
             self._presence.repeat()  # a plant answers a status with a measurement
@@ -179,7 +191,7 @@ class BusAgent:
         rounds = Rounds(self.config, self._identity, algorithm, cycle.planner.tables)
         rounds.neighbours.start(now)
         for bus, status in self._statuses.items():
-            rounds.neighbours.note_status(now, bus, status)
+            rounds.note_status(now, bus, status)
         cycle.read(now, snapshot)
         return Duty(cycle, rounds)
 
@@ -190,6 +202,7 @@ class BusAgent:
             topics.of_bus(own, "lines"): Measurement,
             topics.of_bus(own, "status"): Status,
         }
+        wanted |= {topics.of_bus(bus, "status"): Status for bus in (self._watched if self._roster else ())}
         for bus in peers:
             wanted[topics.of_bus(bus, "state")] = self._method.state_model
             wanted[topics.of_bus(bus, "status")] = Status

@@ -36,6 +36,10 @@ class AgentConfig(Record):
     timing: Timing = Timing()
     network: Network = Network()
     new: NewBus | None = None
+    attacker: Literal[True] | None = None
+    """For a study: it misbehaves when the plant tells it to."""
+    defence: Literal[False] | None = None
+    """For a study: it does not take up demand that only its governors show."""
     shed: Sheds | None = None
     """Shares of its load that may go without."""
     wiring: Wiring | None = None
@@ -45,6 +49,8 @@ class AgentConfig(Record):
     def _holds_only_its_own_data(self) -> Self:
         if self.bus in self.neighbours:
             raise ValueError(f"bus {self.bus} cannot be its own neighbour")
+        if isinstance(self.network.links, str) or any(self.bus not in link.between for link in self.network.listed):
+            raise ValueError(f"network.links must list only the links of bus {self.bus}; no bus can join such a grid")
         for unit in self.units:
             if unit.bus != self.bus:
                 raise ValueError(f"unit {unit.id} is at bus {unit.bus}, not at bus {self.bus}")

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 from gridconsensus.algorithms.base import Algorithm, Step, View
+from gridconsensus.bus.attacker import Attacker
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.links.rounds import Links
 from gridconsensus.bus.planning.own_units import PlanMemory
@@ -36,6 +37,8 @@ class Cycle:
         executor: Executor | None,
     ) -> None:
         self.outcome = Outcome(Step())
+        self.claim_mw: tuple[float, float] | None = None
+        """The demand that its method was given, and the part of it that is honestly not from its meters."""
         self.estimator = Estimator()
         self.planner = Planner(config, identity, algorithm, memory, executor)
         self.equipment = Equipment(algorithm.check_unit, config.timing)
@@ -44,7 +47,7 @@ class Cycle:
         self._snapshot = snapshot
         self._decided_on: Snapshot | None = None
 
-    def run(self, now: float, links: Links) -> Outcome:
+    def run(self, now: float, links: Links, attacker: Attacker | None = None) -> Outcome:
         snapshot = self._snapshot
         estimate = self.estimator.among(snapshot, links.linked)
         plan = self.planner.plan(now, snapshot, estimate, links, self.equipment)
@@ -69,8 +72,10 @@ class Cycle:
             load_mva=complex(estimate.demand_mw - estimate.network_mw + capability.cover_mw, self._load_mvar(estimate)),
             meter=snapshot.meter,
             network=snapshot.network,
+            listeners=links.listeners,
         )
-        step = self._algorithm.step(view)
+        step = self._algorithm.step(told := attacker.falsify(view) if attacker else view)
+        self.claim_mw = told.demand_mw, view.demand_mw - self.estimator.metered_mw
         commands = self.equipment.actuate(now, step if links.whole else Step(), self.setpoints.sent_at)
         needs_flows = (estimate.counts_flows or self._algorithm.models_lines) if links.whole else None
         self.setpoints.command(self.planner.own.complete(commands), needs_flows, step.wants_measurement)

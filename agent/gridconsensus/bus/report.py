@@ -12,7 +12,7 @@ from gridconsensus.protocol.guards import Rejections
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.timing import Timing
-from gridconsensus.protocol.wire import PeerError, trusted
+from gridconsensus.protocol.wire import PeerError, sendable, trusted
 
 
 class Reporter:
@@ -64,6 +64,7 @@ class Reporter:
             return []
         self._faults = faults = cycle.faults if has_units else self._faults
         self.due_at = math.inf
+        demand_mw, added_mw = map(sendable, cycle.claim_mw) if cycle.claim_mw else (None, None)
         report = {
             "stamp": self._identity.incarnation,  # the counter is added once it is known to be news
             "steady": steady,
@@ -83,6 +84,9 @@ class Reporter:
             "warning": step.warning[:1000] if step.warning else faults[0][:1000] if faults else None,
             "doubt": step.doubt and step.doubt[:1000],
             "faults": tuple(fault[:1000] for fault in faults[:MOST_FAULTS]) if faults else (),
+            "demand_mw": demand_mw,
+            "added_mw": added_mw or None,
+            "heard_mw": (rounds.demands_heard or None) if steady else None,
             "deliverable_mw": (cycle.deliverable_mw or None) if has_units else None,
         }
         if report == self._last:

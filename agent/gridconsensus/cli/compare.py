@@ -17,13 +17,17 @@ def compare(
     algorithm: Annotated[
         list[str] | None, typer.Option("--algorithm", help="Only this method, or module:Class. Repeatable.")
     ] = None,
+    option: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[METHOD.]KEY=VALUE", help="For every method that has it, or for one. Repeatable."),
+    ] = None,
     load_scale: shared.LoadScale = None,
     drop: shared.Drop = None,
     seed: shared.Seed = 0,
     timeout: shared.Timeout = None,
     as_json: shared.AsJson = False,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Plot error against rounds and messages: .png, .svg or .pdf.")
+        Path | None, typer.Option(metavar="FILE", help="Plot cost and mismatch against effort: .png, .svg or .pdf.")
     ] = None,
     limits: Limits = None,
     reactive: shared.Reactive = None,
@@ -39,7 +43,12 @@ def compare(
         kind = checked_format(plot.suffix, plot)
     with progress() as shown:
         comparison = compare_methods(
-            scenario, seed, timeout, algorithm or (), lambda name: shown.say(f"simulating {name}")
+            scenario,
+            seed,
+            timeout,
+            algorithm or (),
+            lambda name: shown.say(f"simulating {name}"),
+            shared.key_values(option, "--option"),
         )
     if as_json:
         print(comparison.model_dump_json())

@@ -22,11 +22,11 @@ class _PrintableFormatter(logging.Formatter):
 
 
 def build_app() -> typer.Typer:
-    from gridconsensus.cli import compare, deploy, operate, play, processes, watch
+    from gridconsensus.cli import compare, deploy, operate, play, processes, sweep, watch
 
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top_level)
-    for command in (play.run, play.simulate, play.solve, compare.compare):
+    for command in (play.run, play.simulate, play.solve, compare.compare, sweep.sweep):
         app.command(rich_help_panel="Play a scenario")(command)
     app.command("list", rich_help_panel="Play a scenario")(operate.list_bundled)
     for process in (

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from gridconsensus.grid.fields import NonNegative, Number, Record
+from gridconsensus.grid.fields import Id, NonNegative, Number, Record
 from gridconsensus.grid.units import Unit
 
 GainError = Annotated[Number, Field(gt=-1, le=1)]
@@ -34,6 +34,15 @@ class Behaviour(Record):
         return min(max(unit.p_min_mw, least), most), max(min(unit.p_max_mw, most), least)
 
 
+class MeterError(Record):
+    """One bus's load meter is wrong."""
+
+    bus: Id
+    gain_error: Annotated[Number, Field(ge=-1, le=10)] = 0.0
+    """It reads this share more than the load."""
+    offset_mw: Number = 0.0
+
+
 class Metering(Record):
     """How the meters of loads, units and lines differ from ideal ones."""
 
@@ -47,7 +56,8 @@ class Metering(Record):
     """Each meter is off for good by a share that is drawn between minus this and this."""
     resolution_mw: NonNegative = 0.0
     """Readings are multiples of this."""
+    errors: tuple[MeterError, ...] | None = None
 
     @property
     def is_exact(self) -> bool:
-        return not (self.noise or self.bias or self.resolution_mw)
+        return not (self.noise or self.bias or self.resolution_mw or self.errors)

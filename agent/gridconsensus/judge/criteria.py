@@ -16,6 +16,7 @@ class Criteria(Record):
     balance_tolerance: float | None
     speed: float
     timeout_s: float | None
+    defence: bool = True
 
     @property
     def reading_interval_s(self) -> float:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from gridconsensus.grid.outcome import listed
 from gridconsensus.judge.evidence import OperatingPoint
 from gridconsensus.protocol.bus_messages import Report
+from gridconsensus.protocol.faults import islands_of, parts_of
 from gridconsensus.protocol.plant_messages import Conditions
 
 _NEEDS_A_GUARD = 0.9
@@ -29,10 +30,25 @@ def partitions(islands: Iterable[Sequence[str]], reports: Mapping[str, Report], 
             named = listed([f"[{listed(group)}]" for group in groups])
             warnings.append(f"the agents are split into {len(groups)} groups, and each balances itself alone: {named}")
             causes = {bus: cause for bus, cause in causes.items() if bus not in groups[0]}
+    parts = _parts_as_listed(conditions)
+    if not split and len(parts) > 1:  # only one-way links can hide that
+        named = listed([f"[{listed(part)}]" for part in parts])
+        warnings.append(f"the links leave {len(parts)} groups, between which messages go one way at most: {named}")
     warnings += [f"agent {bus} is left out, since its messages are dropped: {why}" for bus, why in causes.items()][:6]
     if silent := sorted(offline - {*conditions.stopped, *causes}):
         warnings.append(f"no sign of life from agent{'s' * (len(silent) > 1)} {listed(silent)}")
-    return Partitions(warnings, bool(causes) or (split and not (conditions.cut_links or offline)))
+    return Partitions(
+        warnings,
+        bool(causes) or (split and not (conditions.cut_links or conditions.attacks or offline or len(parts) > 1)),
+    )
+
+
+def _parts_as_listed(conditions: Conditions) -> list[list[str]]:
+    if not isinstance(conditions.links, tuple):
+        return []
+    buses = [bus.id for bus in conditions.grid.buses]
+    parts = parts_of(buses, [way for link in conditions.links for way in link.ways])
+    return parts if len(parts) > len(islands_of(conditions.grid)) else []
 
 
 def _groups(buses: Sequence[str], reports: Mapping[str, Report]) -> list[list[str]]:

@@ -8,6 +8,7 @@ from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.outcome import Status, UnitOutput, kind_of, listed
 from gridconsensus.grid.physics.troubles import is_grave
 from gridconsensus.judge.balance import Balance
+from gridconsensus.judge.claims import Claims
 from gridconsensus.judge.criteria import Criteria
 from gridconsensus.judge.effort import EffortLog
 from gridconsensus.judge.evidence import OperatingPoint, Totals
@@ -20,6 +21,8 @@ _MOST_COLLAPSES = 20
 """A phase that loses its power flow more often is wandering along the edge of the dispatches that have one."""
 _READINGS_AVERAGED = 10
 _MOST_FAULTS = 10
+_TIMEOUTS_OF_AN_ATTACK = 3
+"""An attack, or its end, may take this long to show on a resting grid."""
 
 
 class Phases:
@@ -29,13 +32,14 @@ class Phases:
         self.label, self.start_s = "", 0.0
         self.reports: dict[str, Report] = {}
         self.balance = Balance(criteria)
+        self.claims = Claims(criteria, self.reports)
         self._criteria = criteria
         self._effort = EffortLog(criteria.timing.period_s / 4)
         self._unsteady: set[str] = set()
         self._faulty: dict[str, Sequence[str]] = {}
         self._awaited: dict[str, float] = {}
         self._stirred_s = self._read_s = self._peak_hz = 0.0
-        self._collapses, self._was_solved = 0, True
+        self._collapses, self._was_solved, self._has_attacks = 0, True, False
         self._units_lag_s: float | None = None
         """The longest, or None if all units are ideal."""
 
@@ -48,14 +52,15 @@ class Phases:
     def _calm_s(self) -> float:
         criteria = self._criteria
         timing, network, meters = criteria.timing, criteria.network, criteria.meters
-        lag_s = network.delay_s + network.jitter_s + meters.delay_s + meters.interval_s + (self._units_lag_s or 0.0)
+        lag_s = network.lag_s + meters.delay_s + meters.interval_s + (self._units_lag_s or 0.0)
         # Where messages get lost, the last of a burst may be missed until a heartbeat shows the gap.
-        return timing.heartbeat_s * (3.0 if network.drop else 0.5) + 2 * lag_s + self._averaged_s
+        return timing.heartbeat_s * (3.0 if network.is_lossy else 0.5) + 2 * lag_s + self._averaged_s
 
     def take_up(self, conditions: Conditions) -> None:
         lags_s = [behaviour.lag_s + self._criteria.timing.heartbeat_s for behaviour in conditions.behaviours.values()]
         lags_s += [self._criteria.timing.heartbeat_s] if self._criteria.has_real_equipment else []
         self._units_lag_s = max(lags_s, default=None)
+        self._has_attacks |= bool(conditions.attacks)
 
     def begin(self, time_s: float, label: str) -> None:
         self.number, self.ended, self.label = self.number + 1, False, label
@@ -72,6 +77,7 @@ class Phases:
 
     def note_report(self, time_s: float, bus: str, report: Report, counts: bool) -> None:
         before, self.reports[bus] = self.reports.get(bus), report
+        self.claims.hear_report(bus, report)
         if counts or before is not None:
             self._effort.add(time_s, bus, report, before)
         if report.faults:
@@ -92,6 +98,9 @@ class Phases:
         is_ideal = self._units_lag_s is None and not self.balance.is_noisy
         if self.balance.note_outputs(totals, outputs_mw, 0.1 if is_ideal else 1.0):
             self._stirred_s = time_s
+
+    def review_claims(self, time_s: float, totals: Totals, offline: Container[str], is_urgent: bool = False) -> None:
+        self.claims.review(time_s, self.balance.tolerance(totals) * totals.served_mw, offline, is_urgent)
 
     def note_reading(self, time_s: float) -> None:
         """Agents have been sent something that they may need time to answer."""
@@ -127,7 +136,7 @@ class Phases:
     def has_come_to_rest(self, time_s: float, totals: Totals, offline: Container[str]) -> bool:
         """Nothing has moved for a while and no agent has work left. An imbalance first gets time to be noticed."""
         timing, calm_until = self._criteria.timing, self._stirred_s + self._calm_s
-        if time_s < calm_until:
+        if time_s < max(calm_until, self.start_s + _TIMEOUTS_OF_AN_ATTACK * timing.timeout_s * self._has_attacks):
             return False
         explained = not totals.can_balance or self.is_balanced(time_s, totals)
         if not explained and time_s < calm_until + timing.startup_s + timing.timeout_s + 6 * self._averaged_s:
@@ -148,7 +157,7 @@ class Phases:
         is_ideal = self._units_lag_s is None and criteria.meters.is_exact
         calm_s = (
             self._calm_s
-            if criteria.network.drop
+            if criteria.network.is_lossy
             else 2 * criteria.timing.patience_s + self._calm_s - criteria.timing.heartbeat_s / 2
         )
         return (
@@ -178,7 +187,9 @@ class Phases:
         doubts = list({report.doubt: None for report in reports.values() if report.doubt})
         if (doubts or (agents.is_broken and at_rest)) and status == "converged":
             status = "not-converged"
-        faults = neglected_limits(point, reports, conditions) + self._faults(offline)
+        self.review_claims(time_s, totals, offline, is_urgent=True)
+        named = self.claims.named(time_s)
+        faults = [*named.values(), *neglected_limits(point, reports, conditions), *self._faults(offline)]
         settled_s = time_s if status == "not-converged" else self.balance.settled_at(self.start_s, totals, price or 0.0)
         effort = self._effort.until(settled_s + self._criteria.timing.report_s / 2)
         buses, lines = point.tables(*prices_in(reports))
@@ -207,6 +218,7 @@ class Phases:
             warnings=doubts + warnings + agents.warnings + faults[:_MOST_FAULTS],
             start_s=round(self.start_s * self._criteria.speed, 6),
             rounds=effort.rounds,
+            named=list(named),
             waves=effort.waves or None,
             seconds=round(settled_s - self.start_s, 6),
             messages=effort.messages,

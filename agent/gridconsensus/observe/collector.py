@@ -12,6 +12,7 @@ from gridconsensus.grid.central.totals import totals_of, with_stores_settled
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Accrued, UnitOutput, marginal_price
 from gridconsensus.grid.sizes import power_text
+from gridconsensus.observe.attacks import AttackOutcome
 from gridconsensus.observe.lapses import Lapses
 from gridconsensus.observe.promises import broken_promise
 from gridconsensus.observe.results import PhaseResult, Result, Totals, hours_of, is_feasible
@@ -179,8 +180,9 @@ def _judged(phase: Phase, conditions: Conditions, energy_mwh: Mapping[str, float
     # The name may have come over the network, so it must not make us import anything.
     warning = is_built_in(name) and broken_promise(phase, best, grid, find_algorithm(name).promise)
     units = [u.model_copy(update={"energy_mwh": energy_mwh[u.id]}) if u.id in energy_mwh else u for u in phase.units]
-    warnings = [*phase.warnings, warning] if warning else phase.warnings
-    return PhaseResult.beside(phase.model_copy(update={"units": units, "warnings": warnings}), best)
+    attack = AttackOutcome.of(conditions.attacks, phase, best) if conditions.attacks else None
+    warnings = [*phase.warnings, str(attack or warning)] if attack or warning else phase.warnings
+    return PhaseResult.beside(phase.model_copy(update={"units": units, "warnings": warnings}), best, attack)
 
 
 def _open_phase(state: PlantState, conditions: Conditions) -> Phase:

@@ -1,11 +1,12 @@
 """Plays one scenario with every method that applies, in virtual time and with the same seed."""
 
-from collections.abc import Callable, Sequence
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Self
 
 from pydantic import BaseModel
 
-from gridconsensus.algorithms.registry import algorithm_names, find_algorithm
+from gridconsensus.algorithms.registry import Method, algorithm_names, find_algorithm, names_of
 from gridconsensus.errors import InputError, UnsupportedError
 from gridconsensus.grid.outcome import BEST_FIRST, Status
 from gridconsensus.observe.playing import play_in_virtual_time
@@ -60,25 +61,49 @@ def compare_methods(
     scenario: Scenario,
     seed: int = 0,
     timeout_s: float | None = None,
-    algorithms: Sequence[str] = (),
+    algorithms: Sequence[Method] = (),
     announce: Callable[[str], None] = lambda name: None,
+    options: Mapping[str, Any] | None = None,
 ) -> Comparison:
-    """Without `algorithms`: the built-in and installed methods, and the scenario's own. Only that one keeps options."""
-    for name in algorithms or [scenario.algorithm]:
+    """Without `algorithms`: the built-in and installed methods, and the scenario's own, which keeps its options.
+
+    Each of `options` goes to every method that has it, or as "METHOD.KEY" to one.
+    """
+    names = names_of(algorithms or [*algorithm_names(), scenario.algorithm])
+    for name in names if algorithms else [scenario.algorithm]:
         find_algorithm(name)
+    own = _shared_out(options or {}, names)
     methods, left_out = [], {}
-    for name in dict.fromkeys(algorithms or [*algorithm_names(), scenario.algorithm]):
-        variant = scenario.with_changes(algorithm=name)
+    for name in names:
+        variant = scenario.with_changes(algorithm=name, options=own.get(name))
         try:
             variant.check_algorithm()
         except InputError as error:
-            if name == scenario.algorithm and not isinstance(error, UnsupportedError):
+            if (name == scenario.algorithm or own.get(name)) and not isinstance(error, UnsupportedError):
                 raise
             left_out[name] = str(error).removeprefix(f"{scenario.name}: ")
             continue
         announce(name)
         methods.append(MethodResult.of(variant, seed, timeout_s))
     return Comparison(scenario=scenario.name, methods=sorted(methods, key=_rank), left_out=left_out)
+
+
+def options_for(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that it has, of the ones that are for all methods or for this one."""
+    known, parts = find_algorithm(method).options_model.model_fields, {key: key.rpartition(".") for key in options}
+    ours = sorted((owner, name, key) for key, (owner, _, name) in parts.items() if owner in ("", method))
+    return {name: options[key] for _, name, key in ours if name in known}
+
+
+def _shared_out(options: Mapping[str, Any], methods: Sequence[str]) -> dict[str, dict[str, Any]]:
+    own, unused = {}, set(options)
+    for method in methods if options else ():
+        with suppress(InputError):  # one that cannot be loaded is left out later, with its cause
+            own[method] = options_for(method, options)
+            unused -= {key for key in options if options_for(method, {key: None})}
+    if unused:
+        raise InputError(f"none of the methods has the option {min(unused)}")
+    return own
 
 
 def _rank(method: MethodResult) -> tuple[int, int, int]:

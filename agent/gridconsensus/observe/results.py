@@ -7,6 +7,7 @@ from typing import Self
 from pydantic import Field
 
 from gridconsensus.grid.outcome import Accrued, Dispatch
+from gridconsensus.observe.attacks import AttackOutcome
 from gridconsensus.protocol.plant_messages import Phase
 from gridconsensus.protocol.precision import decimals_for
 
@@ -18,6 +19,7 @@ class PhaseResult(Phase):
     """The central optimum for what was running."""
     optimum_cost: float | None = None
     """None if there is no feasible dispatch."""
+    attack: AttackOutcome | None = None
 
     @property
     def cost_gap(self) -> float | None:
@@ -25,8 +27,9 @@ class PhaseResult(Phase):
         return (self.cost - self.optimum_cost) / abs(self.optimum_cost) if self.optimum_cost else None
 
     @classmethod
-    def beside(cls, phase: Phase, best: Dispatch) -> Self:
-        return cls(**dict(phase), optimum=best, optimum_cost=best.cost if best.status == "converged" else None)
+    def beside(cls, phase: Phase, best: Dispatch, attack: AttackOutcome | None = None) -> Self:
+        optimum_cost = best.cost if best.status == "converged" else None
+        return cls(**dict(phase), optimum=best, optimum_cost=optimum_cost, attack=attack)
 
 
 class Totals(Accrued):

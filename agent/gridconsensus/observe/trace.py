@@ -22,6 +22,8 @@ class Trace(Record):
     cost_error: tuple[float, ...]
     """|cost + λ × mismatch − optimum| / |optimum|, with the optimum's λ: unserved load is not a saving."""
     mismatch_mw: tuple[float, ...]
+    cost_gap: tuple[float, ...] = ()
+    """cost / optimum − 1, as it is: below 0 if load goes unserved."""
 
     def effort_to_reach(self, cost_error: float) -> tuple[int, int] | None:
         """The rounds and messages from which the error stayed at or below this; None if it ended above."""
@@ -83,4 +85,5 @@ def _trace(phase: PhaseResult, samples: list[_Sample]) -> Trace:
         messages=tuple(sample.messages for sample in samples),
         cost_error=tuple(abs((sample.cost + price * sample.mismatch_mw) / best - 1) for sample in samples),
         mismatch_mw=tuple(sample.mismatch_mw for sample in samples),
+        cost_gap=tuple((sample.cost - best) / abs(best) for sample in samples),
     )

@@ -65,6 +65,11 @@ class World(Record):
     speed: Speed = 1.0
     loop: bool = False
     nominal_hz: Positive = 60.0
+    defence: bool = True
+
+    @property
+    def attackers(self) -> set[str]:
+        return {event.bus for event in self.events if event.do == "start-attack" and event.bus}
 
     def is_of_profile(self, event: Event) -> bool:
         """Whether it plays a row. A script's events are merged with those, so this goes by its time and kind."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import cast
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
@@ -40,6 +41,7 @@ class Plant:
             behaviours=config.behaviours,
             limits=config.limits,
             day=config.day,
+            links=config.network.links,
             off=tuple(sorted(unit.id for unit in config.grid.units if unit.commit and not unit.commit.running)),
         )
         self.physics = Physics(self.conditions)
@@ -117,6 +119,8 @@ class Plant:
     def receive(self, now: float, topic: str, message: Message) -> None:
         self._liveness.hear_anyone(now)
         if isinstance(message, Event):
+            if message.do == "start-attack" and message.bus not in self._config.attackers:
+                raise PeerError("malformed", f"bus {message.bus} is no attacker in the scenario, so it would not obey")
             self._agenda.command(message)
         elif isinstance(message, Conditions):
             if not (self._running or self._resumed) and message.scenario == self.conditions.scenario:
@@ -165,6 +169,10 @@ class Plant:
         if not self.physics.stale:
             for reading in self._field.tick(now):
                 self._publisher.tell(reading.topic, reading.message)
+                is_whole = reading.topic.endswith("/measurement")
+                self._phases.claims.hear_meter(
+                    topics.bus_of(reading.topic), cast(Measurement, reading.message), is_whole
+                )
         for end in self._playback.judge(now, self.totals, self.conditions):
             self._announce(now, end)
         alarms = self._alarms.open.keys()
@@ -176,7 +184,9 @@ class Plant:
 
     def _review_alarms(self, now: float, time_s: float) -> None:
         before = self._alarms.open
-        troubles = self._phases.troubles(time_s, self.totals, self._liveness.dead)
+        self._phases.review_claims(time_s, self.totals, self._liveness.dead)
+        troubles = {f"claim/{bus}": text for bus, text in self._phases.claims.named(time_s).items()}
+        troubles |= self._phases.troubles(time_s, self.totals, self._liveness.dead)
         self._alarms.review(time_s, self._meter_watch.troubles(now) | troubles)
         if self._config.external.equipment:  # of a grid that is only simulated, the result says it all
             log_changes(before, self._alarms.open)
@@ -284,6 +294,7 @@ class Plant:
     def _follow_equipment(self, now: float, bus: str, measurement: Measurement) -> None:
         before, own = self.conditions, {unit.id for unit in self.conditions.grid.units if unit.bus == bus}
         self._meter_watch.hear(now, bus, measurement)
+        self._phases.claims.hear_meter(bus, measurement)
         wanted_mw = measurement.wanted_mw(self._calendar.accounts.shed_mw.get(bus, 0.0))
         measurement = self._external.filtered(bus, measurement.model_copy(update={"load_mw": wanted_mw}), own)
         self._phases.balance.note_noise(self._external.noise_mw)

@@ -12,6 +12,7 @@ from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.terms import Needs
 from gridconsensus.grid.units import Unit, UnitSettings
+from gridconsensus.protocol.attacks import Attack
 from gridconsensus.protocol.forecasts import Forecast, Outlook
 from gridconsensus.protocol.ledger import Row
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, SPARSE, Count, Message, Name, Names, Part, Stamp, Text
@@ -277,6 +278,8 @@ class Measurement(Message):
     """Injected fault: neighbours to which the communication link is down."""
     stopped: Annotated[bool, SPARSE] = False
     """Injected fault: the agent plays dead."""
+    attacks: Annotated[tuple[Attack, ...], Field(max_length=10), SPARSE] = ()
+    """Injected fault, which only an agent that is configured as an attacker obeys."""
 
     def wanted_mw(self, told_to_shed_mw: float) -> float:
         """Its load with what is being shed, rounded so that shedding more does not look like a change."""
@@ -326,6 +329,12 @@ class Report(Message):
     """What is wrong with its units and meters."""
     deliverable_mw: Annotated[dict[Name, tuple[Number, Number]], Field(max_length=MOST_LINKS)] | None = None
     """The least and most that units can deliver now, where those are not their limits."""
+    demand_mw: Number | None = None
+    """What its method takes for its demand."""
+    added_mw: Number | None = None
+    """The part of that which is not from its meters, such as cover for a unit that falls short."""
+    heard_mw: Annotated[dict[Name, Number], Field(max_length=MOST_LINKS)] | None = None
+    """At rest: the demand that each neighbour has claimed, under a method whose messages show it."""
 
     def waves_since(self, before: "Report | None") -> int:
         now, then = self.waves or 0, (before and before.waves) or 0

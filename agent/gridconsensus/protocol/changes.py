@@ -11,6 +11,7 @@ from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.grid.units import UnitSettings
 from gridconsensus.protocol.bus_messages import Addition, Measurement
 from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.faults import listed_links
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.wire import MOST_BUSES_WITHOUT_GRAPH
 
@@ -46,6 +47,11 @@ def apply(conditions: Conditions, event: Event, base_buses: Iterable[Bus]) -> Co
         return _at_unit(conditions, event, event.unit)
     if event.between is not None:
         return _between_buses(conditions, event, event.between)
+    if event.do in ("start-attack", "stop-attack"):
+        others = tuple(each for each in conditions.attacks if (each.bus, each.kind) != (event.bus, event.kind))
+        return conditions.model_copy(
+            update={"attacks": (*others, event.attack) if event.do == "start-attack" else others}
+        )
     if event.do in ("freeze-meter", "restore-meter"):
         frozen = _listing(conditions.frozen_meters, event.bus, event.do == "freeze-meter")
         return conditions.model_copy(update={"frozen_meters": frozen})
@@ -71,7 +77,11 @@ def _at_unit(conditions: Conditions, event: Event, name: str) -> Conditions:
 
 def _between_buses(conditions: Conditions, event: Event, between: tuple[str, str]) -> Conditions:
     ends, lines = set(between), conditions.grid.lines
-    if all(set(line.between) != ends for line in lines):
+    if event.do in ("cut-link", "heal-link") and conditions.links is not None:
+        links = listed_links(conditions.links, [bus.id for bus in conditions.grid.buses])
+        if all(set(link.between) != ends for link in links):
+            raise InputError(f"there is no link between buses {between[0]} and {between[1]}")
+    elif all(set(line.between) != ends for line in lines):
         raise InputError(f"there is no line between buses {between[0]} and {between[1]}")
     if event.do in ("cut-link", "heal-link"):
         others = tuple(link for link in conditions.cut_links if set(link) != ends)
@@ -111,6 +121,8 @@ def with_trips_off(conditions: Conditions) -> Conditions:
 def add_bus(conditions: Conditions, addition: Addition, earlier: Addition | None = None) -> Conditions:
     """Take in a new bus, in place of the `earlier` one with its id. Raises InputError if it does not fit."""
     grid, new = conditions.grid, addition.bus.id
+    if conditions.links is not None:
+        raise InputError("the grid's links are listed in its scenario, so no agent would listen to it")
     if len(grid.buses) >= MOST_BUSES_WITHOUT_GRAPH:
         raise InputError(f"the grid already has {MOST_BUSES_WITHOUT_GRAPH} buses")
     if any(new not in line.between for line in addition.lines) or any(unit.bus != new for unit in addition.units):

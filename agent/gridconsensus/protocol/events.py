@@ -9,6 +9,7 @@ from gridconsensus.grid.equipment import Behaviour, GainError, Lag
 from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, accept_kilo, one_of
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.grid.units import UnitSettings
+from gridconsensus.protocol.attacks import UNSIZED, Attack, AttackKind
 from gridconsensus.protocol.wire import Message, Text
 
 Kind = Literal[
@@ -27,6 +28,8 @@ Kind = Literal[
     "set-equipment",
     "freeze-meter",
     "restore-meter",
+    "start-attack",
+    "stop-attack",
 ]
 
 _COMMON_KEYS = {"v", "do", "at", "id", "expires_s"}
@@ -37,6 +40,8 @@ _REQUIRED_AND_OPTIONAL: dict[str, tuple[set[str], set[str]]] = {
     **dict.fromkeys(("trip-unit", "restore-unit"), ({"unit"}, set())),
     **dict.fromkeys(("open-line", "close-line", "cut-link", "heal-link"), ({"between"}, set())),
     "set-unit": ({"unit"}, set(UnitSettings.model_fields)),
+    "start-attack": ({"bus", "kind"}, {"size"}),
+    "stop-attack": ({"bus", "kind"}, set()),
     "set-rating": ({"between", "rating_mva"}, set()),
     "set-equipment": ({"unit"}, set(Behaviour.model_fields)),
 }
@@ -77,6 +82,10 @@ class Event(Message):
     """set-equipment, as are the next two: how the plant's model of the unit behaves. Its agent is not told."""
     gain_error: GainError | None = None
     lag_s: Lag | None = None
+    kind: AttackKind | None = None
+    """start-attack, stop-attack."""
+    size: Number | None = None
+    """start-attack."""
     id: Text | None = None
     """Live only: comes back in the answer on `plant/event`, and a repeat of it is ignored."""
     expires_s: NonNegative | None = None
@@ -97,7 +106,13 @@ class Event(Message):
             raise ValueError(f"{self.do} takes no {' or '.join(sorted(extra))}")
         if "unit" in required and optional and not given & optional:
             raise ValueError(f"{self.do} needs {' or '.join(sorted(optional))}")
+        if self.do == "start-attack" and self.size is None and self.kind not in UNSIZED:
+            raise ValueError(f"{self.kind} needs a size")
         return self
+
+    @property
+    def attack(self) -> Attack:
+        return Attack.model_validate({"bus": self.bus, "kind": self.kind, "size": self.size})
 
     @property
     def settings(self) -> dict[str, float]:
@@ -112,6 +127,8 @@ class Event(Message):
         if self.do == "scale-load":
             place = f" at bus {self.bus}" if self.bus else ""
             return f"{'base ' * (self.of == 'base')}load ×{self.factor:g}{place}"
+        if self.do.endswith("-attack"):
+            return str(self.attack) if self.do == "start-attack" else f"end of {self.kind} at bus {self.bus}"
         if self.do == "set-load":
             return f"load {_power(self.load_mw)} at bus {self.bus}"
         if self.do == "set-rating":

@@ -7,7 +7,9 @@ from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Accrued, Dispatch
 from gridconsensus.grid.progress import Progress
+from gridconsensus.protocol.attacks import Attack
 from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.faults import Links
 from gridconsensus.protocol.wire import Count, Message, Name, Part, Stamp
 
 OUT_OF_TIME = "out of time"
@@ -114,6 +116,8 @@ class Conditions(Message):
     """All agents that are dead or stopped. Their units have tripped too."""
     off: tuple[Name, ...] = ()
     """Units with `commit` that are not running."""
+    links: Links | None = None
+    """Who talks to whom, where that is not along the lines."""
     cut_links: tuple[tuple[Name, Name], ...] = ()
     behaviours: dict[Name, Behaviour] = {}
     """Of the units that are modelled as less than ideal."""
@@ -121,6 +125,8 @@ class Conditions(Message):
     """The least and most that real equipment and storage can deliver, where that differs from their limits."""
     frozen_meters: tuple[Name, ...] = ()
     """Buses whose meters repeat one reading."""
+    attacks: tuple[Attack, ...] = ()
+    """Those that are on."""
     events_played: Count = 0
     time_s: float = 0.0
     day: Day | None = None
@@ -164,6 +170,8 @@ class Phase(Dispatch):
     peak_frequency_error_hz: float
     tolerance: float = BALANCE_TOLERANCE
     """The mean mismatch, as a share of demand, within which it counts as balanced."""
+    named: list[Name] = []
+    """Buses whose demand disagreed with the meters."""
     waves: int | None = None
     """Under a method that works in waves, whose `rounds` are the hops that those took."""
 

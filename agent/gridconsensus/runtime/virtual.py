@@ -16,6 +16,7 @@ from gridconsensus.plant.config import External
 from gridconsensus.plant.machine import Plant
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.faults import Channels
 from gridconsensus.protocol.machine import Machine, Publish, Subscriptions, deliver
 from gridconsensus.protocol.plant_messages import EventResult, PhaseEnd
 from gridconsensus.protocol.wire import Message, PeerError, decode, encode
@@ -29,6 +30,7 @@ _LATENCY_S = (2e-4, 8e-4)
 
 @dataclass(slots=True, eq=False)
 class _Node:
+    name: str
     machine: Machine
     born: float
     latency_s: float
@@ -69,13 +71,13 @@ class VirtualGrid:
         self.invalid: list[str] = []
         """What was wrong with each message that failed validation."""
         self.configs = scenario.agent_configs(seed)
-        self._network = scenario.network
         self._wire = wire or not is_built_in(scenario.algorithm)
         self._plant_config = scenario.plant_config().model_copy(
             update={"supervised": True, "timeout_s": timeout_s, "seed": seed}
             | {"killable": frozenset(self.configs if killable else ())}
         )
         self._random = Random(seed)
+        self._channels = None if scenario.network.is_perfect else Channels(scenario.network, self._random)
         self._queue: list[tuple[float, int, Callable[[], None]]] = []
         self._order = count()
         self._nodes: dict[str, _Node] = {}
@@ -159,7 +161,7 @@ class VirtualGrid:
         self.attach(name, machine)
 
     def attach(self, name: str, machine: Machine) -> None:
-        self._nodes[name] = _Node(machine, self.now, self._random.uniform(*_LATENCY_S))
+        self._nodes[name] = _Node(name, machine, self.now, self._random.uniform(*_LATENCY_S))
         self.reconnect(name)
 
     def kill(self, name: str) -> None:
@@ -270,13 +272,13 @@ class VirtualGrid:
             if retain:
                 self._retained[topic] = message
             wildcard = topics.wildcard_for(topic)
-            impaired = wildcard == "bus/+/state" and not self._network.is_perfect
+            channels = self._channels if wildcard == "bus/+/state" else None
             for name in (topic, wildcard) if wildcard != topic else (topic,):
                 for node in self._subscribers.get(name, ()):
-                    if not impaired:
+                    if not channels:
                         self._deliver(node, topic, message)
                         continue
-                    for delay_s in self._network.delays(self._random):
+                    for delay_s in channels.delays(topics.bus_of(topic), node.name, self.now):
                         self._at(self.now + delay_s, partial(self._deliver, node, topic, message))
                 for watcher in self._watchers.get(name, ()):
                     watcher.see(self.now, topic, message)

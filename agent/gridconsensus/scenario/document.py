@@ -13,7 +13,9 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.plant.config import External, Rows, Speed
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.timing import Timing
+from gridconsensus.scenario.attack_keys import TimedAttack, with_attacks
 from gridconsensus.scenario.grid_keys import GridKeys
+from gridconsensus.scenario.links import check_links
 from gridconsensus.scenario.model import Scenario
 from gridconsensus.scenario.timeline_keys import TimelineKeys
 
@@ -51,6 +53,9 @@ class Document(TimelineKeys, GridKeys):
     """How many times faster than the clock a live grid plays timed events and stored energy."""
     loop: bool = False
     """A plant that runs on its own, as under Compose, plays the profile again and again."""
+    attacks: tuple[TimedAttack, ...] = ()
+    defence: bool = True
+    """Name a bus whose demand disagrees with the meters, and take up demand that only governors show."""
     line_data_error: Share = 0.0
     """Agents are told each line's r and x off by up to this share, drawn from the seed."""
     limits: Annotated[tuple[Literal[LimitKind, "all"], ...], BeforeValidator(_listed)] = ()
@@ -65,12 +70,16 @@ class Document(TimelineKeys, GridKeys):
         for key, listed in self.external:
             if unknown := set(listed) - buses:
                 raise InputError(f"external.{key}: there is no bus {min(unknown)}")
+        for number, error in enumerate(self.meters.errors or (), 1):
+            if error.bus not in buses:
+                raise InputError(f"meters.errors[{number}].bus: there is no bus {error.bus}")
+        check_links(self.network, grid)
         timeline = self.read_timeline(folder, grid)
         scenario = Scenario(
             name=name,
             grid=grid,
             timing=self._timing(len(buses)),
-            events=timeline.events,
+            events=with_attacks(timeline.events, self.attacks, buses, self.profile is not None),
             profile=Rows(starts_s=timeline.starts_s, end_s=timeline.end_s) if timeline.end_s else None,
             forecast=self.read_forecast(folder, grid),
             behaviours=self._behaviours(grid),
@@ -103,7 +112,7 @@ class Document(TimelineKeys, GridKeys):
                     raise InputError(f"timing.{key}: unknown key")
                 if type(value) not in (int, float):
                     raise InputError(f"timing.{key}: give a number of seconds, not {value!r}")
-            lag_s = max(self.network.delay_s + self.network.jitter_s, self.meters.delay_s + self.meters.interval_s)
+            lag_s = max(self.network.lag_s, self.meters.delay_s + self.meters.interval_s)
             return Timing.suited_to(bus_count, lag_s, **self.timing)
         except ValidationError as error:
             raise InputError(f"timing: {explain(error)}") from None
@@ -119,4 +128,5 @@ _PASSED_ON = (
     "nominal_hz",
     "speed",
     "loop",
+    "defence",
 )

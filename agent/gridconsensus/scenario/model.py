@@ -4,10 +4,19 @@ from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, Literal, Self
 
+from pydantic import ValidationError
+
 from gridconsensus.algorithms.base import Algorithm
-from gridconsensus.algorithms.registry import DEFAULT_ALGORITHM, FULL_AC_ALGORITHM, find_algorithm, parse_options
+from gridconsensus.algorithms.registry import (
+    DEFAULT_ALGORITHM,
+    FULL_AC_ALGORITHM,
+    Method,
+    find_algorithm,
+    name_of,
+    parse_options,
+)
 from gridconsensus.bus.config import AgentConfig
-from gridconsensus.errors import InputError, UnsupportedError
+from gridconsensus.errors import InputError, UnsupportedError, explain
 from gridconsensus.grid.equipment import Share
 from gridconsensus.grid.limits import Limits, limit_kinds
 from gridconsensus.grid.model import Bus, Grid
@@ -15,8 +24,11 @@ from gridconsensus.grid.units import Unit
 from gridconsensus.grid.wiring import Wiring, wirings_of
 from gridconsensus.plant.config import PlantConfig, World
 from gridconsensus.protocol import changes
+from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.plant_messages import Conditions
+from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH, MOST_LINKS
+from gridconsensus.scenario.links import check_links, check_method_on_links, own_networks
 
 
 class Scenario(World):
@@ -32,7 +44,7 @@ class Scenario(World):
     def with_changes(
         self,
         *,
-        algorithm: str | None = None,
+        algorithm: Method | None = None,
         options: Mapping[str, Any] | None = None,
         load_scale: float | None = None,
         drop: float | None = None,
@@ -41,7 +53,8 @@ class Scenario(World):
         reactive: bool | None = None,
     ) -> Self:
         """Apply the overrides that commands take. The scenario's options belong to its own algorithm only."""
-        keeps_options = algorithm in (None, "", self.algorithm)
+        algorithm = name_of(algorithm) if algorithm else None
+        keeps_options = algorithm in (None, self.algorithm)
         update: dict[str, Any] = {"options": {**(self.options if keeps_options else {}), **(options or {})}}
         if algorithm:
             update["algorithm"] = algorithm
@@ -63,6 +76,20 @@ class Scenario(World):
         if limits is not None or reactive is not None:
             update["limits"] = self._limits_of(limits.split(",") if isinstance(limits, str) else limits, grid)
         return self.model_copy(update=update).with_suited_algorithm()
+
+    def with_network(self, **keys: object) -> Self:
+        """With these keys of its `network` replaced, and timeouts that are long enough for them."""
+        try:
+            network = Network.model_validate({**dict(self.network), **keys})
+        except ValidationError as error:
+            raise InputError(explain(error, ("network",))) from None
+        check_links(network, self.grid)
+        suited = Timing.suited_to(len(self.grid.buses), network.lag_s, period_s=self.timing.period_s)
+        is_slower = network.lag_s > self.network.lag_s and suited.heartbeat_s > self.timing.heartbeat_s
+        changed = self.model_copy(update={"network": network, "timing": suited if is_slower else self.timing})
+        if "links" in keys and any(event.do in ("cut-link", "heal-link") for event in self.events):
+            changed.phases()
+        return changed
 
     def _limits_of(self, names: Iterable[str] | None, grid: Grid) -> Limits | None:
         if not (kinds := limit_kinds((self.limits.kinds if self.limits else ()) if names is None else names)):
@@ -86,7 +113,9 @@ class Scenario(World):
 
     def phases(self) -> list[tuple[str, Grid]]:
         """Each phase's label, and the grid that runs in it. Raises InputError for an event that cannot apply."""
-        conditions = Conditions(scenario="", algorithm=self.algorithm, grid=self.grid, behaviours=self.behaviours)
+        conditions = Conditions(
+            scenario="", algorithm=self.algorithm, grid=self.grid, behaviours=self.behaviours, links=self.network.links
+        )
         phases, number = [("start", conditions.running_grid())], 0
         for group in changes.groups_of(self.events):
             for event in group:
@@ -130,6 +159,11 @@ class Scenario(World):
             is_choosy = algorithm.check_unit.__func__ is not Algorithm.check_unit.__func__  # type: ignore[attr-defined]
             if (is_choosy or algorithm.private) and (term := self._first_term()):
                 raise UnsupportedError(f"{algorithm.name} cannot follow a plan for {term}; {DEFAULT_ALGORITHM} can")
+            switches_lines = self.network.links and any(event.do == "open-line" for event in self.events)
+            grids = [grid for _, grid in self.phases()] if switches_lines else [self.grid]
+            check_method_on_links(algorithm, self.network, grids)
+            if outside := self.attackers.intersection(self.external.agents):
+                raise InputError(f"bus {min(outside)} has an agent from outside, which cannot be made to attack")
             algorithm.check_grid(self.grid)
             for unit in self._units_ever_running(changed) if changed and is_choosy else ():
                 algorithm.check_unit(unit)
@@ -176,7 +210,11 @@ class Scenario(World):
         units: dict[str, list[Unit]] = {bus.id: [] for bus in self.grid.buses}
         for unit in self.grid.units:
             units[unit.bus].append(unit)
-        sheds = {bus.id: bus.shed for bus in self.grid.buses}
+        sheds, attackers = {bus.id: bus.shed for bus in self.grid.buses}, self.attackers
+        networks = own_networks(self.network, self.grid)
+        settings: dict[str, dict[str, Any]] = {
+            bus: {**self.agent_settings(), "network": network} for bus, network in networks.items()
+        }
         is_modelled = find_algorithm(self.algorithm).models_lines
         wirings = wirings_of(self.grid, self.limits, self.line_data_error, seed) if is_modelled else {}
         return {
@@ -186,7 +224,9 @@ class Scenario(World):
                 units=tuple(units[bus]),
                 shed=sheds[bus],
                 wiring=wirings.get(bus),
-                **self.agent_settings(),
+                attacker=bus in attackers or None,
+                defence=None if self.defence else False,
+                **settings[bus],
             )
             for bus, neighbours in self.grid.neighbours().items()
         }

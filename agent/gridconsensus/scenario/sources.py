@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from gridconsensus.algorithms.registry import name_of
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.model import Grid
 from gridconsensus.protocol.timing import Timing
@@ -96,6 +97,8 @@ def _as_in_a_file(value: Any) -> Any:
         }
     if isinstance(value, list | tuple):
         return list(map(_as_in_a_file, value))
+    if isinstance(value, type):
+        return name_of(value)
     if isinstance(value, BaseModel):
         return value.model_dump(exclude_unset=True)
     if hasattr(value, "columns") and hasattr(value, "iterrows"):

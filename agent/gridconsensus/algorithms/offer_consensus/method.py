@@ -48,6 +48,9 @@ class OfferConsensus(Algorithm[OfferState]):
         price = (self._limits.congestion or self._clearing).price
         return {"price": price and sendable(round(price, 6))}
 
+    def demands_heard(self, neighbours: tuple[str, ...]) -> dict[str, float]:
+        return {bus: sendable(row.demand_mw) for bus in neighbours if (row := self.ledger.rows.get(bus))}
+
     def step(self, view: View) -> Step:
         self._limits.step(view, _steps_between_offers(view))
         step = self._dispatch(view)

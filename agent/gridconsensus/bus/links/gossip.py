@@ -142,6 +142,8 @@ class Gossip:
 
     def _follow_stream(self, now: float, peer: Peer, state: State) -> None:
         lost_one = peer.stream.follow(state)
+        if peer.is_one_way:
+            peer.stream.give_up_on_gap(state)
         self.answer_due |= peer.stream.has_gap
         if state.resend and (since := state.resend.get(self._bus)) is not None:
             self._asked_since, self.answer_due = min(self._asked_since, since), True

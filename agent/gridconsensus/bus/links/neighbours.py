@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from gridconsensus.bus.links.roster import Roster
 from gridconsensus.protocol.bus_messages import State, Status
 from gridconsensus.protocol.failure_detector import FailureDetector
 from gridconsensus.protocol.guards import StampGate
@@ -51,6 +52,9 @@ class Stream:
             self.merged_up_to = state.stamp[1]
         return self.has_gap and self.merged_up_to > 0
 
+    def give_up_on_gap(self, state: State) -> None:
+        self.has_gap, self.merged_up_to = False, state.stamp[1]
+
     def ask_for_resend(self) -> int:
         self.has_gap = False
         return self.merged_up_to
@@ -71,6 +75,10 @@ class Peer:
     neighbours: tuple[str, ...] = ()
     """Its own, from its status."""
     stream: Stream = field(default_factory=Stream)
+    is_one_way: bool = False
+    """It cannot hear us, and is linked all the same."""
+    is_offline: bool = False
+    """Its status says so."""
 
     @property
     def is_resolved(self) -> bool:
@@ -83,7 +91,7 @@ class Neighbours:
     `links` is always part of `heard`, and no bus is in both `heard` and `lost`.
     """
 
-    def __init__(self, bus: str, wired: Iterable[str], timing: Timing) -> None:
+    def __init__(self, bus: str, wired: Iterable[str], timing: Timing, roster: Roster | None = None) -> None:
         self.peers: dict[str, Peer] = {}
         """All to whom we listen. It is replaced, never changed in place."""
         self.links: tuple[str, ...] = ()
@@ -95,8 +103,8 @@ class Neighbours:
         """A peer or the wiring has changed since the last review."""
         self.quiet_until = 0.0
         """No peer needs attention before this, unless `changed` is set."""
-        self.wired = tuple(wired)
-        self._bus, self._timing = bus, timing
+        self.wired = roster.sources if roster else tuple(wired)
+        self._bus, self._timing, self._roster = bus, timing, roster
         self._cut: tuple[str, ...] = ()
 
     def start(self, now: float) -> None:
@@ -117,7 +125,7 @@ class Neighbours:
         if state.stamp[0] != before[0] or state.stamp < before:
             peer.stream.restart()
         peer.detector.hear(now)
-        link = Link.LINKED if self._bus in state.hears else Link.HEARD
+        link = Link.LINKED if self._bus in state.hears or peer.is_one_way else Link.HEARD
         if link is not peer.link:
             if peer.link in (Link.LOST, Link.LINKED):
                 peer.awaited_until = now + self._timing.grace_s
@@ -130,6 +138,8 @@ class Neighbours:
         if (status.online or not peer.neighbours) and status.neighbours != peer.neighbours:
             peer.neighbours = status.neighbours
             self.changed = True
+        if self._roster and peer.is_offline == status.online:
+            peer.is_offline, self.changed = not status.online, True
         if not status.online:
             peer.detector.suspect(now)
             self.quiet_until = now
@@ -169,7 +179,7 @@ class Neighbours:
 
     def _follow_wiring(self, now: float, wait_s: float) -> None:
         wanted: dict[str, Peer] = {}
-        queue = list(self.wired)
+        queue, roster = list(self.wired), self._roster
         for bus in queue:
             if bus in wanted or bus == self._bus or bus in self._cut or len(wanted) == MOST_LINKS:
                 continue
@@ -177,7 +187,9 @@ class Neighbours:
                 StampGate(self._timing.timeout_s),
                 FailureDetector(self._timing, now, wait_s),
                 awaited_until=now + wait_s,
+                is_one_way=roster is not None and bus in roster.sources and bus not in roster.listeners,
             )
-            if peer.link is Link.LOST:
+            # Where the graph is the subject of study, a link that is merely silent must not grow others.
+            if peer.link is Link.LOST and (roster is None or (peer.is_offline and not peer.is_one_way)):
                 queue += peer.neighbours
         self.peers = wanted

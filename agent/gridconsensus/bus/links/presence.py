@@ -3,6 +3,7 @@
 import math
 
 from gridconsensus.bus.config import AgentConfig
+from gridconsensus.bus.links.roster import Roster
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Addition, Status
@@ -26,7 +27,7 @@ class Presence:
         units = tuple(Unit(**unit.model_dump(include=_PHYSICAL_KEYS)) if private else unit for unit in config.units)
         self._status = Status(
             online=True,
-            neighbours=config.neighbours,
+            neighbours=roster.sources if (roster := Roster.of(config)) else config.neighbours,
             units=tuple(unit.id for unit in config.units),
             started=(identity.incarnation, token),
             adds=Addition(bus=config.new.bus, lines=config.new.lines, units=units) if config.new else None,

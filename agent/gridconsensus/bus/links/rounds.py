@@ -10,8 +10,9 @@ from gridconsensus.bus.links.gossip import GRAPH, VECTOR, Gossip
 from gridconsensus.bus.links.membership import Membership
 from gridconsensus.bus.links.neighbours import Link, Neighbours
 from gridconsensus.bus.links.pacer import Activity, Pacer
+from gridconsensus.bus.links.roster import Roster
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.bus_messages import State
+from gridconsensus.protocol.bus_messages import State, Status
 from gridconsensus.protocol.ledger import Identity, Ledger
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.wire import PeerError, encode, trusted
@@ -26,6 +27,7 @@ class Links(NamedTuple):
     graph: KnownGraph
     whole: bool
     heard_rows: bool
+    listeners: tuple[str, ...] = ()
 
 
 class Rounds:
@@ -33,7 +35,10 @@ class Rounds:
         self, config: AgentConfig, identity: Identity, algorithm: Algorithm[Any], tables: Mapping[str, Ledger[Any]]
     ) -> None:
         """`tables` are gossiped beside the algorithm's."""
-        self.neighbours = Neighbours(config.bus, config.neighbours, config.timing)
+        self._roster = Roster.of(config)
+        self._online: frozenset[str] = frozenset()
+        """With a roster: the buses whose status says so."""
+        self.neighbours = Neighbours(config.bus, config.neighbours, config.timing, self._roster)
         self.membership = Membership(identity)
         self.pacer = Pacer(config.bus, config.timing, algorithm)
         self.rounds = self.waves = self.messages = self.bytes = 0
@@ -66,10 +71,20 @@ class Rounds:
         if state.algorithm != self._algorithm.name:
             raise PeerError("other-algorithm", f"bus {sender} runs {state.algorithm}, not {self._algorithm.name}")
         self.neighbours.hear(now, peer, state, latest_incarnation)
-        self.pacer.hear(sender, state.busy)
+        self.pacer.hear(sender, state.busy and not (self._roster and sender in self._roster.switching))
         news = self.gossip.hear(now, peer, state, self.neighbours.links != (sender,), latest_incarnation)
         if self._algorithm.hear(sender, state) or news:
             self.pacer.wake()
+
+    @property
+    def demands_heard(self) -> Mapping[str, float] | None:
+        return self._algorithm.demands_heard(self.neighbours.links)
+
+    def note_status(self, now: float, bus: str, status: Status) -> None:
+        self.neighbours.note_status(now, bus, status)
+        if self._roster and status.online != (bus in self._online):
+            self._online ^= {bus}
+            self.pacer.hurry()
 
     def begin(self, now: float) -> Links | None:
         """Look after the neighbours, and begin a round if one is due."""
@@ -82,9 +97,13 @@ class Rounds:
             membership.announce(neighbours.links)
         if self._algorithm.needs_graph:
             membership.refresh()
-        own = membership.ledger.own
+        own, heard_rows = membership.ledger.own, self.gossip.take_heard_rows()
+        if roster := self._roster:  # its demand then hangs on who is there, and not on the graph
+            unheard = (bus for bus in roster.listeners if bus not in roster.sources and bus in self._online)
+            mutual = (bus for bus in neighbours.links if not neighbours.peers[bus].is_one_way)
+            return Links(neighbours.links, self._online, membership, self.whole, heard_rows, (*mutual, *unheard))
         linked = own.links if own else {bus for bus, peer in neighbours.peers.items() if peer.link is not Link.LOST}
-        return Links(neighbours.links, linked, membership, self.whole, self.gossip.take_heard_rows())
+        return Links(neighbours.links, linked, membership, self.whole, heard_rows, neighbours.links)
 
     def end(self, now: float, step: Step, is_moving: bool) -> bool:
         """Return whether there is something to tell the neighbours."""

@@ -68,6 +68,10 @@ class Estimator:
         )
         return self.estimate
 
+    @property
+    def metered_mw(self) -> float:
+        return self._load.value + self._network_share.value
+
     def among(self, snapshot: Snapshot, linked: Container[str]) -> Estimate:
         """A line to one of these counts with half its loss (Binetti et al. 2014, eq. 21), any other with its flow."""
         if linked != self._linked:

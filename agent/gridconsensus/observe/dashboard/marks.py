@@ -14,6 +14,7 @@ _UNDOES = {
     "close-line": "open-line",
     "heal-link": "cut-link",
     "restore-meter": "freeze-meter",
+    "stop-attack": "start-attack",
 }
 
 

@@ -1,6 +1,6 @@
 """A result as pandas DataFrames."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from gridconsensus.errors import InputError
@@ -9,6 +9,8 @@ from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.notebook.replay import course_of
 from gridconsensus.observe.recording.reader import Curve
 from gridconsensus.observe.results import Result
+from gridconsensus.observe.sweep import FIGURES, Row
+from gridconsensus.observe.trace import Trace
 from gridconsensus.readers.extras import optional_module
 
 if TYPE_CHECKING:
@@ -38,7 +40,23 @@ def frame(result: Result, history: History, table: str) -> pd.DataFrame:
     raise InputError(f"there is no table {table!r}; there are {', '.join(('phases', *_PARTS, *_SERIES))}")
 
 
-def comparison_frame(comparison: Comparison) -> pd.DataFrame:
+def sweep_frame(rows: Sequence[Row]) -> pd.DataFrame:
+    data = pd.DataFrame(rows)
+    return data.astype({column: float for column in FIGURES if data[column].isna().any()})
+
+
+def comparison_frame(comparison: Comparison, table: str) -> pd.DataFrame:
+    if table == "traces":
+        columns = [key for key in Trace.model_fields if key != "label"]
+        samples = [
+            (method.algorithm, number, trace.label, *sample)
+            for method in comparison.methods
+            for number, trace in enumerate(method.traces)
+            for sample in zip(*(getattr(trace, key) for key in columns), strict=True)
+        ]
+        return pd.DataFrame(samples, columns=["algorithm", "phase", "label", *columns])
+    if table != "methods":
+        raise InputError(f"there is no table {table!r}; there are methods, traces")
     rows = [method.model_dump(exclude={"phases", "traces"}) for method in comparison.methods]
     return pd.DataFrame(rows, columns=None if rows else ["algorithm"]).set_index("algorithm")
 

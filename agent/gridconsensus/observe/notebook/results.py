@@ -35,14 +35,14 @@ class Result(results.Result):
 
 
 class Comparison(comparison.Comparison):
-    def to_frame(self) -> "DataFrame":
-        """One row for each method."""
+    def to_frame(self, table: str = "methods") -> "DataFrame":
+        """One row for each method, or with "traces" for each change of its dispatch."""
         from gridconsensus.observe.notebook.frames import comparison_frame
 
-        return comparison_frame(self)
+        return comparison_frame(self, table)
 
     def plot(self) -> "Figure":
-        """Cost error against rounds and messages."""
+        """The cost gap and the mismatch against rounds, and the gap against messages."""
         from gridconsensus.observe.report.convergence import comparison_figure
 
         return comparison_figure(self)

@@ -64,7 +64,9 @@ def _facts(recording: Recording) -> list[str]:
     scenario, manifest = recording.scenario, recording.manifest
     facts = [scenario.algorithm, *(f"{key} = {value}" for key, value in scenario.options.items())]
     facts.append(f"{len(scenario.grid.buses)} buses and {len(scenario.grid.units)} units")
-    facts += [f"{key} = {value:g}" for key, value in scenario.network if value]
+    facts += [f"{key} = {value:g}" for key, value in scenario.network if value and key != "links"]
+    if (links := scenario.network.links) is not None:
+        facts.append(f"links = {links}" if isinstance(links, str) else f"{len(links)} links apart from the lines")
     facts.append(_MODES[manifest.mode] + ("" if manifest.seed is None else f" with seed {manifest.seed}"))
     return [*facts, manifest.started, manifest.written_by]
 

@@ -32,6 +32,9 @@ class Instruments:
                 meter.update({k: v for k, v in self._meters_in(bus, last).get(name, {}).items() if k in _METERED_KEYS})
             return
         if not self._metering.is_exact:
+            for error in self._metering.errors or ():
+                if error.bus == bus:
+                    reading["load_mw"] = (1 + error.gain_error) * reading["load_mw"] + error.offset_mw
             for name, meter in self._meters_in(bus, reading).items():
                 meter.update({key: self._read(name, key, meter[key]) for key in _METERED_KEYS if meter.get(key)})
         self._last[bus] = reading

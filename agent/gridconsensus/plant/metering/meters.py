@@ -111,6 +111,7 @@ class Meters:
         for unit in conditions.grid.units:
             self._units[unit.bus].append(unit)
         self._playing_dead = {bus for bus in conditions.stopped if bus not in killable}
+        self._attacks = conditions.attacks
         self._cut: dict[str, list[str]] = defaultdict(list)
         for a, b in conditions.cut_links:
             self._cut[a].append(b)
@@ -173,6 +174,7 @@ class Meters:
                     "limits": None if near_limits is None else near_limits[index],
                     "cut": self._cut.get(bus.id, ()),
                     "stopped": bus.id in self._playing_dead,
+                    "attacks": self._attacks and tuple(attack for attack in self._attacks if attack.bus == bus.id),
                 }
         return readings
 

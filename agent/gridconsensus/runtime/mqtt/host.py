@@ -12,7 +12,7 @@ from random import Random
 
 from gridconsensus.errors import InputError
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.faults import Network
+from gridconsensus.protocol.faults import Channels, Network
 from gridconsensus.protocol.machine import Machine, Publish, Subscriptions, deliver
 from gridconsensus.protocol.wire import Message, PeerError, decode, encode
 from gridconsensus.runtime.mqtt.access import Access
@@ -46,13 +46,15 @@ class Host:
         network: Network | None = None,
         seed: str = "",
         rhythm: Rhythm | None = None,
+        buses: Sequence[str] = (),
     ) -> None:
+        """`buses` names each machine's, if there is a `network` to play."""
         self._slots = [_Slot(number, machine) for number, machine in enumerate(machines)]
         self._prefix = topics.prefix(access.grid)
         keepalive_s = math.ceil(10 * max(heartbeat_s, 1.0))
         self._connections = [Connection(broker, access, name, keepalive_s, self) for broker in access.brokers]
-        self._network = None if network is None or network.is_perfect else network
-        self._random = Random(seed + name)
+        self._channels = None if network is None or network.is_perfect else Channels(network, Random(seed + name))
+        self._buses = buses or [name] * len(machines)
         self._readers: dict[str, list[_Slot]] = {}
         self._statuses: dict[str, bytes] = {}
         """The latest of each that is followed, for a machine that joins a subscription after its retained message."""
@@ -172,10 +174,10 @@ class Host:
                 self._schedule(slot)
             return
         for slot in readers:
-            if self._network is None or not topic.endswith("/state"):
+            if self._channels is None or not topic.endswith("/state"):
                 self._deliver(slot, topic, message)
                 continue
-            for delay_s in self._network.delays(self._random):
+            for delay_s in self._channels.delays(topics.bus_of(topic), self._buses[slot.number], time.time()):
                 self._loop.call_later(delay_s, self._deliver, slot, topic, message)
 
     def _deliver(self, slot: _Slot, topic: str, message: Message) -> None:

@@ -1,16 +1,35 @@
 """What the nursery's children run. Arguments arrive as JSON, and credentials through the environment."""
 
+import base64
 import os
+import pickle
 from typing import Any
 
+from gridconsensus.algorithms.base import Algorithm
+from gridconsensus.algorithms.registry import name_of
 from gridconsensus.bus.config import AgentConfig
+from gridconsensus.errors import InputError
 from gridconsensus.runtime.mqtt.access import Access
 from gridconsensus.runtime.processes.priority import give_way
 from gridconsensus.runtime.processes.roles import serve_agents, serve_plant
 
 
-def agents(configs: list[dict[str, Any]], brokers: list[str], grid: str, seed: int, niceness: int) -> None:
+def packed(method: type[Algorithm[Any]]) -> str:
+    """With its code, if it comes from a notebook or a script. It goes only down the pipe to our own children."""
+    import cloudpickle
+
+    try:
+        return base64.b64encode(cloudpickle.dumps(method)).decode()
+    except Exception as error:  # the user's own class, which may hold anything
+        raise InputError(f"{method.__name__} cannot be sent to the agents' processes: {error}") from None
+
+
+def agents(
+    configs: list[dict[str, Any]], brokers: list[str], grid: str, seed: int, niceness: int, method: str | None = None
+) -> None:
     give_way(niceness)
+    if method:
+        name_of(pickle.loads(base64.b64decode(method)))
     serve_agents(list(map(AgentConfig.model_validate, configs)), Access.from_environment(brokers, grid), seed)
 
 

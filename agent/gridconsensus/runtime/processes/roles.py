@@ -26,7 +26,9 @@ def serve_agents(configs: Sequence[AgentConfig], access: Access, seed: int = 0) 
     first = configs[0]
     name = f"bus {first.bus}" + f" and {len(configs) - 1} more" * (len(configs) > 1)
     rhythm = NoNaps() if find_algorithm(first.algorithm).prompt else None
-    serve(Host(name, agents, access, first.timing.heartbeat_s, first.network, str(seed), rhythm).run())
+    links = tuple(link for config in configs for link in config.network.listed)
+    network, buses = first.network.model_copy(update={"links": links}), [config.bus for config in configs]
+    serve(Host(name, agents, access, first.timing.heartbeat_s, network, str(seed), rhythm, buses).run())
 
 
 def serve_plant(config: "PlantConfig", access: Access) -> None:

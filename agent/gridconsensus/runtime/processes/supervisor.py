@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 
-from gridconsensus.algorithms.registry import find_algorithm
+from gridconsensus.algorithms.registry import find_algorithm, given_class
 from gridconsensus.errors import InputError, RunError
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import EventResult, PhaseEnd, PlantStatus
@@ -54,6 +54,7 @@ class LiveGrid:
         self._killable = frozenset(self._configs if launch.workers is None else ())
         self._niceness = Niceness.among(min(len(self._configs), launch.workers or len(self._configs)))
         self._place = {"brokers": list(map(str, access.brokers)), "grid": access.grid}
+        self._method = jobs.packed(given) if (given := given_class(scenario.algorithm)) else None
         self._finished, self._plant_seen = asyncio.Event(), asyncio.Event()
 
     def see(self, now: float, topic: str, message: Message) -> None:
@@ -104,7 +105,8 @@ class LiveGrid:
         supervision = {"supervised": True, "timeout_s": self._launch.timeout_s, "killable": self._killable}
         plant = self._scenario.plant_config().model_copy(update=supervision).model_dump_json()
         self.nursery.start("plant", jobs.plant, config=plant, niceness=self._niceness.plant, **self._place)
-        self.nursery.preload(find_algorithm(self._scenario.algorithm).__module__)
+        if not self._method:
+            self.nursery.preload(find_algorithm(self._scenario.algorithm).__module__)
         buses = list(self._configs)
         if (workers := self._launch.workers) is None:
             for bus in buses:
@@ -116,7 +118,9 @@ class LiveGrid:
     def _start_agents(self, name: str, buses: list[str]) -> None:
         configs = [self._configs[bus].model_dump(mode="json") for bus in buses]
         seed, niceness = self._launch.seed, self._niceness.agent
-        self.nursery.start(name, jobs.agents, configs=configs, seed=seed, niceness=niceness, **self._place)
+        self.nursery.start(
+            name, jobs.agents, configs=configs, seed=seed, niceness=niceness, method=self._method, **self._place
+        )
 
     async def _guard(self) -> None:
         while True:
