@@ -15,7 +15,7 @@ import reference
 from support import ROOT, cli, require
 
 PACKAGE = ROOT / "agent/gridconsensus"
-LAYERS = ["errors", "grid", "readers", "protocol", "algorithms", "bus", "judge", "plant", "scenario", "runtime"]
+LAYERS = ["errors", "grid", "readers", "protocol", "algorithms", "bus", "judge", "plant", "scenario", "site", "runtime"]
 LAYERS += ["bridge", "observe", "api", "cli"]
 RELEASED_ALIASES = {PACKAGE / "grid/cases.py", PACKAGE / "grid/profile.py"}
 INPUT_AND_OUTPUT = {"asyncio", "socket", "time", "aiomqtt", "paho", "subprocess", "os"}
@@ -103,11 +103,11 @@ def test_imports_point_one_way_and_the_machines_do_no_input_or_output(layer):
     imported = {module for path in set(paths) - RELEASED_ALIASES for module in imports_of(path)}
     ours = {module.split(".")[1] for module in imported if module.startswith("gridconsensus.")}
     assert paths and ours <= set(LAYERS[: LAYERS.index(layer) + 1])
-    if layer in ("protocol", "algorithms", "bus", "judge", "plant"):
+    if layer in ("protocol", "algorithms", "bus", "judge", "plant", "site"):
         assert not {module.split(".")[0] for module in imported} & INPUT_AND_OUTPUT
 
 
-@pytest.mark.parametrize("layer", ["bus", "judge", "plant"])
+@pytest.mark.parametrize("layer", ["bus", "judge", "plant", "site"])
 def test_no_part_sets_the_attributes_of_another(layer):
     stores = (
         f"{path.name}:{node.lineno}"

@@ -12,15 +12,20 @@ from gridconsensus.bus.links.presence import Presence
 from gridconsensus.bus.links.roster import Roster
 from gridconsensus.bus.links.rounds import Rounds
 from gridconsensus.bus.planning.lead import load_solvers
-from gridconsensus.bus.planning.own_units import PlanMemory
 from gridconsensus.bus.report import Reporter
-from gridconsensus.bus.sensing.readings import Readings, Snapshot
+from gridconsensus.bus.sensing.readings import Readings
+from gridconsensus.bus.sensing.snapshot import Snapshot
+from gridconsensus.bus.site import tie
+from gridconsensus.bus.site.desk import Desk
+from gridconsensus.bus.site.memory import Memory
 from gridconsensus.errors import InputError
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Measurement, State, Status
+from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.guards import latest_incarnation, log
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.machine import Publish, Subscriptions
+from gridconsensus.protocol.site import Feed
 from gridconsensus.protocol.wire import Message, PeerError
 
 
@@ -37,7 +42,14 @@ class BusAgent:
     With an executor, a plan is solved there. Without one it is solved at once, as virtual time needs.
     """
 
-    def __init__(self, config: AgentConfig, started_ms: int, token: int = 0, executor: Executor | None = None) -> None:
+    def __init__(
+        self,
+        config: AgentConfig,
+        started_ms: int,
+        token: int = 0,
+        executor: Executor | None = None,
+        memory: Memory | None = None,
+    ) -> None:
         self._method = find_algorithm(config.algorithm)
         self._options = parse_options(self._method, config.options)
         if self._method.models_lines and config.wiring is None:
@@ -50,19 +62,22 @@ class BusAgent:
         self.config, self._timing, self._started_ms = config, config.timing, started_ms
         self._identity = Identity(config.bus, started_ms)
         self._presence = Presence(config, self._identity, token, self._method.private)
-        self._readings = Readings(config.units, config.timing)
+        self._readings = Readings(config, started_ms / 1000)
+        self._desk = Desk(config, memory)
         self._reporter = Reporter(self._identity, config.timing)
         self.rejections = self._reporter.rejections
         self._attacker = Attacker(config.bus) if config.attacker else None
         self._duty: Duty | None = None
-        self._executor, self._plan_memory = executor, PlanMemory()
+        self._executor = executor
         self._peers: Mapping[str, object] = {}
         self._statuses: dict[str, Status] = {}
         self._roster = roster = Roster.of(config)
         self._watched = dict.fromkeys(config.neighbours + (roster.sources + roster.listeners if roster else ()))
         """Those whose statuses it keeps."""
         self._first_peers = roster.sources if roster else config.neighbours
-        self._ticked_at = 0.0
+        self._ticked_at = self._followed_at = 0.0
+        self._snapshot: Snapshot | None = None
+        """The last that it has followed."""
         self._review_due, self._said_it_waits = True, False
         self.subscriptions = self._subscriptions_for(self._first_peers)
 
@@ -75,6 +90,16 @@ class BusAgent:
         cycle, rounds = self._duty
         due = min(rounds.deadline, cycle.setpoints.heartbeat_at, self._presence.due_at)
         return due if rounds.pacer.has_work else min(due, self._reporter.due_at)
+
+    @property
+    def memory(self) -> Memory:
+        return self._desk.memory
+
+    def note_saved(self, error: str | None) -> None:
+        self._reporter.note_unsaved(error)
+
+    def set_wall_clock(self, now: float, unix_s: float) -> None:
+        self._readings.time.set_wall(now, unix_s)
 
     def will(self) -> Publish:
         return self._presence.will()
@@ -96,20 +121,35 @@ class BusAgent:
                 duty.rounds.hear(now, sender, cast(State, message), latest)
                 self._reporter.note_refusal(sender, None)
         elif isinstance(message, Measurement):
-            before = self._readings.snapshot
-            self._readings.take(now, kind, message, latest)
+            self._readings.take(now, kind, message, latest, duty.cycle.equipment.commands.p_mw if duty else {})
             if self._attacker and self._attacker.follow(kind, message) and duty:
                 duty.rounds.pacer.hurry()
             if duty and message.poll:
                 duty.cycle.setpoints.repeat()
-            self._follow_readings(now, before)
+            if kind == "measurement" and self._readings.snapshot:
+                self._desk.read(now, self._readings.snapshot)
+            self._follow_readings(now)
+        elif isinstance(message, Event):
+            refusal = (
+                self._desk.take_override(message, self._readings.time.wall.time_s(now))
+                if duty
+                else "it has had no measurement, or stands by"
+            )
+            self._reporter.note_answer(message.id or "", refusal)
+            self._follow_readings(now)
+            self._review_due = True
+        elif isinstance(message, Feed):
+            self._desk.take_feed(message)
         elif isinstance(message, Status):
             if sender == self.config.bus:
                 self._review_due = True
                 self._presence.hear_own(now, message, latest)
                 return
             if sender in self._watched:
-                self._statuses[sender] = message
+                known = self._statuses.get(sender)  # a will has the terms of when its sender connected
+                self._statuses[sender] = (
+                    message if message.online or not known else message.model_copy(update={"tie": known.tie})
+                )
             if duty:
                 duty.rounds.note_status(now, sender, message)
 
@@ -124,8 +164,8 @@ class BusAgent:
     def tick(self, now: float) -> list[Publish]:
         if self._duty and now > self._readings.overdue_at:
             self._duty.cycle.setpoints.poll_later()
-            if (before := self._readings.snapshot) and self._readings.age(now):
-                self._follow_readings(now, before)
+        if self._duty and now >= self._followed_at + self._timing.heartbeat_s / 2:
+            self._follow_readings(now)
         if self._review_due or self._duty is None:
             self._review_role(now)
         outbox = self._work(now, *self._duty) if self._duty else []
@@ -144,25 +184,44 @@ class BusAgent:
             outcome = cycle.run(now, links, self._attacker)
             has_words = rounds.end(now, outcome.step, outcome.is_moving)
             self._reporter.note_change()
+        self._desk.keep_plan(cycle.planner.own.memory)
         outbox = rounds.speak(now, has_words)
         if self._attacker:
             outbox = self._attacker.tamper(outbox)
         if rounds.neighbours.peers is not self._peers:
             self._peers = rounds.neighbours.peers
             self.subscriptions = self._subscriptions_for(self._peers)
+            self._desk.take_stand_ins(tie.stand_ins(self.config.bus, self._statuses, rounds.neighbours.lost))
+            self._follow_readings(now)
         # Its two heartbeats go out together, so that a resting process wakes once.
         if setpoints.due or now >= setpoints.heartbeat_at - bool(outbox) * heartbeat_s / 2:
-            outbox.append(setpoints.publish(now))
-        return outbox + self._reporter.publish_plan(cycle) + self._reporter.publish(now, cycle, rounds)
+            is_real = self._snapshot and self._snapshot.is_real
+            outbox.append(setpoints.publish(now, self._readings.time.wall.time_s(now) if is_real else None))
+        outbox += self._reporter.publish_plan(cycle)
+        return outbox + self._reporter.publish(now, cycle, rounds, self._desk.memory.overrides)
 
-    def _follow_readings(self, now: float, before: Snapshot | None) -> None:
-        if not (self._duty and before and (snapshot := self._readings.snapshot)):
+    def _follow_readings(self, now: float) -> None:
+        """Bring the snapshot up to date with orders and with time, and show it to the cycle if it is new."""
+        readings, before, self._followed_at = self._readings, self._snapshot, now
+        if readings.snapshot:
+            readings.review(now, self._desk.review(now, readings.time.wall.time_s(now), readings.snapshot))
+        if (snapshot := readings.snapshot) is before:
+            return
+        self._snapshot = snapshot
+        if not (self._duty and before and snapshot):
             self._review_due = True
             return
         cycle, rounds = self._duty
         if cycle.read(now, snapshot) or rounds.pacer.has_work:
             rounds.pacer.hurry()
         self._reporter.note_faults(cycle.faults)
+        if self.config.site and self.config.site.tie and not self._method.private:
+            own = (
+                None if snapshot.has_plant else next((u for u in snapshot.units if u.id == self.config.site.tie), None)
+            )
+            self._presence.leave_terms(
+                own and tie.terms_of(own, cycle.estimator.estimate.demand_mw, self._presence.tie)
+            )
         self._review_due |= cycle.setpoints.is_owed or _wiring(before) != _wiring(snapshot)
 
     def _review_role(self, now: float) -> None:
@@ -176,7 +235,6 @@ class BusAgent:
             self._duty = self._duty or self._take_part(now, snapshot)
             self._duty.rounds.neighbours.rewire(wired, cut)
         elif self._duty:
-            self._plan_memory = self._duty.cycle.planner.own.memory
             self._duty, self.subscriptions = None, self._subscriptions_for(self._first_peers)
             self._identity.outlive(self._identity.incarnation)
         if snapshot is None and now >= self._presence.sent_at + self._timing.timeout_s:
@@ -187,7 +245,7 @@ class BusAgent:
 
     def _take_part(self, now: float, snapshot: Snapshot) -> Duty:
         algorithm = self._method(self._identity, self._options)
-        cycle = Cycle(self.config, self._identity, algorithm, snapshot, self._plan_memory, self._executor)
+        cycle = Cycle(self.config, self._identity, algorithm, snapshot, self._desk.memory.plan, self._executor)
         rounds = Rounds(self.config, self._identity, algorithm, cycle.planner.tables)
         rounds.neighbours.start(now)
         for bus, status in self._statuses.items():
@@ -201,6 +259,8 @@ class BusAgent:
             topics.of_bus(own, "measurement"): Measurement,
             topics.of_bus(own, "lines"): Measurement,
             topics.of_bus(own, "status"): Status,
+            topics.of_bus(own, "command"): Event,
+            topics.of_bus(own, "feed"): Feed,
         }
         wanted |= {topics.of_bus(bus, "status"): Status for bus in (self._watched if self._roster else ())}
         for bus in peers:

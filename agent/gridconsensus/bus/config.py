@@ -11,6 +11,7 @@ from gridconsensus.grid.terms import Sheds
 from gridconsensus.grid.units import Unit
 from gridconsensus.grid.wiring import Wiring
 from gridconsensus.protocol.faults import Network
+from gridconsensus.protocol.site import SiteConfig
 from gridconsensus.protocol.timing import Timing
 
 
@@ -44,6 +45,7 @@ class AgentConfig(Record):
     """Shares of its load that may go without."""
     wiring: Wiring | None = None
     """Only under a method that models lines."""
+    site: SiteConfig | None = None
 
     @model_validator(mode="after")
     def _holds_only_its_own_data(self) -> Self:

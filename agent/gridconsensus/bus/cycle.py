@@ -11,10 +11,11 @@ from gridconsensus.bus.links.rounds import Links
 from gridconsensus.bus.planning.own_units import PlanMemory
 from gridconsensus.bus.planning.planner import Planner
 from gridconsensus.bus.sensing.estimator import Estimate, Estimator
-from gridconsensus.bus.sensing.readings import Snapshot
+from gridconsensus.bus.sensing.snapshot import Snapshot
 from gridconsensus.bus.units.equipment import Equipment
-from gridconsensus.bus.units.setpoints import Setpoints
+from gridconsensus.bus.units.setpoints import Commands, Setpoints
 from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.bus_messages import Settings
 from gridconsensus.protocol.ledger import Identity
 from gridconsensus.protocol.wire import sendable
 
@@ -39,7 +40,7 @@ class Cycle:
         self.outcome = Outcome(Step())
         self.claim_mw: tuple[float, float] | None = None
         """The demand that its method was given, and the part of it that is honestly not from its meters."""
-        self.estimator = Estimator()
+        self.estimator = Estimator(config.site.load_mw if config.site else 0.0, config.defence is None)
         self.planner = Planner(config, identity, algorithm, memory, executor)
         self.equipment = Equipment(algorithm.check_unit, config.timing)
         self.setpoints = Setpoints(identity, config.timing)
@@ -78,19 +79,20 @@ class Cycle:
         self.claim_mw = told.demand_mw, view.demand_mw - self.estimator.metered_mw
         commands = self.equipment.actuate(now, step if links.whole else Step(), self.setpoints.sent_at)
         needs_flows = (estimate.counts_flows or self._algorithm.models_lines) if links.whole else None
-        self.setpoints.command(self.planner.own.complete(commands), needs_flows, step.wants_measurement)
+        self._command(commands, needs_flows, step.wants_measurement)
         return self._conclude(now, snapshot, view, step, plan.is_pending or (links.whole and self.equipment.is_ramping))
 
     def read(self, now: float, snapshot: Snapshot) -> bool:
         """Feed a new snapshot to the filters of each stage; return whether a pass has anything to answer."""
         last, before, self._snapshot = self._snapshot, self.estimator.estimate, snapshot
-        estimate = self.estimator.read(snapshot, self.setpoints.shed_mw)
+        estimate = self.estimator.read(now, snapshot, self.setpoints.shed_mw, self.outcome.step)
         is_own = snapshot.meter is not last.meter or self._decided_on is None
         has_strayed = is_own and self.planner.read(now, snapshot)
         units = self._offers(now, snapshot)
-        has_changed = self.equipment.read(now, snapshot.meter, units, is_own, is_blind=bool(estimate.fault))
-        self.setpoints.command(self.planner.own.complete(self.equipment.commands), None, estimate.is_provisional)
+        has_changed = self.equipment.read(now, snapshot, units, is_own, is_blind=bool(estimate.fault))
+        self._command(self.equipment.commands, None, estimate.is_provisional)
         is_news = (estimate.demand_mw, estimate.delivery_factors) != (before.demand_mw, before.delivery_factors)
+        is_news |= snapshot.orders is not last.orders
         is_computed = snapshot.meter.exact if is_own else snapshot.network.exact
         is_news |= self._algorithm.models_lines
         return is_news or has_strayed or has_changed or is_computed or bool(snapshot.factors.limits)
@@ -100,7 +102,10 @@ class Cycle:
 
     @property
     def faults(self) -> list[str]:
-        of_meter, of_units = self.estimator.estimate.fault, self.equipment.faults + self.planner.faults(self._snapshot)
+        of_meter, of_units = (
+            self.estimator.estimate.fault,
+            [*self._snapshot.faults, *self.equipment.faults, *self.planner.faults(self._snapshot)],
+        )
         return [of_meter, *of_units] if of_meter else of_units
 
     @property
@@ -121,6 +126,30 @@ class Cycle:
             return estimate.load_mvar or 0.0
         bus = self._wiring.bus
         return bus.load_mvar * (estimate.load_mw / bus.load_mw if bus.load_mw else 1.0)
+
+    @property
+    def settings(self) -> dict[str, Settings] | None:
+        """For a monitor, which has no other way to know them."""
+        if (snapshot := self._snapshot).has_plant:
+            return None
+        return {
+            u.id: Settings(**u.model_dump(include=set(Settings.model_fields))) for u in snapshot.units + snapshot.out
+        }
+
+    def _command(self, commands: Commands, needs_flows: bool | None, wants_reading: bool) -> None:
+        """A unit that is out is told to give nothing, and a stand-in is told nothing."""
+        commands, out, stand_ins = (
+            self.planner.own.complete(commands),
+            self._snapshot.out,
+            self._snapshot.orders.stand_ins,
+        )
+        if out or stand_ins:
+            theirs = {each.unit.id for each in stand_ins.values()}
+            p_mw = {name: p_mw for name, p_mw in commands.p_mw.items() if name not in theirs}
+            commands = commands._replace(p_mw=p_mw | {unit.id: 0.0 for unit in out})
+        if self.estimator.estimate.is_watching:
+            commands = commands._replace(poll=True)
+        self.setpoints.command(commands, needs_flows, wants_reading)
 
     def _has_new_flows(self, snapshot: Snapshot) -> bool:
         last = self._decided_on

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from gridconsensus.bus.cycle import Cycle
 from gridconsensus.bus.links.rounds import Rounds
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.bus_messages import MOST_FAULTS, Report
+from gridconsensus.protocol.bus_messages import MOST_ANSWERS, MOST_FAULTS, Report
+from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.forecasts import WholePlan
 from gridconsensus.protocol.guards import Rejections
 from gridconsensus.protocol.ledger import Identity
@@ -25,6 +26,8 @@ class Reporter:
         self._faults: list[str] = []
         self._plan: object = None
         """The last that was published."""
+        self._unsaved: list[str] = []
+        self._answers: dict[str, str | None] = {}
         self._refusals: dict[str, str] = {}
         """Why each neighbour's last bad message was dropped."""
 
@@ -43,6 +46,14 @@ class Reporter:
         elif not self._refusals.get(neighbour, "").startswith("other-algorithm"):
             self._refusals[neighbour] = str(error)[:200]
 
+    def note_answer(self, command: str, refusal: str | None) -> None:
+        self._answers = dict([*self._answers.items(), (command, refusal and refusal[:1000])][-MOST_ANSWERS:])
+        self.due_at = 0.0
+
+    def note_unsaved(self, cause: str | None) -> None:
+        self._unsaved = [f"its state cannot be saved, so a restart would lose its overrides: {cause}"] * bool(cause)
+        self.note_change()
+
     def repeat(self) -> None:
         self._last, self._plan = {}, self._plan and ()
         self.note_change()
@@ -55,14 +66,15 @@ class Reporter:
         keys = {"stamp": (self._identity.incarnation, self._plans), **(answer.whole if answer else {})}
         return [Publish(topics.of_bus(self._identity.bus, "plan"), trusted(WholePlan, keys), retain=True)]
 
-    def publish(self, now: float, cycle: Cycle, rounds: Rounds) -> list[Publish]:
+    def publish(self, now: float, cycle: Cycle, rounds: Rounds, overrides: tuple[Event, ...]) -> list[Publish]:
         """Empty if it is not due, or would say the same as the last."""
         (step, nodal_price, is_moving), neighbours, has_units = cycle.outcome, rounds.neighbours, cycle.equipment.units
         steady = rounds.whole and (not rounds.pacer.has_work or (step.dispatched and not is_moving))
         # A phase ends when all units are steady, so that news is not held back.
         if now < self.due_at and not (has_units and steady != self._last.get("steady", False)):
             return []
-        self._faults = faults = cycle.faults if has_units else self._faults
+        self._faults = cycle.faults if has_units else self._faults
+        faults = self._unsaved + self._faults
         self.due_at = math.inf
         demand_mw, added_mw = map(sendable, cycle.claim_mw) if cycle.claim_mw else (None, None)
         report = {
@@ -88,6 +100,10 @@ class Reporter:
             "added_mw": added_mw or None,
             "heard_mw": (rounds.demands_heard or None) if steady else None,
             "deliverable_mw": (cycle.deliverable_mw or None) if has_units else None,
+            "overrides": overrides,
+            "answers": self._answers or None,
+            "settings": cycle.settings,
+            "unmetered_mw": cycle.estimator.estimate.unmetered_mw or None,
         }
         if report == self._last:
             return []

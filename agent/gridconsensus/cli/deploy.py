@@ -66,6 +66,7 @@ def compose(
             rich_help_panel=_SWARM,
         ),
     ] = False,
+    no_plant: shared.NoPlant = False,
     force: Annotated[bool, typer.Option("--force", help="Replace files that differ. Passwords are kept.")] = False,
 ) -> None:
     """Write a compose file or a Swarm stack with one service for each bus, in a folder with all that it needs."""
@@ -76,6 +77,7 @@ def compose(
     if (place or image or publish) and not swarm:
         raise InputError("--place, --image and --publish need --swarm")
     scenario = paced(scenario_from(source, algorithm, option, load_scale, drop, limits, reactive), speed, loop)
+    scenario = scenario.on_a_site() if no_plant or scenario.no_plant else scenario
     scenario.check_algorithm()
     if write and not bridge:
         raise InputError("--write needs --bridge")
@@ -147,11 +149,13 @@ def schemas(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     from gridconsensus.protocol import plant_messages as plant
     from gridconsensus.protocol.events import Event
     from gridconsensus.protocol.forecasts import WholePlan
+    from gridconsensus.protocol.site import Feed
 
     models: dict[str, type[BaseModel]] = {
         **{f"bus-state-{name}": find_algorithm(name).state_model for name in algorithm_names()},
         **{f"bus-{model.__name__.lower()}": model for model in (bus.Setpoint, bus.Status, bus.Measurement, bus.Report)},
         "bus-plan": WholePlan,
+        "bus-feed": Feed,
         "plant-command": Event,
         "plant-conditions": plant.Conditions,
         "plant-event": plant.EventResult,

@@ -22,7 +22,7 @@ class _PrintableFormatter(logging.Formatter):
 
 
 def build_app() -> typer.Typer:
-    from gridconsensus.cli import compare, deploy, operate, play, processes, sweep, watch
+    from gridconsensus.cli import compare, deploy, operate, play, processes, site, sweep, watch
 
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top_level)
@@ -33,6 +33,8 @@ def build_app() -> typer.Typer:
         deploy.compose,
         processes.agent,
         processes.plant,
+        processes.monitor,
+        site.feed,
         processes.bridge,
         processes.broker,
         deploy.schemas,

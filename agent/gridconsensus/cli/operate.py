@@ -8,6 +8,7 @@ import typer
 from pydantic import ValidationError
 
 from gridconsensus.cli import options as shared
+from gridconsensus.cli.site import end_of
 from gridconsensus.errors import InputError, explain
 from gridconsensus.protocol.events import Event, Kind
 from gridconsensus.protocol.topics import DEFAULT_GRID
@@ -28,12 +29,14 @@ def inject(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Any other key, such as p_max_kw=12 or c1=350. Repeatable."),
     ] = None,
+    duration: Annotated[str | None, typer.Option("--for", metavar="2h", help="An override ends after this.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="Or then, such as 2025-03-01T18:00.")] = None,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
-    """Send an event to a running plant, and wait for its answer."""
+    """Send an event to a running grid or site, and wait for its answer."""
     flags = {"factor": factor, "bus": bus, "load_mw": load_mw, "load_mvar": load_mvar, "unit": unit, "between": between}
-    flags |= shared.key_values(settings, "--set")
+    flags |= shared.key_values(settings, "--set") | end_of(duration, until)
     try:
         keys: dict[str, Any] = json.loads(event) if event.lstrip().startswith("{") else {"do": event}
         parsed = Event.model_validate(keys | {key: value for key, value in flags.items() if value is not None})

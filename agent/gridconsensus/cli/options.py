@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -38,6 +39,11 @@ Brokers = Annotated[
 ]
 Equipment = Annotated[
     list[str] | None, typer.Option(metavar="BUS", help="A bus whose real equipment, or bridge, meters it. Repeatable.")
+]
+NoPlant = Annotated[bool, typer.Option("--no-plant", help="A real site: every bus has real equipment.")]
+State = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", envvar="GRIDCONSENSUS_STATE", help="Keep overrides and the like here, over a restart."),
 ]
 GridName = Annotated[str, typer.Option("--grid", envvar="GRIDCONSENSUS_GRID", help="Topics sit under grid/NAME/.")]
 

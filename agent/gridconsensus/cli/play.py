@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 from gridconsensus.cli import options as shared
+from gridconsensus.cli.site import run_site
 from gridconsensus.cli.watch import DASHBOARD_PORT
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.mqtt.brokers import LOOPBACK
@@ -46,7 +47,11 @@ def run(
     equipment: shared.Equipment = None,
     speed: Speed = None,
     dashboard: Annotated[bool, typer.Option("--dashboard", help="Serve a live page too. Implies --hold.")] = False,
-    dashboard_port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = DASHBOARD_PORT,
+    dashboard_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help=f"By default {DASHBOARD_PORT}; 0 takes any free one.")
+    ] = None,
+    no_plant: shared.NoPlant = False,
+    state: shared.State = None,
 ) -> None:
     """Run a grid: a broker, the plant and one process for each bus, over MQTT."""
     from gridconsensus.cli.terminal import progress
@@ -59,12 +64,17 @@ def run(
         scenario_from(source, algorithm, option, load_scale, drop, limits, reactive), equipment
     )
     scenario = scenario.with_changes(speed=speed)
+    launch = Launch(broker or (), grid, seed, timeout, workers, state)
+    if no_plant or scenario.no_plant:
+        return run_site(scenario.on_a_site(), launch, dashboard_port, out, as_json)
     with ExitStack() as stack:
         page = None
         if dashboard:
             from gridconsensus.observe.dashboard.server import Dashboard
 
-            page = stack.enter_context(Dashboard(LOOPBACK, dashboard_port))
+            page = stack.enter_context(
+                Dashboard(LOOPBACK, DASHBOARD_PORT if dashboard_port is None else dashboard_port)
+            )
         shown = stack.enter_context(progress())
         _suggest_a_method(scenario, shown.say)
         if scenario.profile and scenario.speed == 1 and scenario.profile.end_s >= 3600:
@@ -82,7 +92,6 @@ def run(
         def play(recorders: list[Watcher]) -> "Result":
             return run_loop(play_live(scenario, launch, watchers + recorders, hold or dashboard, companion))
 
-        launch = Launch(broker or (), grid, seed, timeout, workers)
         result = recorded(play, out, "run", scenario, seed)
     _finish(result, scenario, as_json)
 

@@ -17,7 +17,7 @@ from gridconsensus.readers.text import read_text
 from gridconsensus.runtime.mqtt.access import Access, Broker
 from gridconsensus.runtime.mqtt.brokers import LOOPBACK, available_kind, serve_broker
 from gridconsensus.runtime.processes.loop import end_on_hangup, run_loop, serve
-from gridconsensus.runtime.processes.roles import serve_agents, serve_plant
+from gridconsensus.runtime.processes.roles import serve_agents, serve_monitor, serve_plant
 
 if TYPE_CHECKING:
     from gridconsensus.scenario.model import Scenario
@@ -60,8 +60,12 @@ def agent(
     reactive: shared.Reactive = None,
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
+    no_plant: shared.NoPlant = False,
+    state: shared.State = None,
 ) -> None:
     """Run the agent of one bus."""
+    if no_plant and (source is None or connect):
+        raise InputError("--no-plant is for a bus of SOURCE; on a site, add a new bus to its scenario")
     if (unit or load_mw or load_mvar) and not connect:
         raise InputError("--unit, --load-mw and --load-mvar describe a new bus, which needs --connect")
     if source is None and (limits is not None or reactive is not None):
@@ -74,7 +78,8 @@ def agent(
         new = _new_bus(bus, connect, unit or [], load_mw, load_mvar, _settings_of(model, algorithm, option))
         own = [new.wired_like(model.wiring)]
     elif bus is not None and source is not None:
-        configs = scenario_from(source, algorithm, option, limits=limits, reactive=reactive).agent_configs()
+        scenario = scenario_from(source, algorithm, option, limits=limits, reactive=reactive)
+        configs = (scenario.on_a_site() if no_plant else scenario).site_agent_configs()
         if bus not in configs:
             raise InputError(f"{source} has no bus {bus}; to add one, give --connect")
         own = [configs[bus]]
@@ -83,7 +88,7 @@ def agent(
     else:
         raise InputError("give SOURCE and --bus, or --config, or --bus and --connect for a new bus")
     log.setLevel(logging.INFO)
-    serve_agents(own, Access.from_environment(broker or (), grid))
+    serve_agents(own, Access.from_environment(broker or (), grid), state=state)
 
 
 def plant(
@@ -105,6 +110,20 @@ def plant(
     config = shared.with_equipment(scenario, equipment).plant_config()
     log.setLevel(logging.INFO)
     serve_plant(config, Access.from_environment(broker or (), grid))
+
+
+def monitor(
+    source: shared.Source,
+    algorithm: shared.AlgorithmName = None,
+    limits: Limits = None,
+    state: shared.State = None,
+    broker: shared.Brokers = None,
+    grid: shared.GridName = DEFAULT_GRID,
+) -> None:
+    """Judge a site that has no plant, raise its alarms, and hand overrides to its agents."""
+    scenario = scenario_from(source, algorithm, limits=limits).on_a_site()
+    log.setLevel(logging.INFO)
+    serve_monitor(scenario, Access.from_environment(broker or (), grid), state)
 
 
 def bridge(

@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -18,6 +18,7 @@ from gridconsensus.runtime.processes.loop import serve
 from gridconsensus.runtime.watching import Watcher
 
 DASHBOARD_PORT = 8080
+_DAY = ["%Y-%m-%d"]
 
 
 def dashboard(
@@ -46,26 +47,23 @@ def record(
     broker: shared.Brokers = None,
     grid: shared.GridName = DEFAULT_GRID,
 ) -> None:
-    """Record a grid that is already up."""
-    from gridconsensus.observe.collector import ResultCollector
-    from gridconsensus.observe.recording.recorder import recording
+    """Record a grid that is already up. A site gets a folder for each day."""
+    from gridconsensus.observe.recording.live import LiveRecording
 
     if seconds is not None and not 0 < seconds < 1e9:
         raise InputError(f"--seconds must be a positive number, not {seconds:g}")
-    access, collector = Access.from_environment(broker or (), grid), ResultCollector()
+    access = Access.from_environment(broker or (), grid)
 
     async def watch(recorder: Watcher) -> None:
-        async with observe("the recorder", access, [collector, recorder]) as observer:
+        async with observe("the recorder", access, [recorder]) as observer:
             await observer.host.wait_until_connected()
             print(f"recording grid/{grid}/ into {out}", file=sys.stderr, flush=True)
             await (asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds))
 
-    with recording(out, "record", grid) as recorder:
+    with LiveRecording(out, "record", grid) as recorder:
         serve(watch(recorder))
         if not recorder.has_begun:
             raise RunError(f"no plant ran the grid {grid!r}, so nothing was recorded")
-        with suppress(RunError):  # no phase has ended, so there is no summary
-            recorder.summarise(collector.result())
 
 
 def report(
@@ -76,10 +74,14 @@ def report(
     ] = None,
     start: Annotated[float | None, typer.Option(metavar="SECONDS", help="Draw from this time on.")] = None,
     end: Annotated[float | None, typer.Option(metavar="SECONDS", help="Draw up to this time.")] = None,
+    first: Annotated[datetime | None, typer.Option("--from", formats=_DAY, help="A site's first day.")] = None,
+    last: Annotated[datetime | None, typer.Option("--until", formats=_DAY, help="Its last.")] = None,
 ) -> None:
     """Write a self-contained HTML page, and figures for a publication, from a recording."""
     from gridconsensus.observe.report.writer import FIGURES, PAGE, write_report
 
     out = out or folder
-    write_report(folder, out, formats or ["png"], start, end)
+    write_report(
+        folder, out, formats or ["png"], start, end, first.date() if first else None, last.date() if last else None
+    )
     print(out / PAGE, out / FIGURES, sep="\n")

@@ -148,9 +148,7 @@ def listed(names: Sequence[str], most: int = 6) -> str:
 
 def renewables(units: Iterable[Unit]) -> list[Unit]:
     """Those that run on wind, or whose output costs nothing."""
-    running = (unit for unit in units if unit.in_service and unit.p_min_mw >= 0 and not unit.storage)
-    free = (unit for unit in running if unit.wind or unit.marginal(unit.p_max_mw, -1) <= 0)
-    return [unit for unit in free if not isinstance(unit, ShedLoad)]
+    return [unit for unit in units if unit.in_service and unit.is_renewable and not isinstance(unit, ShedLoad)]
 
 
 def shortfall_text(unit: str, window: Window, short_mwh: float) -> str:

@@ -243,6 +243,11 @@ class Unit(Record):
         return max(self.p_max_mw, -self.p_min_mw)
 
     @property
+    def is_renewable(self) -> bool:
+        """Wind, or a generator whose output costs nothing."""
+        return self.p_min_mw >= 0 and not self.storage and bool(self.wind or self.marginal(self.p_max_mw, -1) <= 0)
+
+    @property
     def _sells_for_less(self) -> float:
         return 0.0 if self.sell_price is None else self.c1 - self.sell_price
 
@@ -300,15 +305,14 @@ class Unit(Record):
         limited = self.within(changes.get("p_min_mw", self.p_min_mw), changes.get("p_max_mw", self.p_max_mw))
         return self.model_validate({**dict(limited), **changes})
 
-    def under(self, operator: UnitSettings | None, device: UnitSettings | None) -> Self:
-        """Each replaces the keys that it names. Of two limits the narrower wins, and of two prices the operator's."""
-        if not (operator and device):
-            return self.with_settings(named) if (named := operator or device) else self
-        said = device.model_dump(exclude_none=True)
-        keys = said | operator.model_dump(exclude_none=True)
-        for key in keys.keys() & {"p_min_mw", "p_max_mw"}:
-            keys[key] = min(max(keys[key], said.get("p_min_mw", -math.inf)), said.get("p_max_mw", math.inf))
-        return self.with_settings(UnitSettings(**keys))
+    def under(self, *layers: UnitSettings | None) -> Self:
+        """Each replaces the keys that it names. The first has its way on prices, and the last on limits that clash."""
+        keys: dict[str, float] = {}
+        for said in (layer.model_dump(exclude_none=True) for layer in layers if layer):
+            keys = said | keys
+            for key in keys.keys() & {"p_min_mw", "p_max_mw"}:
+                keys[key] = min(max(keys[key], said.get("p_min_mw", -math.inf)), said.get("p_max_mw", math.inf))
+        return self.with_settings(UnitSettings(**keys)) if keys else self
 
     def quadratic(self) -> tuple[float, float] | None:
         """(c2, c1) if the cost is one polynomial of degree two at most, wherever the price is positive."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.judge.criteria import Criteria
-from gridconsensus.judge.effort import MOST_SAMPLES
 from gridconsensus.judge.evidence import IslandBalance, Totals
 
 _COST_TOLERANCE = 1e-4
@@ -35,7 +34,7 @@ class Balance:
         self._external_noise_mw = 0.0
         self.peak_mw = 0.0
         self._criteria = criteria
-        self._samples: deque[_Sample] = deque(maxlen=MOST_SAMPLES)
+        self._samples: deque[_Sample] = deque(maxlen=criteria.most_samples)
         self._last_moved_mw: Mapping[str, float] = {}
 
     @property

@@ -22,3 +22,8 @@ class Criteria(Record):
     def reading_interval_s(self) -> float:
         """A meter with errors cannot report by exception, so it reads once a heartbeat unless told otherwise."""
         return self.meters.interval_s or (0.0 if self.meters.is_exact else self.timing.heartbeat_s)
+
+    @property
+    def most_samples(self) -> int:
+        """Kept of one phase. With real equipment a phase may last for weeks, and its beginning matters little."""
+        return 500 if self.has_real_equipment else 100_000

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from gridconsensus.protocol.bus_messages import Report
 
-MOST_SAMPLES = 100_000
-
 
 class Effort(NamedTuple):
     time_s: float
@@ -18,15 +16,15 @@ class Effort(NamedTuple):
 
 
 class EffortLog:
-    def __init__(self, resolution_s: float) -> None:
-        self._resolution_s = resolution_s
+    def __init__(self, resolution_s: float, most_samples: int) -> None:
+        self._resolution_s, self._most_samples = resolution_s, most_samples
         self.restart(0.0)
 
     def restart(self, time_s: float) -> None:
         self._rounds: Counter[str] = Counter()
         self._waves: Counter[str] = Counter()
         self._latest = Effort(time_s, 0, 0, 0)
-        self._timeline = deque([self._latest], maxlen=MOST_SAMPLES)
+        self._timeline = deque([self._latest], maxlen=self._most_samples)
 
     def add(self, time_s: float, bus: str, report: Report, before: Report | None) -> None:
         rounds, messages, size = report.effort_since(before)

@@ -25,6 +25,9 @@ class Liveness:
         self.with_units = {unit.bus for unit in conditions.grid.units if unit.in_service}
         self.with_units.update(bus.id for bus in conditions.grid.buses if bus.shed)
 
+    def watch_always(self, buses: Iterable[str]) -> None:
+        self.with_units = set(buses)
+
     def expect(self, now: float, buses: Iterable[str]) -> None:
         for bus in buses:
             if bus not in self.dead:

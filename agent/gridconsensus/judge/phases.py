@@ -34,7 +34,7 @@ class Phases:
         self.balance = Balance(criteria)
         self.claims = Claims(criteria, self.reports)
         self._criteria = criteria
-        self._effort = EffortLog(criteria.timing.period_s / 4)
+        self._effort = EffortLog(criteria.timing.period_s / 4, criteria.most_samples)
         self._unsteady: set[str] = set()
         self._faulty: dict[str, Sequence[str]] = {}
         self._awaited: dict[str, float] = {}

@@ -1,7 +1,7 @@
 """What the judge tells observers, and when."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from gridconsensus.grid.shedding import without_shed_loads
@@ -28,9 +28,10 @@ class Gauges(NamedTuple):
 
 
 class Publisher:
-    def __init__(self, timing: Timing, incarnation: int, phases: Phases, speed: float) -> None:
+    def __init__(self, timing: Timing, incarnation: int, phases: Phases, shown_s: Callable[[float], float]) -> None:
+        """`shown_s` turns a time of the judge's into the scenario's."""
         self.outbox: list[Publish] = []
-        self._timing, self._incarnation, self._phases, self._speed = timing, incarnation, phases, speed
+        self._timing, self._incarnation, self._phases, self._shown_s = timing, incarnation, phases, shown_s
         self._is_swinging = False
         """The frequency is."""
         self._published: Conditions | None = None
@@ -63,16 +64,16 @@ class Publisher:
         self.outbox.append(Publish(topic, message, retain))
 
     def tell_state(self, now: float, time_s: float, conditions: Conditions, totals: Totals, gauges: Gauges) -> None:
-        speed, energy_mwh, self._is_swinging = self._speed, dict(gauges.energy_mwh), gauges.is_swinging
+        shown_s, energy_mwh, self._is_swinging = self._shown_s, dict(gauges.energy_mwh), gauges.is_swinging
         accrued = gauges.accounts.accrued if conditions.day else None
         if self._published is not conditions:
             self._published = conditions
-            present = {"time_s": time_s * speed, "energy_mwh": energy_mwh, "accrued": accrued}
+            present = {"time_s": shown_s(time_s), "energy_mwh": energy_mwh, "accrued": accrued}
             present["progress"] = dict(gauges.accounts.progress)
             self.tell(topics.PLANT_CONDITIONS, conditions.model_copy(update=present), retain=True)
         self._state_at, shed_mw = now, gauges.accounts.shed_mw
         state = PlantState(
-            time_s=round(time_s * speed, 6),
+            time_s=round(shown_s(time_s), 6),
             demand_mw=totals.demand_mw,
             losses_mw=totals.losses_mw,
             generation_mw=totals.generation_mw - sum(shed_mw.values()),
@@ -83,14 +84,14 @@ class Publisher:
             shed_mw=shed_mw,
             phase=self._phases.number,
             label=self._phases.label,
-            start_s=round(self._phases.start_s * speed, 6),
+            start_s=round(shown_s(self._phases.start_s), 6),
             energy_mwh=energy_mwh,
             curtailed_mw=gauges.accounts.curtailed_mw,
             accrued=accrued,
             balanced=totals.feasible and self._phases.is_balanced(time_s, totals),
             settled=self._phases.ended,
             warnings=totals.warnings,
-            alarms=[each.model_copy(update={"since_s": each.since_s * speed}) for each in gauges.alarms.values()],
+            alarms=[each.model_copy(update={"since_s": shown_s(each.since_s)}) for each in gauges.alarms.values()],
         )
         self.tell(topics.PLANT_STATE, state, retain=True)
 

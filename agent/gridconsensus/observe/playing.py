@@ -63,7 +63,7 @@ def _phases_of(scenario: Scenario) -> list[tuple[float, str, Grid]]:
 def play_in_virtual_time(
     scenario: Scenario, seed: int = 0, timeout_s: float | None = None, watchers: Iterable[Watcher] = ()
 ) -> Result:
-    _check(scenario, timeout_s)
+    _check(scenario := _with_a_plant(scenario), timeout_s)
     collector, collecting = ResultCollector(), gc.isenabled()
     gc.disable()  # it would keep walking n² ledger rows, and a round leaves no cycles behind
     try:
@@ -88,9 +88,7 @@ async def play_live(
     companion: Companion = nullcontext,
 ) -> Result:
     """Cancelling gives the phases so far; with `hold`, that is the normal end."""
-    _check(scenario, launch.timeout_s)
-    if launch.workers is not None and launch.workers < 1:
-        raise InputError(f"workers must be 1 or more, not {launch.workers}")
+    check_run(scenario := _with_a_plant(scenario), launch)
     collector = ResultCollector()
     interrupted = False
     async with launched(scenario, launch, [collector, *watchers]) as grid, companion(grid):
@@ -117,6 +115,17 @@ def _with_events_not_played(
     warning = f"{'time ran out' if timed_out else 'the run was stopped'}, and this never played: {listed(names)}"
     last = last.model_copy(update={"status": status, "warnings": [warning, *last.warnings]})
     return result.model_copy(update={**dict(last), "phases": [*result.phases[:-1], last], "events_not_played": missed})
+
+
+def _with_a_plant(scenario: Scenario) -> Scenario:
+    """A site's stored scenario can be studied like any other."""
+    return scenario.model_copy(update={"no_plant": False}) if scenario.no_plant else scenario
+
+
+def check_run(scenario: Scenario, launch: Launch) -> None:
+    _check(scenario, launch.timeout_s)
+    if launch.workers is not None and launch.workers < 1:
+        raise InputError(f"workers must be 1 or more, not {launch.workers}")
 
 
 def _check(scenario: Scenario, timeout_s: float | None) -> None:

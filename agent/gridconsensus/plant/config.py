@@ -7,7 +7,7 @@ from typing import Annotated
 from pydantic import Field
 
 from gridconsensus.grid.equipment import Behaviour, Metering, Share
-from gridconsensus.grid.fields import Id, NonNegative, Positive, Record
+from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.judge.criteria import Criteria
@@ -35,6 +35,8 @@ class Rows(Record):
 
     starts_s: Annotated[tuple[NonNegative, ...], Field(min_length=1)]
     end_s: Positive
+    dated_s: Number | None = None
+    """The Unix time of its first row, if it has dates."""
 
     @property
     def edges_s(self) -> tuple[float, ...]:

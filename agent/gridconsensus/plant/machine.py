@@ -12,6 +12,7 @@ from gridconsensus.judge.liveness import Liveness
 from gridconsensus.judge.meter_watch import MeterWatch
 from gridconsensus.judge.phases import Phases
 from gridconsensus.judge.publisher import Gauges, Publisher
+from gridconsensus.judge.relay import Answer, Relay, with_overrides_of
 from gridconsensus.plant.config import PlantConfig
 from gridconsensus.plant.frequency import Frequency
 from gridconsensus.plant.metering.field import Field
@@ -22,10 +23,10 @@ from gridconsensus.plant.timeline.calendar import Calendar
 from gridconsensus.protocol import changes, topics
 from gridconsensus.protocol.bus_messages import Addition, Measurement, Report, Setpoint, Status
 from gridconsensus.protocol.events import Event
-from gridconsensus.protocol.guards import Rejections, StampGate, latest_incarnation
+from gridconsensus.protocol.guards import Gates, Rejections
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.protocol.plant_messages import Conditions, EventResult, PhaseEnd, PlantStatus
-from gridconsensus.protocol.wire import Message, PeerError, Stamp
+from gridconsensus.protocol.wire import Message, PeerError
 
 _PAST_S = 1e-7
 """So that rounding cannot leave a skip just short."""
@@ -64,14 +65,15 @@ class Plant:
         self._phases = Phases(config.criteria)
         self._frequency = Frequency(config.nominal_hz)
         self._agenda = Agenda(config.events, config.profile.end_s if config.profile and config.loops else None)
-        self._publisher = Publisher(config.timing, started_ms, self._phases, config.speed)
+        self._publisher = Publisher(config.timing, started_ms, self._phases, lambda time_s: time_s * config.speed)
         self._playback = Playback(
             config, self.physics, self._phases, self._agenda, self._calendar, self._field, self._liveness
         )
         self._external = ExternalMeters(config.external.equipment)
         self._meter_watch = MeterWatch(config.grid, config.external.equipment, config.timing)
         self._alarms = Alarms(config.timing.timeout_s)
-        self._gates: dict[str, StampGate] = {}
+        self._gates = Gates(config.timing.timeout_s, started_ms)
+        self._relay = Relay(config.external.equipment, started_ms)
         self._additions: dict[str, Addition] = {}
         self._not_yet_online = {bus.id for bus in config.grid.buses} - set(config.external.agents)
         self._resumed = self._running = False
@@ -162,6 +164,7 @@ class Plant:
         self._phases.note_frequency(self._frequency.error_hz)
         self._review_liveness(now)
         self._play_events(now, time_s)
+        self._answer(now, self._relay.give_up(now))
         if has_window_moved and self._calendar.time_s(now) < self._calendar.end_s:
             self._note_change(now, changes.WINDOW)
         if self.physics.stale and now >= self._solved_at + self._timing.period_s:
@@ -240,6 +243,7 @@ class Plant:
             self._add_bus(now, bus, status.adds)
         if bus not in self._buses:
             return
+        self._relay.hear_status(bus, status)
         if not status.online:
             self._liveness.suspect(now, bus)
             return
@@ -270,7 +274,7 @@ class Plant:
             return
         if isinstance(message, Report) and (known := self._phases.reports.get(bus)) and known.stamp == message.stamp:
             return  # a retained report, delivered again
-        self._admit(now, topic, message.stamp)
+        self._gates.admit(now, topic, message.stamp)
         if isinstance(message, Setpoint):
             self._liveness.hear(now, bus)
             self._phases.stop_awaiting(bus)
@@ -279,8 +283,14 @@ class Plant:
             if message.running:
                 self._take_up_if_new(changes.switch(self.conditions, bus, message.running))
             self._field.take(now, bus, message)
+            self._relay.hear_setpoint(self._publisher.clock_s(now), bus, message)
         elif isinstance(message, Report):
             self._phases.note_report(max(now - self._origin, 0.0), bus, message, self._running)
+            if message.answers:
+                self._answer(now, self._relay.hear_report(bus, message))
+            if (conditions := with_overrides_of(self.conditions, bus, message)) is not self.conditions:
+                self._note_change(now, f"overrides of bus {bus} changed")
+                self._take_up(conditions)
             if bus in self._liveness.dead:
                 self._field.poll(bus)
             for lost in message.lost:
@@ -318,10 +328,11 @@ class Plant:
         if conditions is not self.conditions:
             self._take_up(conditions)
 
-    def _admit(self, now: float, topic: str, stamp: Stamp) -> None:
-        if (gate := self._gates.get(topic)) is None:
-            gate = self._gates[topic] = StampGate(self._timing.timeout_s)
-        gate.admit(now, stamp, latest_incarnation(self._started_ms, now))
+    def _answer(self, now: float, answers: list[Answer]) -> None:
+        for event, refusal in answers:
+            if refusal is None:
+                self._note_change(now, str(event))
+            self._publisher.tell(topics.PLANT_EVENT, EventResult.of(event, self._calendar.time_s(now), refusal))
 
     def _review_liveness(self, now: float) -> None:
         if busy := self._phases.held_up_by(now - self._origin, self._liveness.dead):
@@ -346,12 +357,17 @@ class Plant:
 
     def _play_events(self, now: float, time_s: float) -> None:
         conditions, applied, clock_s = self.conditions, [], self._calendar.time_s(now)
+        commands = set(map(id, self._agenda.commands))
         for event in self._agenda.take_due(clock_s, self._phases.ended):
             is_reset = event.of == "base" and isinstance(event.at, str)  # beside a profile, only a command has no time
             own_buses = self._config.buses_at(clock_s) if is_reset else self._config.grid.buses
             base_buses = (*own_buses, *(addition.bus for addition in self._additions.values()))
             try:
                 event.check_expiry(self._publisher.clock_s(now))
+                if self._relay.is_for_agents(event, conditions, is_live=id(event) in commands):
+                    for command in self._relay.forward(now, self._publisher.clock_s(now), event, conditions):
+                        self._publisher.tell(command.topic, command.message)
+                    continue
                 conditions, error = changes.apply(conditions, event, base_buses), None
                 applied.append(event)
             except InputError as refusal:
@@ -359,6 +375,8 @@ class Plant:
             of_profile = error is None and self._config.is_of_profile(event)
             self._publisher.tell(topics.PLANT_EVENT, EventResult.of(event, clock_s, error, of_profile))
         if not applied:
+            if conditions.events_played != self._agenda.played:
+                self.conditions = conditions.model_copy(update={"events_played": self._agenda.played})
             return
         self.physics.advance(now)
         if not self._phases.ended and time_s > 0:

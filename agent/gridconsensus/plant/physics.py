@@ -58,7 +58,9 @@ class Physics:
                 [voltages.get(b.id, v) for b, v in zip(island.buses, island.voltage, strict=True)]
             )
         pairs = zip(
-            (*conditions.grid.units, *self.grid.units[len(conditions.grid.units) :]), self.grid.units, strict=True
+            (*conditions.operated_grid().units, *self.grid.units[len(conditions.grid.units) :]),
+            self.grid.units,
+            strict=True,
         )
         self._running: dict[str, Unit] = {unit.id: unit for unit, running in pairs if running.in_service}
         self.setpoints_mw = {name: unit.clip(self.setpoints_mw.get(name, 0.0)) for name, unit in self._running.items()}

@@ -13,11 +13,12 @@ from gridconsensus.grid.model import Bus, Line
 from gridconsensus.grid.terms import Needs
 from gridconsensus.grid.units import Unit, UnitSettings
 from gridconsensus.protocol.attacks import Attack
+from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.forecasts import Forecast, Outlook
 from gridconsensus.protocol.ledger import Row
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, SPARSE, Count, Message, Name, Names, Part, Stamp, Text
 
-MOST_FAULTS = 20
+MOST_FAULTS, MOST_ANSWERS = 20, 10
 
 
 class Table(Part):
@@ -131,6 +132,8 @@ class Setpoint(Message):
     """For each unit whose reactive output is dispatched."""
     v_pu: Annotated[dict[Name, Positive], Field(max_length=MOST_LINKS)] | None = None
     """For each unit whose voltage is dispatched."""
+    clock_s: Number | None = None
+    """To real equipment: the agent's wall clock in Unix time, against which its commands expire."""
 
 
 class Addition(Record):
@@ -153,6 +156,9 @@ class Status(Message):
     contests: Stamp | None = None
     """The `started` of an agent that took this id while it was in use, and must stand by."""
     adds: Addition | None = None
+    takes_overrides: Annotated[bool, SPARSE] = False
+    tie: Unit | None = None
+    """Its tie to the utility, with limits less what its own bus needs. Its neighbours stand in for that if it dies."""
 
 
 class Settings(Part, UnitSettings):
@@ -335,6 +341,12 @@ class Report(Message):
     """The part of that which is not from its meters, such as cover for a unit that falls short."""
     heard_mw: Annotated[dict[Name, Number], Field(max_length=MOST_LINKS)] | None = None
     """At rest: the demand that each neighbour has claimed, under a method whose messages show it."""
+    overrides: Annotated[tuple[Event, ...], Field(max_length=MOST_LINKS), SPARSE] = ()
+    """Those in force, oldest first."""
+    answers: Annotated[dict[Text, Text | None], Field(max_length=MOST_ANSWERS)] | None = None
+    """To its latest commands, by their ids: null if it was applied, or why not."""
+    settings: Annotated[dict[Name, Settings], Field(max_length=MOST_LINKS)] | None = None
+    """With no plant: its units' limits and prices, wherever they have come from."""
 
     def waves_since(self, before: "Report | None") -> int:
         now, then = self.waves or 0, (before and before.waves) or 0

@@ -41,6 +41,8 @@ def apply(conditions: Conditions, event: Event, base_buses: Iterable[Bus]) -> Co
         for bus in named:
             if bus not in known:
                 raise InputError(f"there is no bus {bus}")
+    if event.has_end or event.do == "clear-overrides":
+        raise InputError("only a live override can end or be cleared; in a script, undo it with a later event")
     if event.do in ("scale-load", "set-load"):
         return _with_grid(conditions, buses=tuple(_loaded(conditions.grid.buses, event, base_buses)))
     if event.unit is not None:

@@ -30,9 +30,11 @@ Kind = Literal[
     "restore-meter",
     "start-attack",
     "stop-attack",
+    "clear-overrides",
 ]
 
-_COMMON_KEYS = {"v", "do", "at", "id", "expires_s"}
+_MAY_END = ("trip-unit", "restore-unit", "set-unit", "set-rating")
+_COMMON_KEYS = {"v", "do", "at", "id", "expires_s", "until_s", "for_s"}
 _REQUIRED_AND_OPTIONAL: dict[str, tuple[set[str], set[str]]] = {
     "scale-load": ({"factor"}, {"of", "bus"}),
     "set-load": ({"bus", "load_mw"}, {"load_mvar"}),
@@ -43,6 +45,7 @@ _REQUIRED_AND_OPTIONAL: dict[str, tuple[set[str], set[str]]] = {
     "start-attack": ({"bus", "kind"}, {"size"}),
     "stop-attack": ({"bus", "kind"}, set()),
     "set-rating": ({"between", "rating_mva"}, set()),
+    "clear-overrides": (set(), {"unit", "between"}),
     "set-equipment": ({"unit"}, set(Behaviour.model_fields)),
 }
 
@@ -91,6 +94,11 @@ class Event(Message):
     expires_s: NonNegative | None = None
     """Live only: it is refused once the `clock_s` of `plant/status` has passed this."""
 
+    until_s: NonNegative | None = None
+    """Live only, in Unix time: an override ends then."""
+    for_s: Positive | None = None
+    """Or after this long."""
+
     @model_validator(mode="before")
     @classmethod
     def _takes_kilo(cls, keys: object) -> object:
@@ -108,11 +116,21 @@ class Event(Message):
             raise ValueError(f"{self.do} needs {' or '.join(sorted(optional))}")
         if self.do == "start-attack" and self.size is None and self.kind not in UNSIZED:
             raise ValueError(f"{self.kind} needs a size")
+        if self.do == "clear-overrides" and len(given) != 1:
+            raise ValueError("clear-overrides needs unit or between")
+        if self.has_end and self.do not in _MAY_END:
+            raise ValueError(f"only {', '.join(_MAY_END)} can have an end")
+        if self.until_s is not None and self.for_s is not None:
+            raise ValueError("give until_s or for_s, not both")
         return self
 
     @property
     def attack(self) -> Attack:
         return Attack.model_validate({"bus": self.bus, "kind": self.kind, "size": self.size})
+
+    @property
+    def has_end(self) -> bool:
+        return self.until_s is not None or self.for_s is not None
 
     @property
     def settings(self) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 from gridconsensus.protocol.wire import PeerError, Stamp
 
@@ -65,6 +65,17 @@ class CommandGate(StampGate):
         if len(self._highest) > _INCARNATIONS_REMEMBERED:
             del self._highest[next(iter(self._highest))]
         super().admit(now, stamp, latest)
+
+
+class Gates:
+    """A gate for each topic."""
+
+    def __init__(self, reset_s: float, started_ms: int) -> None:
+        self._gates: dict[str, StampGate] = defaultdict(lambda: StampGate(reset_s))
+        self._started_ms = started_ms
+
+    def admit(self, now: float, topic: str, stamp: Stamp) -> None:
+        self._gates[topic].admit(now, stamp, latest_incarnation(self._started_ms, now))
 
 
 class Rejections:

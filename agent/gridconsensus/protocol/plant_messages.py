@@ -1,6 +1,9 @@
 """The payloads under `plant/`. They are for observers: no agent subscribes to them."""
 
-from typing import Self
+from contextlib import suppress
+from typing import Annotated, Self
+
+from pydantic import Field, ValidationError
 
 from gridconsensus.grid.equipment import Behaviour
 from gridconsensus.grid.limits import Limits
@@ -10,6 +13,10 @@ from gridconsensus.grid.progress import Progress
 from gridconsensus.protocol.attacks import Attack
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Links
+from gridconsensus.grid.units import UnitSettings
+from gridconsensus.protocol import overrides as overriding
+from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.wall_clock import TimeZone
 from gridconsensus.protocol.wire import Count, Message, Name, Part, Stamp
 
 OUT_OF_TIME = "out of time"
@@ -101,6 +108,17 @@ class Day(Part):
     loop: bool = False
 
 
+class Site(Part):
+    """A real site, with no plant. Its `time_s` counts from the local midnight, and its totals are the day's."""
+
+    time_zone: TimeZone
+    date: Annotated[str, Field(pattern=r"^(\d{4}-\d\d-\d\d)?$")] = ""
+    midnight_s: float = 0.0
+    """In Unix time."""
+    loads_mw: dict[Name, float] = {}
+    """As its scenario gives them."""
+
+
 class Conditions(Message):
     """Retained: the loads and outages in force. A restarted plant carries on from it."""
 
@@ -135,11 +153,39 @@ class Conditions(Message):
     accrued: Accrued | None = None
     progress: dict[Name, Progress] = {}
     """Of each unit with `commit`, `peak` or `needs`."""
+    overrides: dict[Name, tuple[Event, ...]] = {}
+    """Those in force, by the bus that keeps them."""
+    site: Site | None = None
+
+    def operated_grid(self) -> Grid:
+        """With the overrides in force. Under a profile, they can only narrow a unit's limits."""
+        if not (events := [event for kept in self.overrides.values() for event in kept]):
+            return self.grid
+        out, settings, ratings = (
+            overriding.units_out(events),
+            overriding.settings_of(events),
+            overriding.ratings_of(events),
+        )
+        units = []
+        for unit in self.grid.units:
+            limits = UnitSettings(p_min_mw=unit.p_min_mw, p_max_mw=unit.p_max_mw) if self.day else None
+            with suppress(ValidationError):
+                unit = unit.under(settings[unit.id], limits) if unit.id in settings else unit
+            units.append(unit.model_copy(update={"in_service": False}) if unit.id in out else unit)
+        lines = (
+            line.model_copy(update={"rating_mva": ratings.get(frozenset(line.between), line.rating_mva)})
+            for line in self.grid.lines
+        )
+        return self.grid.model_copy(update={"units": tuple(units), "lines": tuple(lines)})
 
     def running_grid(self) -> Grid:
         """The grid with the units of offline agents out of service, and with the limits that units can really reach."""
-        offline, units = set(self.offline), []
-        for unit in self.grid.units:
+        offline, units, grid = (
+            set(() if self.site else self.offline),
+            [],
+            self.grid if self.site else self.operated_grid(),
+        )
+        for unit in grid.units:
             if unit.id in self.deliverable_mw:
                 unit = unit.within(*self.deliverable_mw[unit.id])
             elif unit.id in self.behaviours:
@@ -150,9 +196,7 @@ class Conditions(Message):
         buses = (
             bus.model_copy(update={"shed": None}) if bus.shed and bus.id in offline else bus for bus in self.grid.buses
         )
-        return self.grid.model_copy(
-            update={"units": tuple(units), "buses": tuple(buses) if offline else self.grid.buses}
-        )
+        return grid.model_copy(update={"units": tuple(units), "buses": tuple(buses) if offline else self.grid.buses})
 
 
 class Phase(Dispatch):

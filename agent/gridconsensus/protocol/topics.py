@@ -3,7 +3,7 @@
 from functools import lru_cache
 from typing import Literal
 
-BusTopic = Literal["state", "setpoint", "status", "measurement", "lines", "report", "plan"]
+BusTopic = Literal["state", "setpoint", "status", "measurement", "lines", "report", "plan", "command", "feed"]
 
 DEFAULT_GRID = "main"
 PLANT_STATE = "plant/state"

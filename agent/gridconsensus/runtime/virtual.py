@@ -8,6 +8,7 @@ from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from random import Random
+from typing import Any
 
 from gridconsensus.algorithms.registry import is_built_in
 from gridconsensus.bus.agent import BusAgent
@@ -22,9 +23,11 @@ from gridconsensus.protocol.plant_messages import EventResult, PhaseEnd
 from gridconsensus.protocol.wire import Message, PeerError, decode, encode
 from gridconsensus.runtime.watching import Watcher
 from gridconsensus.scenario.model import Scenario
+from gridconsensus.site.monitor import Monitor
 
 PLANT = "/plant"
-"""The plant's name among the nodes; no bus id looks like it."""
+"""The name of the plant, or of a site's monitor, among the nodes; no bus id looks like it."""
+UNIX_S_AT_START = 1_700_000_000
 _LATENCY_S = (2e-4, 8e-4)
 
 
@@ -70,7 +73,10 @@ class VirtualGrid:
         self.phases: list[PhaseEnd] = []
         self.invalid: list[str] = []
         """What was wrong with each message that failed validation."""
-        self.configs = scenario.agent_configs(seed)
+        self.configs = scenario.site_agent_configs() if scenario.no_plant else scenario.agent_configs(seed)
+        self._scenario = scenario
+        self._memories: dict[str, Any] = {}
+        """What the killed have left in their state folders. Only a site has those."""
         self._wire = wire or not is_built_in(scenario.algorithm)
         self._plant_config = scenario.plant_config().model_copy(
             update={"supervised": True, "timeout_s": timeout_s, "seed": seed}
@@ -152,12 +158,16 @@ class VirtualGrid:
         """Start the plant or a bus's agent, unless it is running. With `config`, any agent under any name."""
         if name in self._nodes:
             return
-        clock_ms = 1_700_000_000_000 + int(1000 * self.now)
+        clock_ms = 1000 * UNIX_S_AT_START + int(1000 * self.now)
         machine: Machine
-        if name == PLANT:
+        if name == PLANT and self._scenario.no_plant:
+            machine = Monitor(self._scenario, clock_ms, self._memories.get(name))
+        elif name == PLANT:
             machine = Plant(self._plant_config, clock_ms)
         else:
-            machine = BusAgent(config or self.configs[name], clock_ms, self._random.getrandbits(30))
+            machine = BusAgent(
+                config or self.configs[name], clock_ms, self._random.getrandbits(30), memory=self._memories.get(name)
+            )
         self.attach(name, machine)
 
     def attach(self, name: str, machine: Machine) -> None:
@@ -167,7 +177,8 @@ class VirtualGrid:
     def kill(self, name: str) -> None:
         if name in self._nodes:
             self.disconnect(name)
-            del self._nodes[name]
+            if isinstance(machine := self._nodes.pop(name).machine, BusAgent | Monitor) and self._scenario.no_plant:
+                self._memories[name] = type(machine.memory).model_validate_json(machine.memory.model_dump_json())
 
     def disconnect(self, name: str) -> None:
         if node := self._nodes.get(name):

@@ -29,6 +29,11 @@ from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH, MOST_LINKS
 from gridconsensus.scenario.links import check_links, check_method_on_links, own_networks
+from gridconsensus.protocol.guards import log
+from gridconsensus.protocol.plant_messages import Conditions
+from gridconsensus.protocol.wall_clock import TimeZone
+from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH, MOST_LINKS
+from gridconsensus.scenario import site
 
 
 class Scenario(World):
@@ -40,6 +45,9 @@ class Scenario(World):
     algorithm: str = DEFAULT_ALGORITHM
     options: dict[str, Any] = {}
     line_data_error: Share = 0.0
+    time_zone: TimeZone | None = None
+    no_plant: bool = False
+    """It runs on a real site."""
 
     def with_changes(
         self,
@@ -101,6 +109,8 @@ class Scenario(World):
         """What it asks for that only the full AC problem has."""
         if self.grid.reactive:
             return "dispatch reactive power"
+        if self.limits and self.no_plant:
+            return "respect limits of lines or voltages with no plant"
         return "respect limits of angles" if self.limits and "angles" in self.limits.kinds else None
 
     def with_suited_algorithm(self) -> Self:
@@ -230,6 +240,21 @@ class Scenario(World):
             )
             for bus, neighbours in self.grid.neighbours().items()
         }
+
+    def on_a_site(self) -> Self:
+        """With real equipment at every bus. Raises InputError for what only a plant can play."""
+        if causes := site.refusals(self):
+            raise UnsupportedError(f"{self.name}: {causes[0]}")
+        for note in () if self.no_plant else site.notes(self, self.time_zone):
+            log.warning("%s: %s", self.name, note)
+        external = self.external.model_copy(update={"equipment": tuple(bus.id for bus in self.grid.buses)})
+        real = {"no_plant": True, "external": external, "behaviours": {}, "loop": False, "line_data_error": 0.0}
+        return self.model_copy(update=real).with_suited_algorithm()
+
+    def site_agent_configs(self, seed: int = 0) -> dict[str, AgentConfig]:
+        """For agents that may find no plant. On a site they know that there is none."""
+        sites = site.site_configs(self, self.time_zone, self.no_plant)
+        return {bus: config.model_copy(update={"site": sites[bus]}) for bus, config in self.agent_configs(seed).items()}
 
     def plant_config(self) -> PlantConfig:
         return PlantConfig(**{key: value for key, value in self if key in PlantConfig.model_fields})

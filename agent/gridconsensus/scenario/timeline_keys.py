@@ -10,6 +10,7 @@ from gridconsensus.grid.fields import Record
 from gridconsensus.grid.model import Grid
 from gridconsensus.plant.config import Series
 from gridconsensus.protocol.events import Event
+from gridconsensus.protocol.wall_clock import TimeZone
 from gridconsensus.readers.profile import ProfileKeys, ProfileRow, read_profile_for
 
 ProfileSource = Annotated[
@@ -26,6 +27,8 @@ class Timeline(NamedTuple):
     """Of the profile's rows; empty without one."""
     end_s: float | None = None
     """Of its last row, which lasts as long as the one before it. None with fewer than two rows."""
+    dated_s: float | None = None
+    """The Unix time of its first row, if it has dates."""
 
 
 class TimelineKeys(Record):
@@ -34,13 +37,15 @@ class TimelineKeys(Record):
     """A CSV or `.xlsx` file, or a table of keys that say how to read one. Each row becomes timed events."""
     forecast: ProfileSource = None
     """A second profile, on which storage plans; by default `profile` itself."""
+    time_zone: TimeZone | None = None
+    """Such as "Europe/Berlin": the zone of a site, and of any profile that names none."""
 
     def read_forecast(self, folder: Path, grid: Grid) -> Series | None:
         if self.forecast is None:
             return None
         if self.profile is None:
             raise InputError("forecast: it needs a profile, which says what really happens")
-        expected = timeline_of(self.forecast, folder, grid)
+        expected = timeline_of(self.forecast, folder, grid, self.time_zone)
         return Series(starts_s=expected.starts_s, events=expected.events)
 
     def read_timeline(self, folder: Path, grid: Grid) -> Timeline:
@@ -51,7 +56,7 @@ class TimelineKeys(Record):
         timed: list[Event] = []
         for event in self.events:
             timed.append(event.model_copy(update={"at": timed[-1].at}) if event.at == "same" else event)
-        of_profile = timeline_of(self.profile, folder, grid)
+        of_profile = timeline_of(self.profile, folder, grid, self.time_zone)
         return of_profile._replace(events=tuple(sorted([*timed, *of_profile.events], key=lambda event: event.at)))
 
     def _check_order(self) -> None:
@@ -67,12 +72,12 @@ class TimelineKeys(Record):
                 last_s = event.at
 
 
-def timeline_of(keys: ProfileKeys, folder: Path, grid: Grid) -> Timeline:
+def timeline_of(keys: ProfileKeys, folder: Path, grid: Grid, time_zone: str | None = None) -> Timeline:
     """Of one profile alone, such as a forecast."""
-    rows = read_profile_for(grid, keys, folder)
+    rows = read_profile_for(grid, keys.model_copy(update={"time_zone": keys.time_zone or time_zone}), folder)
     starts_s = tuple(row.at_s for row in rows)
     end_s = 2 * starts_s[-1] - starts_s[-2] if len(rows) > 1 else None
-    return Timeline(tuple(event for row in rows for event in _events_of(row)), starts_s, end_s)
+    return Timeline(tuple(event for row in rows for event in _events_of(row)), starts_s, end_s, rows[0].unix_s)
 
 
 def _events_of(row: ProfileRow) -> list[Event]:

@@ -29,6 +29,15 @@ class Presence:
             online=True,
             neighbours=roster.sources if (roster := Roster.of(config)) else config.neighbours,
             units=tuple(unit.id for unit in config.units),
+            tie=next(
+                (
+                    u
+                    for u in config.units
+                    if config.site and config.site.alone and u.id == config.site.tie and not private
+                ),
+                None,
+            ),
+            takes_overrides=True,
             started=(identity.incarnation, token),
             adds=Addition(bus=config.new.bus, lines=config.new.lines, units=units) if config.new else None,
         )
@@ -40,6 +49,15 @@ class Presence:
         if (online, neighbours) != (self._status.online, self._status.neighbours):
             self._status = self._status.model_copy(update={"online": online, "neighbours": neighbours})
             self.due_at = 0.0
+
+    @property
+    def tie(self) -> Unit | None:
+        return self._status.tie
+
+    def leave_terms(self, tie: Unit | None) -> None:
+        if tie is not self._status.tie:
+            self._status = self._status.model_copy(update={"tie": tie})
+            self.repeat(self._timing.timeout_s)
 
     def repeat(self, after_s: float = 0.0) -> None:
         self.due_at = min(self.due_at, max(self.sent_at + after_s, 0.0))

@@ -8,7 +8,7 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.planning.orders import CHANGE, order_in
 from gridconsensus.bus.planning.store import Store
 from gridconsensus.bus.planning.tracker import Tracker
-from gridconsensus.bus.sensing.readings import Snapshot
+from gridconsensus.bus.sensing.snapshot import Snapshot
 from gridconsensus.bus.units.setpoints import Commands
 from gridconsensus.grid.progress import Progress
 from gridconsensus.grid.shedding import shed_loads

@@ -17,7 +17,7 @@ from gridconsensus.bus.planning.lead import Lead
 from gridconsensus.bus.planning.orders import CHANGE, Answer, Question
 from gridconsensus.bus.planning.own_units import OwnUnits, PlanMemory
 from gridconsensus.bus.sensing.estimator import Estimate
-from gridconsensus.bus.sensing.readings import Snapshot
+from gridconsensus.bus.sensing.snapshot import Snapshot
 from gridconsensus.bus.units.equipment import Equipment
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import ForecastRow, OutlookRow

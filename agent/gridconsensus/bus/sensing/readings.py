@@ -1,140 +1,99 @@
-"""The latest measurement from each source, with its age, and the snapshot that they make together.
-
-A bus has one source, its `measurement`, unless it has real equipment beside a plant. The plant then sends `lines` too.
-"""
+"""The latest measurement from each source, with its age, and the snapshot that they make together."""
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
-from pydantic import ValidationError
-
-from gridconsensus.errors import explain
-from gridconsensus.grid.units import Unit, UnitSettings
-from gridconsensus.protocol.bus_messages import LimitMeter, LineMeter, Measurement
+from gridconsensus.bus.config import AgentConfig
+from gridconsensus.bus.sensing.settings import Settings
+from gridconsensus.bus.sensing.snapshot import OWN, PLANT, Factors, Orders, Snapshot
+from gridconsensus.bus.sensing.timekeeper import Timekeeper
+from gridconsensus.bus.site.tie import with_governors
+from gridconsensus.grid.units import Unit
+from gridconsensus.protocol.bus_messages import Measurement
 from gridconsensus.protocol.forecasts import Forecast
 from gridconsensus.protocol.guards import StampGate
-from gridconsensus.protocol.timing import Timing
-from gridconsensus.protocol.wire import PeerError
-
-OWN, PLANT = "measurement", "lines"
-
-
-class Clock(NamedTuple):
-    """The grid's clock, as last read; the agent's own until a measurement gives one."""
-
-    read_at: float = 0.0
-    read_s: float = 0.0
-    speed: float = 1.0
-
-    def time_s(self, now: float) -> float:
-        return self.read_s + self.speed * (now - self.read_at)
-
-
-class Factors(NamedTuple):
-    """What only a model of the whole grid can say. With no provider there are no limits, and every factor is 1."""
-
-    delivery: float
-    of_units: Mapping[str, float]
-    limits: tuple[LimitMeter, ...] | None
-
-
-class Snapshot(NamedTuple):
-    """All that a bus has been told from below. A part that no new measurement has touched stays the same object."""
-
-    meter: Measurement
-    """Its load and its units' outputs."""
-    network: Measurement
-    """The one that holds its lines and losses."""
-    factors: Factors
-    units: tuple[Unit, ...]
-    """Those that are available, with the settings in force."""
-    forecast: Forecast | None
-    clock: Clock
-    cut: tuple[str, ...]
-    stopped: bool
-    silent: tuple[str, ...]
-    """Sources that have not answered for too long."""
-
-    @property
-    def lines(self) -> tuple[LineMeter, ...]:
-        return self.network.lines or ()
 
 
 class Readings:
-    def __init__(self, units: tuple[Unit, ...], timing: Timing) -> None:
+    def __init__(self, config: AgentConfig, unix_s: float) -> None:
         self.snapshot: Snapshot | None = None
         """None until the bus's own meter has spoken."""
         self.overdue_at = math.inf
         """From then on, some source should be asked for a reading."""
-        self._configured, self._timing = units, timing
-        self._gates = {source: StampGate(timing.timeout_s) for source in (OWN, PLANT)}
+        self.time = Timekeeper(unix_s, config.site is not None)
+        self._timing, self._site = config.timing, config.site
+        self._ties = (config.site.tie,) if config.site and config.site.tie else ()
+        self._gates = {source: StampGate(config.timing.timeout_s) for source in (OWN, PLANT)}
         self._latest: dict[str, Measurement] = {}
         self._overdue_at: dict[str, float] = {}
         self._forecasts: dict[str, Forecast] = {}
-        self._clock = Clock()
-        self._settings: list[dict[str, UnitSettings]] = [{}, {}]
-        self._units = units
-        """All of them, with those settings."""
+        self._settings, self._orders = Settings(config.units), Orders()
 
-    def take(self, now: float, source: str, measurement: Measurement, latest_incarnation: int) -> None:
-        self._gates[source].admit(now, measurement.stamp, latest_incarnation)
-        latest = self._latest | {source: measurement}
-        if (
-            self._configured
-            and (settings := [_settings_in(latest.get(each)) for each in (PLANT, OWN)]) != self._settings
-        ):
-            try:
-                self._units = tuple(unit.under(*(each.get(unit.id) for each in settings)) for unit in self._configured)
-            except ValidationError as error:
-                raise PeerError("malformed", f"settings: {explain(error)}") from None
-            self._settings = settings
+    def take(
+        self, now: float, source: str, reading: Measurement, latest_incarnation: int, commanded_mw: Mapping[str, float]
+    ) -> None:
+        self._gates[source].admit(now, reading.stamp, latest_incarnation)
+        self._settings.check(reading)
+        if source == OWN and (self._site or self._orders.stand_ins):
+            reading = with_governors(
+                reading, self._site.tie if self._site else None, self._orders.stand_ins, commanded_mw
+            )
         # An ideal meter reports only on change, so its silence means little.
-        quiet_s = self._timing.refresh_s if measurement.exact and source == OWN else 0.0
-        self._latest, self._overdue_at[source] = latest, now + quiet_s + self._timing.timeout_s
+        quiet_s = self._timing.refresh_s if reading.exact and source == OWN else 0.0
+        self._latest[source], self._overdue_at[source] = reading, now + quiet_s + self._timing.timeout_s
         self.overdue_at = min(self._overdue_at.values())
-        if measurement.time_s is not None:
-            self._clock = Clock(now, measurement.time_s, measurement.speed or 1.0)
-        if measurement.forecast:
-            self._forecasts[source] = measurement.forecast
-        self._freeze(self._silent(now))
+        if reading.time_s is not None:
+            self.time.read(now, source, reading.time_s, reading.speed)
+        if reading.forecast:
+            self._forecasts[source] = (
+                self.time.on_the_grids_clock(reading.forecast) if source == OWN else reading.forecast
+            )
+        self._freeze(now)
 
-    def age(self, now: float) -> bool:
-        """Return whether a source has just fallen silent."""
-        if self.snapshot is None or (silent := self._silent(now)) == self.snapshot.silent:
-            return False
-        self._freeze(silent)
-        return True
+    def review(self, now: float, orders: Orders) -> None:
+        """Take new orders, and let readings age."""
+        if self.snapshot and (orders is not self._orders or self._silent(now) != self.snapshot.silent):
+            self._orders = orders
+            self._freeze(now)
 
     def _silent(self, now: float) -> tuple[str, ...]:
         """Those that have been asked in vain for two more timeouts."""
-        asked_since = now - 2 * self._timing.timeout_s
-        return tuple([source for source, overdue_at in self._overdue_at.items() if overdue_at < asked_since])
+        if (asked_since := now - 2 * self._timing.timeout_s) <= self.overdue_at:
+            return ()
+        return tuple(source for source, overdue_at in self._overdue_at.items() if overdue_at < asked_since)
 
-    def _freeze(self, silent: tuple[str, ...]) -> None:
-        """A silent plant's readings stop counting, but its orders stand. The bus's own meter has no stand-in."""
+    def _freeze(self, now: float) -> None:
+        """A silent plant's readings stop counting, but its events stand. The bus's own meter has no stand-in."""
         if (own := self._latest.get(OWN)) is None:
             return
-        orders = self._latest.get(PLANT, own)
-        plant = own if PLANT in silent else orders
-        units = tuple([u for u in self._units if (own.units[u.id].available if u.id in own.units else u.in_service)])
+        silent, orders, last = self._silent(now), self._orders, self.snapshot
+        events = self._latest.get(PLANT, own)
+        plant = own if PLANT in silent else events
+        self._settings.lay(own, self._latest.get(PLANT), orders)
+        meters, known = own.units, self._settings.units.values()
+        able = [
+            u for u in known if u.id not in orders.out and (meters[u.id].available if u.id in meters else u.in_service)
+        ]
+        units = (*able, *[each.unit for each in orders.stand_ins.values()])
+        is_modelled = own.delivery_factor is not None
+        has_plant = (is_modelled or events is not own) and not (self._site and self._site.alone)
         self.snapshot = Snapshot(
             meter=own,
             network=plant if own.lines is None else own,
-            factors=_factors(
-                plant if own.delivery_factor is None else own, plant if own.limits is None else own, units
-            ),
-            units=self.snapshot.units if self.snapshot and units == self.snapshot.units else units,
-            forecast=self._forecasts.get(OWN) or self._forecasts.get(PLANT),
-            clock=self._clock,
-            cut=own.cut or orders.cut,
-            stopped=own.stopped or orders.stopped,
+            factors=_factors(own if is_modelled else plant, plant if own.limits is None else own, units),
+            units=last.units if last and units == last.units else units,
+            out=tuple(unit for unit in known if unit.id in orders.out) if orders.out else (),
+            ties=(*self._ties, *[each.unit.id for each in orders.stand_ins.values()]),
+            orders=orders,
+            forecast=self._forecasts.get(OWN) or self._forecasts.get(PLANT) or orders.forecast,
+            clock=self.time.clock,
+            cut=own.cut or events.cut,
+            stopped=own.stopped or events.stopped,
             silent=silent,
+            faults=(*self._settings.faults.values(), *orders.faults, *self.time.faults),
+            has_plant=has_plant,
+            is_real=not has_plant or events is not own,
         )
-
-
-def _settings_in(measurement: Measurement | None) -> dict[str, UnitSettings]:
-    return {name: meter.settings for name, meter in measurement.units.items() if meter.settings} if measurement else {}
 
 
 def _factors(of_losses: Measurement, of_limits: Measurement, units: Iterable[Unit]) -> Factors:

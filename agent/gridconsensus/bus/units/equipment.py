@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from gridconsensus.algorithms.base import Step
+from gridconsensus.bus.sensing.snapshot import Snapshot
 from gridconsensus.bus.units.drive import Drive
 from gridconsensus.bus.units.setpoints import Commands
 from gridconsensus.grid.units import Unit
@@ -62,15 +63,15 @@ class Equipment:
         noise = max([drive.follower.noise.share for drive in drives.values()])
         return Capability(self.units, expected_mw, sum([drive.follower.cover_mw for drive in drives.values()]), noise)
 
-    def read(self, now: float, meter: Measurement, units: tuple[Unit, ...], is_new: bool, is_blind: bool) -> bool:
+    def read(self, now: float, snapshot: Snapshot, units: tuple[Unit, ...], is_new: bool, is_blind: bool) -> bool:
         """Return whether the dispatch has anything to answer."""
         if not (units or self._drives):
             return False
-        before = self._needs()
+        before, meter = self._needs(), snapshot.meter
         self._take(now, meter, units)
         for name, drive in self._drives.items():
             if is_new and name in meter.units:
-                drive.follower.read(now, meter.units[name], meter.exact)
+                drive.follower.read(now, meter.units[name], meter.exact, name in snapshot.ties)
             if is_blind:
                 drive.follower.lose_sight()
         self._review()

@@ -88,7 +88,8 @@ class Follower:
         if self._hold and self._hold.side < 0:
             return f"unit {name} does not come down below {power_text(least_mw)}"
         held_back = self._available and self._available.value < self.unit.p_max_mw
-        if self._hold or (held_back and self.expected_mw(command_mw) >= most_mw * (1 - 1e-6) > 0):
+        is_short = self._hold or (held_back and self.expected_mw(command_mw) >= most_mw * (1 - 1e-6) > 0)
+        if is_short and not self.unit.is_renewable:  # the weather is no fault
             return f"unit {name} delivers no more than {power_text(most_mw)}"
         if self._usual_gain != 1:
             return f"unit {name} delivers {self._usual_gain:.0%} of its setpoint"
@@ -117,8 +118,11 @@ class Follower:
         """Its meter has failed, so nobody would know when to stop covering for it."""
         self.cover_mw = 0.0
 
-    def read(self, now: float, meter: UnitMeter, exact: bool) -> None:
+    def read(self, now: float, meter: UnitMeter, exact: bool, is_tie: bool = False) -> None:
+        """A tie gives what the others leave, so its output says nothing about how it follows."""
         self._read_availability(meter, exact)
+        if is_tie:
+            return
         output_mw = meter.p_mw - (meter.governor_mw or 0.0)
         if not exact:
             self.noise.take(output_mw)

@@ -34,6 +34,7 @@ class Setpoints:
         self._topic = topics.of_bus(identity.bus, "setpoint")
         self._commands = self._sent = Commands()
         self._needs_flows = self._polls = True
+        self._tells_time = False
 
     @property
     def shed_mw(self) -> float:
@@ -47,7 +48,13 @@ class Setpoints:
     @property
     def heartbeat_at(self) -> float:
         """Only a bus with something to trip, or something to ask of its meter, has to keep repeating itself."""
-        repeats = self._commands.p_mw or self._commands.shed_mw is not None or self._needs_flows or self._polls
+        repeats = (
+            self._commands.p_mw
+            or self._commands.shed_mw is not None
+            or self._needs_flows
+            or self._polls
+            or self._tells_time
+        )
         return self.sent_at + self._timing.heartbeat_s if repeats else math.inf
 
     def command(self, commands: Commands, needs_flows: bool | None, wants_reading: bool) -> None:
@@ -67,10 +74,11 @@ class Setpoints:
         """With the next heartbeat."""
         self._polls = True
 
-    def publish(self, now: float) -> Publish:
-        self.counter += 1
+    def publish(self, now: float, clock_s: float | None) -> Publish:
+        """Real equipment's setpoints bear the agent's `clock_s`, and its monitor expects every heartbeat."""
+        self.counter, self._tells_time = self.counter + 1, clock_s is not None
         keys = self._commands._asdict()
-        keys.update(stamp=(self._identity.incarnation, self.counter), needs_flows=self._needs_flows)
+        keys.update(stamp=(self._identity.incarnation, self.counter), needs_flows=self._needs_flows, clock_s=clock_s)
         keys["poll"] |= self._polls
         self.sent_at, self._sent, self.is_owed, self._polls = now, self._commands, False, False
         return Publish(self._topic, trusted(Setpoint, keys))

@@ -25,6 +25,8 @@ def outage(view: GridView, access: Access, connected: bool) -> str | None:
     if not connected:
         brokers = " or ".join(map(str, access.brokers))
         return f"No broker: {brokers} does not answer, or refuses the login. Trying again.{stale}"
+    if view.conditions and view.conditions.site and not view.plant_online:
+        return f"Waiting for the monitor of the site “{access.grid}”. Dispatch does not depend on it.{stale}"
     if not (view.plant_online and view.conditions and view.state):
         return f"Waiting for the plant: the broker is up, but no plant runs the grid “{access.grid}”.{stale}"
     return None
@@ -33,6 +35,8 @@ def outage(view: GridView, access: Access, connected: bool) -> str | None:
 def alerts(view: GridView) -> list[Alert]:
     if not (view.conditions and view.state):
         return []
+    if view.conditions.site:  # its monitor has judged all of it
+        return [Alert(level="error", text=_sentence(alarm.text)) for alarm in view.state.alarms]
     # A limit that is broken on the way to a feasible dispatch is no error yet.
     is_lasting = view.state.settled or (view.optimum and view.optimum.status == "infeasible")
     grave = [warning for warning in view.state.warnings if is_lasting and is_grave(warning)]
@@ -41,6 +45,7 @@ def alerts(view: GridView) -> list[Alert]:
         grave += [warning for warning in view.outcome.warnings[:1] if warning not in view.state.warnings]
     elif not grave and view.optimum and view.optimum.status == "infeasible":
         grave = ["no dispatch is feasible"]
+    grave += [alarm.text for alarm in view.state.alarms if alarm.key.startswith(("meter/", "load/", "energy/"))]
     mild = [*_partition(view), *_outages(view), *_faults(view), *of_the_plant, *_agents_warnings(view, bool(grave))]
     return [
         *(Alert(level="error", text=_sentence(text)) for text in grave),

@@ -14,6 +14,7 @@ from gridconsensus.observe.dashboard.history import Sample, short
 from gridconsensus.observe.dashboard.plan import plan_section
 from gridconsensus.observe.dashboard.view import GridView
 from gridconsensus.protocol.plant_messages import PlantState
+from gridconsensus.protocol.wall_clock import local
 from gridconsensus.runtime.mqtt.access import Access
 
 Section = dict[str, Any]
@@ -25,6 +26,10 @@ class Frames:
         self._places: dict[str, list[float]] = {}
         self._revision = -1
         self._of_the_grid: Section = {}
+
+    @property
+    def outage(self) -> str | None:
+        return outage(self._view, self._access, self._is_connected())
 
     def place(self, grid: Grid, points: Floats) -> None:
         self._places = {bus.id: point for bus, point in zip(grid.buses, points.round(3).tolist(), strict=True)}
@@ -54,7 +59,8 @@ class Frames:
         session = {
             "grid": self._access.grid,
             "readOnly": self._read_only,
-            "outage": outage(view, self._access, self._is_connected()),
+            "outage": self.outage,
+            "site": bool(view.conditions and view.conditions.site),
         }
         return {"session": session, **self._of_the_grid}
 
@@ -66,6 +72,7 @@ class Frames:
             "totals": self._totals(),
             "alerts": alerts(view),
             "plan": plan_section(view.live_plans()),
+            "overrides": self._overrides(),
             "marks": [
                 {"number": number, "t": round(at, 4), "seconds": time_s, "label": label}
                 for number, at, time_s, label in view.marks.latest
@@ -89,6 +96,18 @@ class Frames:
             sections |= {"topology": self._topology(view.conditions.grid), "live": self._live()}
         return sections
 
+    def _overrides(self) -> list[Section]:
+        site = self._view.conditions and self._view.conditions.site
+        zone = site.time_zone if site else "UTC"
+        return [
+            {
+                "text": str(event),
+                "until": event.until_s and f"{local(event.until_s, zone):%Y-%m-%d %H:%M %Z}",
+                "clear": {"do": "clear-overrides", "unit": event.unit, "between": event.between},
+            }
+            for event in self._view.overrides()
+        ]
+
     def _topology(self, grid: Grid) -> Section:
         return {
             "buses": [{"id": bus.id, "name": bus.name, "at": self._places[bus.id]} for bus in grid.buses],
@@ -99,7 +118,7 @@ class Frames:
     def _live(self) -> Section:
         view = self._view
         assert view.conditions and view.state
-        grid, reports = view.conditions.grid, view.live_reports()
+        grid, reports = view.conditions.operated_grid(), view.live_reports()
         best = {unit.id: unit.p_mw for unit in view.optimum.units} if view.optimum and view.optimum_cost else {}
         scale, nodal, binding = view.history.scale, view.nodal_prices(), view.binding_limits()
         buses: Section = {b.id: {"state": view.liveness(b.id), "load": short(b.load_mw, scale)} for b in grid.buses}
@@ -119,6 +138,7 @@ class Frames:
                     "energy": short(view.state.energy_mwh.get(unit.id), scale),
                     "min": unit.p_min_mw,
                     "max": unit.p_max_mw,
+                    "price": unit.c1,
                     "tripped": not unit.in_service,
                     "off": unit.id in view.conditions.off and unit.bus in reports,
                 }
@@ -159,7 +179,7 @@ class Frames:
             "generation": state.generation_mw,
             "losses": state.losses_mw,
             "mismatch": state.mismatch_mw,
-            "frequency": state.frequency_hz,
+            "frequency": None if view.conditions.site else state.frequency_hz,
             "cost": state.cost,
             "optimum": view.optimum_cost,
             "feasible": view.optimum.status != "infeasible" if view.optimum else None,

@@ -1,4 +1,4 @@
-"""The dashboard's HTTP interface: the page, a stream of frames, and commands."""
+"""The dashboard's HTTP interface: the page, a stream of frames, commands, health and metrics."""
 
 import asyncio
 import json
@@ -8,11 +8,14 @@ from string import Template
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import ValidationError
 
 from gridconsensus.errors import InputError, RunError, explain
 from gridconsensus.observe.dashboard.frames import Frames
+from gridconsensus.observe.dashboard.health import causes_of_ill_health, metrics
 from gridconsensus.observe.dashboard.site import Site
+from gridconsensus.observe.dashboard.view import GridView
 from gridconsensus.protocol.events import Event
 from gridconsensus.runtime.mqtt.observer import Observer
 
@@ -28,14 +31,16 @@ _HEADERS = {
 
 
 class Routes:
-    def __init__(self, site: Site, frames: Frames, observer: Observer) -> None:
-        self._site, self._frames, self._observer = site, frames, observer
+    def __init__(self, site: Site, view: GridView, frames: Frames, observer: Observer) -> None:
+        self._site, self._view, self._frames, self._observer = site, view, frames, observer
         self._closing = False
 
     def application(self) -> web.Application:
         app = web.Application(middlewares=[self._guard], client_max_size=_MOST_COMMAND_BYTES)
         app.router.add_get("/", self._page)
         app.router.add_get("/api/frames", self._stream, allow_head=False)
+        app.router.add_get("/health", self._health)
+        app.router.add_get("/metrics", self._metrics)
         app.router.add_post("/api/events", self._command)
         app.router.add_static("/static", _STATIC)
         app.on_response_prepare.append(_add_headers)
@@ -56,6 +61,15 @@ class Routes:
 
     async def _page(self, _: web.Request) -> web.StreamResponse:
         return web.FileResponse(_STATIC / "index.html")
+
+    async def _health(self, _: web.Request) -> web.StreamResponse:
+        causes = causes_of_ill_health(self._view, self._frames.outage)
+        return web.json_response({"healthy": not causes, "causes": causes}, status=503 if causes else 200)
+
+    async def _metrics(self, _: web.Request) -> web.StreamResponse:
+        return web.Response(
+            body=metrics(self._view, self._frames.outage), headers={"Content-Type": CONTENT_TYPE_LATEST}
+        )
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
         """Server-sent events. A slow page gets fewer and larger frames, so nothing queues up for it."""

@@ -45,7 +45,7 @@ class Dashboard:
     async def serving(self, observer: Observer, access: Access) -> AsyncIterator[None]:
         """`view` must be one of the observer's watchers. The URL goes to standard error."""
         frames = Frames(self.view, access, lambda: observer.host.is_connected, self._site.read_only)
-        application = Routes(self._site, frames, observer).application()
+        application = Routes(self._site, self.view, frames, observer).application()
         runner = web.AppRunner(application, access_log=None, shutdown_timeout=1.0)
         await runner.setup()
         upkeep = [asyncio.create_task(job) for job in (_keep_up(self.view, frames, observer), _follow_flows(self.view))]

@@ -10,6 +10,7 @@ from gridconsensus.observe.dashboard.history import History
 from gridconsensus.observe.dashboard.marks import Marks
 from gridconsensus.protocol import topics
 from gridconsensus.protocol.bus_messages import Report
+from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.forecasts import WholePlan
 from gridconsensus.protocol.machine import Subscriptions
 from gridconsensus.protocol.plant_messages import (
@@ -134,6 +135,11 @@ class GridView:
         said = (limit for report in self.live_reports().values() for limit in report.limits or ())
         return {(limit.kind, limit.id): limit.price for limit in said if limit.price}
 
+    def overrides(self) -> list[Event]:
+        """Both ends of a line keep its rating, each with an end by its own clock."""
+        kept = (event for events in self.conditions.overrides.values() for event in events) if self.conditions else ()
+        return list({(str(event), round((event.until_s or 0) / 60)): event for event in kept}.values())
+
     def links(self) -> set[tuple[str, str]]:
         """Pairs of live agents that each say they hear the other."""
         live = self.live_reports()
@@ -187,6 +193,8 @@ class GridView:
         if before and conditions.time_s > before.time_s and _timeless(before) == _timeless(conditions):
             return  # only the stored energy has moved, so the optimum still holds
         is_replayed = before and conditions.day and conditions.time_s < before.time_s
+        if before and before.site and conditions.site:
+            is_replayed = before.site.date != conditions.site.date
         if is_replayed or (before and before.scenario != conditions.scenario):
             self.history, self.marks, self.state, self._phase_end = History(), Marks(), None, None
             before = None

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from pydantic import BaseModel
 
@@ -14,20 +15,23 @@ from gridconsensus.observe.recording.format import FILES, MANIFEST, TABLES, Cell
 
 
 class Folder:
-    def __init__(self, path: Path, manifest: Manifest) -> None:
+    def __init__(self, path: Path, manifest: Manifest, goes_on: bool = False) -> None:
+        """If it `goes_on`, it adds to a recording that is there."""
         self.path = path
-        self._files: dict[Table, io.BufferedWriter] = {}
+        self._files: dict[Table, IO[bytes]] = {}
         self._pending = {table: io.StringIO() for table in TABLES}
         self._writers = {table: csv.writer(text, lineterminator="\n") for table, text in self._pending.items()}
         self._is_new = not os.path.lexists(path)
-        if taken := [name for name in FILES if os.path.lexists(path / name)]:
+        if taken := [name for name in FILES if os.path.lexists(path / name) and not goes_on]:
             what = "a recording" if MANIFEST in taken else f"{taken[0]}, which a recording would replace"
             raise InputError(f"{path}: this folder already holds {what}; choose another, or delete it first")
         try:
             path.mkdir(parents=True, exist_ok=True)
             for table in TABLES:
-                self._files[table] = (path / table.file).open("xb")  # of two recorders, only one gets past this
-                self._writers[table].writerow(table.columns)
+                # Of two recorders that begin anew, only one gets past this.
+                self._files[table] = file = (path / table.file).open("a+b" if goes_on else "xb")
+                if not _cut_to_whole_rows(file):
+                    self._writers[table].writerow(table.columns)
         except OSError as error:
             self.close()
             cause = "it is a file, not a folder" if path.is_file() else error.strerror
@@ -79,3 +83,13 @@ def _spelt(cell: Cell) -> Cell:
     if isinstance(cell, str):
         return cell if cell.isalnum() else as_cell(cell)
     return int(cell) if isinstance(cell, bool) else cell
+
+
+def _cut_to_whole_rows(file: IO[bytes]) -> int:
+    """A power cut may have left part of one. Return the size."""
+    size = file.seek(0, os.SEEK_END)
+    while size:
+        start = file.seek(max(size - 4096, 0))
+        if (size := start + file.read(size - start).rfind(b"\n") + 1) > start:
+            break
+    return file.truncate(size)

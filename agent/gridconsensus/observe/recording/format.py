@@ -6,6 +6,8 @@ from pydantic import BaseModel
 
 FORMAT_VERSION = 1
 MANIFEST, SCENARIO, SUMMARY = "recording.json", "scenario.json", "summary.json"
+LAST_STATE = "state.json"
+"""In a site's day: the last `plant/state`, which has the day's totals."""
 
 Mode = Literal["run", "simulate", "record"]
 Cell = str | float | None
@@ -23,6 +25,8 @@ class Manifest(BaseModel):
     started: str
     complete: bool = False
     """False while it is being written, and for good if it was cut short."""
+    date: str | None = None
+    """Of a site's day, whose times count from its local midnight."""
 
 
 class Table(NamedTuple):
@@ -60,7 +64,8 @@ PHASES = Table(
 )
 PHASE_BUSES = Table("phase_buses.csv", ("phase", "bus", "price", "v_pu", "v_price"))
 PHASE_LINES = Table("phase_lines.csv", ("phase", "line", "from_bus", "to_bus", "mva", "rating_mva", "price"))
-TABLES = (PLANT, UNITS, STORAGE, BUSES, EVENTS, PHASES, PHASE_BUSES, PHASE_LINES)
+ALARMS = Table("alarms.csv", ("time_s", "key", "open", "text"))
+TABLES = (PLANT, UNITS, STORAGE, BUSES, EVENTS, PHASES, PHASE_BUSES, PHASE_LINES, ALARMS)
 FILES = (MANIFEST, SCENARIO, SUMMARY, *(table.file for table in TABLES))
 
 

@@ -83,7 +83,7 @@ class Course:
     @property
     def scale(self) -> PowerScale:
         return PowerScale.suited_to(
-            max(np.abs(self.totals[name].values).max() for name in ("demand_mw", "generation_mw"))
+            max(np.nanmax(np.abs(self.totals[name].values)) for name in ("demand_mw", "generation_mw"))
         )
 
 
@@ -104,8 +104,8 @@ def read_recording(folder: Path) -> Recording:
     plant = sheet(files.PLANT, ("time_s", *_TOTALS), optional=("curtailed_mw",))
     if not len(plant):
         raise InputError(f"{plant.path}: there are no rows, so there is nothing to show")
-    scenario = _document(folder / files.SCENARIO, Scenario)
-    summary = _document(folder / files.SUMMARY, Result) if (folder / files.SUMMARY).exists() else None
+    scenario = read_document(folder / files.SCENARIO, Scenario)
+    summary = read_document(folder / files.SUMMARY, Result) if (folder / files.SUMMARY).exists() else None
     units = sheet(files.UNITS, ("time_s", "p_mw"), ("unit",))
     buses = sheet(files.BUSES, ("time_s", "lambda", "bus_count"), ("bus",), optional=("nodal_price",))
     phases = _phases(sheet(files.PHASES, _PHASE_FIGURES, ("label", "status", "warnings")), summary)
@@ -140,17 +140,17 @@ def _manifest(folder: Path) -> files.Manifest:
         cause = f"it holds no {files.MANIFEST}" if folder.is_dir() else "there is no such folder"
         raise InputError(f"{folder}: not a recording: {cause}; `--out DIR` on run, simulate or record makes one")
     # The version comes first, since another version may have other keys.
-    version = _document(path, _Versioned).version
+    version = read_document(path, _Versioned).version
     if version != files.FORMAT_VERSION:
         raise InputError(f"{path}: version: this release reads format {files.FORMAT_VERSION}, not {version}")
-    return _document(path, files.Manifest)
+    return read_document(path, files.Manifest)
 
 
 class _Versioned(BaseModel):
     version: int
 
 
-def _document(path: Path, model: type[Model]) -> Model:
+def read_document(path: Path, model: type[Model]) -> Model:
     try:
         return model.model_validate(parsed_json(read_text(path, _LIMIT_BYTES), path))
     except ValidationError as error:

@@ -41,6 +41,7 @@ class Recorder:
         self._plant_row: tuple[Cell, ...] = ()
         self._plant_row_s = 0.0
         self._setpoints_mw: dict[str, float] = {}
+        self._alarms: dict[str, str] = {}
         self._plant_online = False
         self._now = 0.0
 
@@ -105,8 +106,9 @@ class Recorder:
     def _add_state(self, time_s: float, state: PlantState, conditions: Conditions) -> None:
         if not self.has_begun:
             self._begin(time_s, conditions)
+        self._add_alarms(time_s, state, conditions)
         totals = (state.demand_mw, state.losses_mw, state.generation_mw, state.mismatch_mw, state.cost)
-        frequency_hz = round(state.frequency_hz, _FREQUENCY_DECIMALS)
+        frequency_hz = None if conditions.site else round(state.frequency_hz, _FREQUENCY_DECIMALS)
         row = (state.phase, *totals, frequency_hz, state.curtailed_mw if conditions.day else None)
         if row != self._plant_row or state.setpoints_mw != self._setpoints_mw:
             self._plant_row, self._plant_row_s, self._setpoints_mw = row, time_s, state.setpoints_mw
@@ -117,6 +119,14 @@ class Recorder:
             if unit.id not in self._outputs or self._outputs[unit.id] != p_mw:
                 self._outputs[unit.id] = p_mw
                 self._folder.add(files.UNITS, time_s, unit.id, unit.bus, p_mw is not None, p_mw or 0.0)
+
+    def _add_alarms(self, time_s: float, state: PlantState, conditions: Conditions) -> None:
+        before, self._alarms = self._alarms, {alarm.key: alarm.text for alarm in state.alarms}
+        if conditions.site and not self._plant_row:  # any that an earlier recorder left open are named again, or over
+            self._folder.add(files.ALARMS, time_s, None, False, None)
+        for key, text in (before | self._alarms).items():
+            if (key in before) != (key in self._alarms):
+                self._folder.add(files.ALARMS, time_s, key, key in self._alarms, text)
 
     def _add_energies(self, time_s: float, state: PlantState) -> None:
         for unit, energy_mwh in state.energy_mwh.items():

@@ -3,14 +3,14 @@
 import base64
 import math
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from string import Template
 
 from gridconsensus.grid.outcome import listed
 from gridconsensus.observe.recording.reader import Mark, Recording
-from gridconsensus.observe.report import tables
+from gridconsensus.observe.report import site, tables
 from gridconsensus.observe.report.day import MOST_ROWS
 from gridconsensus.observe.report.panels import PANELS
 from gridconsensus.observe.report.tables import number, table, words
@@ -44,10 +44,22 @@ def page(recording: Recording, marks: Sequence[Mark], images: Mapping[str, bytes
         "Units at the end": _units(recording),
         "Buses at the end": _buses(recording),
     }
-    notice = "".join(f'<p class="notice">{escape(text)}</p>\n' for text in _notices(recording))
+    return _filled(recording, _facts(recording), _notices(recording), sections)
+
+
+def site_page(days: site.Days, marks: Sequence[Mark], images: Mapping[str, bytes]) -> str:
+    span = " to ".join(dict.fromkeys(map(str, (min(days.totals), max(days.totals)))))
+    facts = [span, f"times count from midnight on {days.first}", *_facts(days.recording)[:2]]
+    missing = [str(day) for day, sums in days.totals.items() if sums is None]
+    sections = site.sections(days, marks) | {"Figures": _figures(images)}
+    return _filled(days.recording, facts, [f"Nothing was recorded on {listed(missing)}."] * bool(missing), sections)
+
+
+def _filled(recording: Recording, facts: Sequence[str], notices: Iterable[str], sections: Mapping[str, str]) -> str:
+    notice = "".join(f'<p class="notice">{escape(text)}</p>\n' for text in notices)
     return Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).substitute(
         title=escape(recording.scenario.title or recording.scenario.name),
-        facts=escape(" · ".join(_facts(recording))),
+        facts=escape(" · ".join(facts)),
         sections=notice + "\n".join(f"<h2>{heading}</h2>\n{body}" for heading, body in sections.items() if body),
     )
 

@@ -116,7 +116,7 @@ class Plotter:
         curtailed = means(self._power(self._recording.totals["curtailed_mw"]), self._edges_s)
         axes.stairs(curtailed, self._edges_s / self._unit_s, fill=True, color=COLOURS[4], linewidth=0)
         # Rounding must not fill the panel of a day on which nothing was curtailed.
-        least_top = 0.05 * np.abs(self._power(self._recording.totals["demand_mw"]).values).max()
+        least_top = 0.05 * np.nanmax(np.abs(self._power(self._recording.totals["demand_mw"]).values))
         axes.set_ylim(0, max(axes.get_ylim()[1], least_top))
         if np.nan_to_num(curtailed).mean() < least_top / 1000:
             axes.text(0.5, 0.5, "none to speak of", color="#555555", ha="center", transform=axes.transAxes)

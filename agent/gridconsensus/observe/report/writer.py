@@ -2,22 +2,34 @@
 
 import math
 from collections.abc import Sequence
+from datetime import date
 from pathlib import Path
 
 from gridconsensus.errors import InputError
 from gridconsensus.observe.recording.reader import Recording, read_recording
-from gridconsensus.observe.report.page import page
+from gridconsensus.observe.report.page import page, site_page
 from gridconsensus.observe.report.panels import Plotter
+from gridconsensus.observe.report.site import day_folders, read_days
 from gridconsensus.observe.report.style import checked_format, rendered, save, styled
 
 PAGE, FIGURES = "report.html", "figures"
 
 
 def write_report(
-    folder: Path, out: Path, formats: Sequence[str], start_s: float | None = None, end_s: float | None = None
+    folder: Path,
+    out: Path,
+    formats: Sequence[str],
+    start_s: float | None = None,
+    end_s: float | None = None,
+    first: date | None = None,
+    last: date | None = None,
 ) -> None:
+    """`first` and `last` choose among a site's days."""
     kinds = list(dict.fromkeys(checked_format(kind, "--format") for given in formats for kind in given.split(",")))
-    recording = read_recording(folder)
+    days = read_days(folder, first, last) if day_folders(folder) else None
+    if (first or last) and not days:
+        raise InputError(f"{folder}: --from and --until are for a site's days; here, give --start and --end")
+    recording = days.recording if days else read_recording(folder)
     plotter = Plotter(recording, *_span(folder, recording, start_s, end_s))
     with styled():
         figures = {panel.name: plotter.single(panel) for panel in plotter.panels}
@@ -26,7 +38,8 @@ def write_report(
             for kind in kinds:
                 data = images[name] if kind == "png" and name in images else rendered(figure, kind)
                 save(out / FIGURES / f"{name}.{kind}", data)
-    save(out / PAGE, page(recording, plotter.marks, images).encode(errors="replace"))
+    text = site_page(days, plotter.marks, images) if days else page(recording, plotter.marks, images)
+    save(out / PAGE, text.encode(errors="replace"))
 
 
 def _span(folder: Path, recording: Recording, start_s: float | None, end_s: float | None) -> tuple[float, float]:

@@ -16,7 +16,7 @@ class Agenda:
         """With `lap_s`, the events are all timed, and come round again after that long."""
         self._scripted, self._lap_s = scripted, lap_s if scripted else None
         self.resume(0)
-        self._commands: deque[Event] = deque(maxlen=_MOST_COMMANDS)
+        self.commands: deque[Event] = deque(maxlen=_MOST_COMMANDS)
         self._command_ids: deque[str] = deque(maxlen=_MOST_COMMANDS)
 
     @property
@@ -30,7 +30,7 @@ class Agenda:
     @property
     def due_s(self) -> float:
         """On the scenario's clock. An event that waits for the end of a phase has no time."""
-        if self._commands:
+        if self.commands:
             return -math.inf
         return math.inf if not self._script or isinstance(at := self._script[0][0].at, str) else at + self._shift_s
 
@@ -49,11 +49,11 @@ class Agenda:
             if event.id in self._command_ids:
                 raise PeerError("replayed", f"command {event.id}")
             self._command_ids.append(event.id)
-        self._commands.append(event)
+        self.commands.append(event)
 
     def take_due(self, time_s: float, phase_ended: bool) -> list[Event]:
-        events = list(self._commands)
-        self._commands.clear()
+        events = list(self.commands)
+        self.commands.clear()
         if not self._script:
             return events
         if phase_ended if isinstance(at := self._script[0][0].at, str) else time_s + 1e-9 >= at + self._shift_s:

@@ -27,6 +27,8 @@ class ProfileRow:
     total_mw: float | None = None
     units: dict[str, dict[str, float]] = field(default_factory=dict)
     """By unit, keys of the event `set-unit`."""
+    unix_s: float | None = None
+    """If the file has dates."""
 
 
 def read_profile(path: Path, buses: Collection[str]) -> list[ProfileRow]:
@@ -54,6 +56,7 @@ def _rows(profile: Profile) -> list[ProfileRow]:
             {bus: values[row] for bus, values in buses.items()},
             totals[row],
             {unit: {key: values[row] for key, values in keys.items()} for unit, keys in units.items()},
+            None if profile.dated_s is None else profile.dated_s + at_s,
         )
         for row, at_s in enumerate(profile.starts_s.tolist())
     ]

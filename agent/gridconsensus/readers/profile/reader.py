@@ -34,6 +34,7 @@ class Profile(NamedTuple):
     starts_s: Floats
     series: dict[Target, Floats]
     """A value for each start."""
+    dated_s: float | None
 
 
 def read_series(path: Path, keys: ProfileKeys, known: Known, grid: Grid | None = None) -> Profile:
@@ -68,7 +69,7 @@ def read_series(path: Path, keys: ProfileKeys, known: Known, grid: Grid | None =
     for unit in grid.units if grid else ():
         if unit.id in named:
             _check_settings(unit, series, terms, plan)
-    return Profile(plan.starts_s, series)
+    return Profile(plan.starts_s, series, plan.dated_s)
 
 
 def _check_settings(unit: Unit, series: dict[Target, Floats], terms: list[Term], plan: Schedule) -> None:

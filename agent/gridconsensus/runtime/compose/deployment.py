@@ -7,12 +7,16 @@ from typing import NamedTuple
 
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.errors import InputError
+from gridconsensus.grid.outcome import listed
 from gridconsensus.protocol.topics import DEFAULT_GRID
 from gridconsensus.runtime.compose import mosquitto
 from gridconsensus.runtime.compose.grouping import neighbourly_groups
+from gridconsensus.runtime.mqtt.host import ALIVE_FILE
 from gridconsensus.scenario.model import Scenario
 
 SCENARIO_FILE = "scenario.json"
+STATE_FOLDER, RECORDING_FOLDER = "/state", "/recording"
+ALIVE_PATH = "/tmp/alive"
 MQTT_PORT, DASHBOARD_PORT = 1883, 8080
 
 
@@ -27,6 +31,8 @@ class Client(NamedTuple):
     """The configuration of its agent, or a list of several, as JSON."""
     file: str | None = None
     """A file in the folder. Its path in the container is the command's last argument."""
+    volume: str | None = None
+    """On a site: where it keeps what must outlive it."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +61,20 @@ class Deployment:
     swarm: Swarm | None = None
 
     def __post_init__(self) -> None:
-        known = {*(bus.id for bus in self.scenario.grid.buses), *self.broker_names, "plant", "dashboard"}
+        known = {
+            *(bus.id for bus in self.scenario.grid.buses),
+            *self.broker_names,
+            "plant",
+            "monitor",
+            "recorder",
+            "dashboard",
+        }
         if self.swarm and (unknown := self.swarm.nodes.keys() - known):
             raise InputError(f"--place: {min(unknown)!r} is not a bus, a broker, plant or dashboard")
+        if self.swarm and self.scenario.no_plant:
+            keepers = [*(group[0] for group in self.groups), "monitor", "recorder"]
+            if self.swarm.nodes and (loose := [name for name in keepers if name not in self.swarm.nodes]):
+                raise InputError(f"--place: a volume stays on its node, so place {listed(loose)} too")
 
     @property
     def broker_names(self) -> list[str]:
@@ -69,8 +86,11 @@ class Deployment:
     def environment(self) -> dict[str, str]:
         """What every client is told."""
         brokers = ",".join(f"mqtt://{name}" for name in self.broker_names)
-        return {"GRIDCONSENSUS_BROKER": brokers} | (
-            {"GRIDCONSENSUS_GRID": self.grid} if self.grid != DEFAULT_GRID else {}
+        alive = {ALIVE_FILE: ALIVE_PATH} if self.scenario.no_plant else {}
+        return (
+            {"GRIDCONSENSUS_BROKER": brokers}
+            | alive
+            | ({"GRIDCONSENSUS_GRID": self.grid} if self.grid != DEFAULT_GRID else {})
         )
 
     @cached_property
@@ -81,14 +101,29 @@ class Deployment:
         return neighbourly_groups(ours, self.per_container, self.node_of)
 
     def clients(self) -> list[Client]:
-        scenario, configs = self.scenario, self.scenario.agent_configs()
-        plant = ["plant", "--algorithm", scenario.algorithm, *[scenario.name] * self.named]
-        source = None if self.named else SCENARIO_FILE
-        clients = [Client("plant", plant, mosquitto.PLANT_USER, self.node_of("plant"), file=source)]
+        scenario, is_site = self.scenario, self.scenario.no_plant
+        configs, state = (
+            scenario.site_agent_configs() if is_site else scenario.agent_configs(),
+            STATE_FOLDER if is_site else None,
+        )
+        if is_site:
+            monitor, record = ["monitor", "--state", STATE_FOLDER], ["record", "--out", RECORDING_FOLDER]
+            clients = [
+                Client(
+                    "monitor", monitor, mosquitto.PLANT_USER, self.node_of("monitor"), file=SCENARIO_FILE, volume=state
+                ),
+                Client("recorder", record, mosquitto.OBSERVER_USER, self.node_of("recorder"), volume=RECORDING_FOLDER),
+            ]
+        else:
+            plant = ["plant", "--algorithm", scenario.algorithm, *[scenario.name] * self.named]
+            source = None if self.named else SCENARIO_FILE
+            clients = [Client("plant", plant, mosquitto.PLANT_USER, self.node_of("plant"), file=source)]
         for group in self.groups:
             name = f"bus-{group[0]}" if len(group) == 1 else f"buses-{group[0]}"
-            agents = as_json(*(configs[bus] for bus in group))
-            clients.append(Client(name, ["agent"], mosquitto.agent_user(group), self.node_of(group[0]), agents))
+            command, agents = ["agent", *["--state", STATE_FOLDER] * is_site], as_json(*(configs[bus] for bus in group))
+            clients.append(
+                Client(name, command, mosquitto.agent_user(group), self.node_of(group[0]), agents, volume=state)
+            )
         for bus in self.bridges:
             command, user = ["bridge", *["--write"] * self.bridges_write], mosquitto.equipment_user(bus)
             clients.append(Client(f"bridge-{bus}", command, user, self.node_of(bus), file=bridge_file(bus)))
@@ -112,3 +147,7 @@ def bridge_file(bus: str) -> str:
 
 def password_file(user: str) -> str:
     return f"secrets/{user}.password"
+
+
+def agents_file(client: Client) -> str:
+    return f"secrets/{client.name}.json"

@@ -7,10 +7,10 @@ from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
 from gridconsensus.readers.text import read_text
 from gridconsensus.runtime.compose import mosquitto
-from gridconsensus.runtime.compose.deployment import SCENARIO_FILE, Deployment, bridge_file, password_file
+from gridconsensus.runtime.compose.deployment import SCENARIO_FILE, Deployment, agents_file, bridge_file, password_file
 from gridconsensus.runtime.compose.image import image_files
 from gridconsensus.runtime.compose.services import compose_file
-from gridconsensus.runtime.compose.stack import agents_file, stack_file
+from gridconsensus.runtime.compose.stack import stack_file
 
 _PASSWORDS = "secrets/passwords"
 
@@ -22,14 +22,15 @@ def write_folder(deployment: Deployment, folder: Path, overwrite: bool = False) 
         "broker/acl": mosquitto.access_list(deployment.grid, deployment.scenario.external.equipment, deployment.groups),
         **{bridge_file(bus): text for bus, text in deployment.bridges.items()},
     }
-    if not deployment.named:
+    if deployment.scenario.no_plant or not deployment.named:
         texts[SCENARIO_FILE] = deployment.scenario.model_dump_json()
     files = {name: text.encode() for name, text in texts.items()} | image_files()
     try:
         if deployment.secure:
             files |= _credentials(deployment, folder)
-        if deployment.swarm:
+        if deployment.swarm or deployment.scenario.no_plant:
             files |= {agents_file(client): client.agents.encode() for client in deployment.clients() if client.agents}
+        if deployment.swarm:
             files[main := "stack.yml"] = stack_file(deployment, deployment.swarm, files).encode()
         else:
             files[main := "docker-compose.yml"] = compose_file(deployment).encode()

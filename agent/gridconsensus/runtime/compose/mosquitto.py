@@ -13,7 +13,8 @@ from gridconsensus.runtime.mqtt.brokers import MOSQUITTO_TUNING
 PLANT_USER, OPERATOR_USER, OBSERVER_USER = "_plant", "_operator", "_observer"
 IMAGE = "eclipse-mosquitto:2"
 _PRIVATE_FOLDER = "/tmp"
-_WRITTEN_BY_A_BUS, _READ_BY_A_BUS = ("state", "setpoint", "status", "report", "plan"), ("measurement", "lines")
+_WRITTEN_BY_A_BUS = ("state", "setpoint", "status", "report", "plan")
+_READ_BY_A_BUS = ("measurement", "lines", "command", "feed")
 _HASH_ITERATIONS = 101  # Mosquitto's own; the passwords are random, so stretching them further adds nothing
 
 
@@ -51,7 +52,12 @@ def access_list(grid: str, equipment: Iterable[str] = (), groups: Iterable[Seque
         [f"user {PLANT_USER}", f"topic read {root}#"]
         + [f"topic write {root}bus/+/{kind}" for kind in _READ_BY_A_BUS]
         + [f"topic write {root}plant/{kind}" for kind in plant_topics],
-        [f"user {OPERATOR_USER}", f"topic read {root}#", f"topic write {root}{topics.PLANT_COMMAND}"],
+        [
+            f"user {OPERATOR_USER}",
+            f"topic read {root}#",
+            f"topic write {root}{topics.PLANT_COMMAND}",
+            f"topic write {root}bus/+/feed",
+        ],
         [f"user {OBSERVER_USER}", f"topic read {root}#"],
         *(
             [

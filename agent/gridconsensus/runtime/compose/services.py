@@ -7,10 +7,12 @@ import yaml
 
 from gridconsensus.runtime.compose import mosquitto
 from gridconsensus.runtime.compose.deployment import (
+    ALIVE_PATH,
     DASHBOARD_PORT,
     MQTT_PORT,
     Client,
     Deployment,
+    agents_file,
     as_json,
     password_file,
 )
@@ -20,14 +22,18 @@ from gridconsensus.runtime.processes.priority import Niceness
 DASHBOARD_TOKEN = {"GRIDCONSENSUS_DASHBOARD_TOKEN": "${GRIDCONSENSUS_DASHBOARD_TOKEN:-}"}
 _DEFAULT_CPU_SHARES = 1024
 _HEADER = """\
-# Written by `gridconsensus compose`. Nothing restarts by itself: a killed agent stays dead until started.
+# Written by `gridconsensus compose`. {}
 # `anchor` only sleeps. It builds the image for all, and what `run tool` starts ends with it, so `down` stops that too.
 """
+
+_OF_A_PLANT = "Nothing restarts by itself: a killed agent stays dead until started."
+_OF_A_SITE = "What dies restarts, and volumes keep its state: `down -v` would delete it."
 
 Service = dict[str, Any]
 
 
 def compose_file(deployment: Deployment) -> str:
+    is_site = deployment.scenario.no_plant
     services = {name: _broker(deployment, number) for number, name in enumerate(deployment.broker_names)}
     # Compose starts whatever a service depends on, so that must be nothing that a user might have killed on purpose.
     services["anchor"] = {
@@ -38,16 +44,34 @@ def compose_file(deployment: Deployment) -> str:
         "network_mode": "none",
     }
     services |= {client.name: _client(deployment, client) for client in deployment.clients()}
+    for name, service in services.items() if is_site else ():
+        service["restart"] = "unless-stopped"
+        service |= {} if name == "anchor" else health_check(deployment, is_broker=name in deployment.broker_names)
     # Only in a crowd, since an engine that may not weigh containers can refuse them.
     if (niceness := Niceness.among(len(deployment.groups))).plant:
-        for name, own in (dict.fromkeys(deployment.broker_names, 0) | {"plant": niceness.plant}).items():
+        for name, own in (
+            dict.fromkeys(deployment.broker_names, 0) | {"monitor" if is_site else "plant": niceness.plant}
+        ).items():
             services[name]["cpu_shares"] = round(_DEFAULT_CPU_SHARES * niceness.weight_in_agents(own))
     services["dashboard"]["ports"] = ["127.0.0.1:" + dashboard_ports()]
     services["dashboard"]["environment"] |= DASHBOARD_TOKEN
-    settings = as_json(deployment.scenario.newcomer_config())
+    settings = None if is_site else as_json(deployment.scenario.newcomer_config())
     tool = _client(deployment, Client("tool", ["--help"], mosquitto.OPERATOR_USER, agents=settings))
     services["tool"] = tool | {"pid": "service:anchor", "profiles": ["tool"]}
-    return _HEADER + as_yaml({"services": services})
+    volumes: Service = {client.name: {} for client in deployment.clients() if client.volume}
+    document = {"services": services} | ({"volumes": volumes} if volumes else {})
+    return _HEADER.format(_OF_A_SITE if is_site else _OF_A_PLANT) + as_yaml(document)
+
+
+def health_check(deployment: Deployment, is_broker: bool = False) -> Service:
+    """On a site. A client is well while it is at work, even with no broker, and a broker even if it wants a login."""
+    test = (
+        "mosquitto_pub -t health -n || test $$? -eq 5 -o $$? -eq 135"
+        if is_broker
+        else f"find {ALIVE_PATH} -mmin -1 | grep -q ."
+    )
+    check = {"test": ["CMD-SHELL", test], "interval": "15s", "timeout": "10s", "retries": 4, "start_period": "60s"}
+    return {"healthcheck": check} if deployment.scenario.no_plant else {}
 
 
 def as_yaml(document: dict[str, Any]) -> str:
@@ -87,7 +111,12 @@ def _broker(deployment: Deployment, number: int) -> Service:
 
 def _client(deployment: Deployment, client: Client) -> Service:
     command, environment, volumes = list(map(literal, client.command)), deployment.environment(), []
-    if client.agents:
+    if client.volume:
+        volumes.append(f"{client.name}:{client.volume}")
+    if client.agents and deployment.scenario.no_plant:  # a year's profile would not fit in a variable
+        environment["GRIDCONSENSUS_AGENT"] = "/agent.json"
+        volumes.append(f"./{agents_file(client)}:/agent.json:ro")
+    elif client.agents:
         environment["GRIDCONSENSUS_AGENT"] = literal(client.agents)
     if deployment.secure:
         environment.update(GRIDCONSENSUS_USERNAME=client.user, GRIDCONSENSUS_PASSWORD_FILE="/password")

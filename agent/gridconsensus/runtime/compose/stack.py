@@ -7,13 +7,14 @@ from pathlib import PurePosixPath
 
 from gridconsensus.errors import InputError
 from gridconsensus.runtime.compose import mosquitto
-from gridconsensus.runtime.compose.deployment import Client, Deployment, Swarm, password_file
+from gridconsensus.runtime.compose.deployment import Deployment, Swarm, agents_file, password_file
 from gridconsensus.runtime.compose.services import (
     DASHBOARD_TOKEN,
     Service,
     as_yaml,
     broker_ports,
     dashboard_ports,
+    health_check,
     literal,
 )
 
@@ -23,10 +24,6 @@ _HEADER = """\
 # Written by `gridconsensus compose --swarm`. Swarm restarts what dies; scale a service to 0 to keep it down.
 # A secret cannot be changed, so each is named after its content. Deploying again restarts only what has changed.
 """
-
-
-def agents_file(client: Client) -> str:
-    return f"secrets/{client.name}.json"
 
 
 def stack_file(deployment: Deployment, swarm: Swarm, files: Mapping[str, bytes]) -> str:
@@ -46,6 +43,7 @@ def stack_file(deployment: Deployment, swarm: Swarm, files: Mapping[str, bytes])
     for number, name in enumerate(deployment.broker_names):
         keys: Service = {"image": mosquitto.IMAGE, "command": mosquitto.guarded_command(_SECRETS, _SECRETS)}
         given = {"mosquitto.conf": "broker/mosquitto.conf", "acl": "broker/acl", "passwords": "secrets/passwords"}
+        keys |= health_check(deployment, is_broker=True)
         services[name] = service(keys | _published(swarm, broker_ports(number)), deployment.node_of(name), given)
     for client in deployment.clients():
         command, given = list(map(literal, client.command)), {"password": password_file(client.user)}
@@ -57,11 +55,18 @@ def stack_file(deployment: Deployment, swarm: Swarm, files: Mapping[str, bytes])
             given[name := PurePosixPath(client.file).name] = client.file
             command.append(f"{_SECRETS}/{name}")
         keys = {"image": literal(swarm.image), "command": command, "environment": environment}
+        keys |= health_check(deployment) | (
+            {"volumes": [f"{_service_name(client.name)}:{client.volume}"]} if client.volume else {}
+        )
         services[_service_name(client.name)] = service(keys, client.node, given)
     services["dashboard"] |= _published(swarm, dashboard_ports())
     services["dashboard"]["environment"] |= DASHBOARD_TOKEN
+    volumes: Service = {_service_name(client.name): {} for client in deployment.clients() if client.volume}
     networks = {"default": {"driver": "overlay", "attachable": True}}
-    return _HEADER + as_yaml({"version": "3.8", "services": services, "networks": networks, "secrets": secrets})
+    return _HEADER + as_yaml(
+        {"version": "3.8", "services": services, "networks": networks, "secrets": secrets}
+        | ({"volumes": volumes} if volumes else {})
+    )
 
 
 def _published(swarm: Swarm, ports: str) -> Service:

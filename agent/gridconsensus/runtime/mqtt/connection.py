@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import secrets
 import socket
 from collections.abc import Sequence, Set
@@ -20,6 +21,8 @@ from gridconsensus.runtime.mqtt.tls import with_advice
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 1.0
 _ANSWER_TIMEOUT_S, _FAREWELL_S = 10.0, 0.9
 _TOPICS_PER_REQUEST = 200
+_EXTRA = re.compile(r"/bus/[^/]+/(command|feed)$")
+"""Topics that an agent can do without, and that an older access list does not have."""
 
 log = logging.getLogger("gridconsensus")
 _silent = logging.Logger("mqtt", logging.CRITICAL)
@@ -140,7 +143,11 @@ class Connection:
     def _on_answer(self, packet_id: int, codes: Sequence[ReasonCode]) -> None:
         asked = self._unanswered.pop(packet_id, [])
         refused = [topic for topic, code in zip(asked, codes, strict=False) if code.is_failure]
-        if refused and not self._refusal.done():
+        if extras := [topic for topic in refused if _EXTRA.search(topic)]:
+            log.warning(
+                "%s may not read %s on %s, so it gets no overrides or feeds", self._name, listed(extras, 2), self.broker
+            )
+        if (refused := [topic for topic in refused if topic not in extras]) and not self._refusal.done():
             self._refusal.set_result(refused)
 
     def _on_packet(self, packet: Packet) -> None:

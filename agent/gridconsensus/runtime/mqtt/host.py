@@ -3,11 +3,14 @@
 import asyncio
 import logging
 import math
+import os
 import time
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
+from pathlib import Path
 from random import Random
 
 from gridconsensus.errors import InputError
@@ -20,6 +23,9 @@ from gridconsensus.runtime.mqtt.connection import Connection
 from gridconsensus.runtime.mqtt.packets import Packet
 from gridconsensus.runtime.mqtt.rhythm import Rhythm, RoundRhythm
 
+ALIVE_FILE = "GRIDCONSENSUS_ALIVE_FILE"
+"""A variable that names a file to touch now and then, for a container's health check."""
+_ALIVE_S = 10.0
 _LONGEST_TOPIC = 100
 _COPIES_REMEMBERED = 4096
 _COPY_WINDOW_S = 5.0
@@ -47,8 +53,10 @@ class Host:
         seed: str = "",
         rhythm: Rhythm | None = None,
         buses: Sequence[str] = (),
+        before_speaking: Callable[[], None] | None = None,
     ) -> None:
         """`buses` names each machine's, if there is a `network` to play."""
+        self._before_speaking = before_speaking
         self._slots = [_Slot(number, machine) for number, machine in enumerate(machines)]
         self._prefix = topics.prefix(access.grid)
         keepalive_s = math.ceil(10 * max(heartbeat_s, 1.0))
@@ -76,6 +84,8 @@ class Host:
         self._failure: asyncio.Future[None] = self._loop.create_future()
         self._resubscribe(self._slots)
         tasks = [asyncio.create_task(self._use(connection)) for connection in self._connections]
+        if path := os.environ.get(ALIVE_FILE):
+            tasks.append(asyncio.create_task(_show_life(Path(path))))
         try:
             await self._failure
         finally:
@@ -244,6 +254,8 @@ class Host:
                 outbox += slot.machine.tick(now)
             self._schedule(slot)
         self._resubscribe(slots)
+        if self._before_speaking:
+            self._before_speaking()
         for publish in outbox:
             self.publish(publish)
         return bool(outbox)
@@ -266,3 +278,10 @@ class Host:
             wanted = frozenset(self._prefix + topic for topic in self._readers)
             for connection in self._connections:
                 connection.follow(wanted)
+
+
+async def _show_life(path: Path) -> None:
+    while True:
+        with suppress(OSError):
+            path.touch()
+        await asyncio.sleep(_ALIVE_S)

@@ -40,6 +40,7 @@ class Observer:
         self._rejections = Rejections(name)
         self._answers: dict[str, asyncio.Future[EventResult]] = {}
         self._offline: tuple[str, ...] = ()
+        self._is_site = False
         self._plant_is_online = asyncio.Event()
         self._plant_ahead_s: float | None = None
         """How far its clock is ahead of ours, at the least. A released plant does not say."""
@@ -62,12 +63,12 @@ class Observer:
             result = await asyncio.wait_for(answer, _ANSWER_TIMEOUT_S + _WAY_BACK_S)
         except TimeoutError:
             raise RunError(
-                f"no answer from the plant of grid {self._grid!r}: is it up, and may you command it?"
+                f"no answer from the plant or monitor of grid {self._grid!r}: is it up, and may you command it?"
             ) from None
         finally:
             del self._answers[key]
         if result.error:
-            raise InputError(f"the plant refused {event}: {result.error}")
+            raise InputError(f"the {'site' if self._is_site else 'plant'} refused {event}: {result.error}")
 
     async def advice_after(self, event: Event) -> str | None:
         """What is left for the operator to do. The plant can allow an agent back, but cannot start its process."""
@@ -82,7 +83,7 @@ class Observer:
 
     def receive(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, Conditions):
-            self._offline = message.offline
+            self._offline, self._is_site = message.offline, bool(message.site)
         elif isinstance(message, PlantStatus):
             self._plant_ahead_s = None if message.clock_s is None else message.clock_s - now
             (self._plant_is_online.set if message.online else self._plant_is_online.clear)()

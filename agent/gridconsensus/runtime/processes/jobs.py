@@ -3,6 +3,7 @@
 import base64
 import os
 import pickle
+from pathlib import Path
 from typing import Any
 
 from gridconsensus.algorithms.base import Algorithm
@@ -11,7 +12,7 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.errors import InputError
 from gridconsensus.runtime.mqtt.access import Access
 from gridconsensus.runtime.processes.priority import give_way
-from gridconsensus.runtime.processes.roles import serve_agents, serve_plant
+from gridconsensus.runtime.processes.roles import serve_agents, serve_monitor, serve_plant
 
 
 def packed(method: type[Algorithm[Any]]) -> str:
@@ -25,12 +26,13 @@ def packed(method: type[Algorithm[Any]]) -> str:
 
 
 def agents(
-    configs: list[dict[str, Any]], brokers: list[str], grid: str, seed: int, niceness: int, method: str | None = None
+    configs: list[dict[str, Any]], brokers: list[str], grid: str, seed: int, niceness: int, state: str | None, method: str | None
 ) -> None:
     give_way(niceness)
     if method:
         name_of(pickle.loads(base64.b64decode(method)))
-    serve_agents(list(map(AgentConfig.model_validate, configs)), Access.from_environment(brokers, grid), seed)
+    access = Access.from_environment(brokers, grid)
+    serve_agents(list(map(AgentConfig.model_validate, configs)), access, seed, Path(state) if state else None)
 
 
 def plant(config: str, brokers: list[str], grid: str, niceness: int) -> None:
@@ -38,3 +40,11 @@ def plant(config: str, brokers: list[str], grid: str, niceness: int) -> None:
 
     os.nice(niceness)
     serve_plant(PlantConfig.model_validate_json(config), Access.from_environment(brokers, grid))
+
+
+def monitor(scenario: str, brokers: list[str], grid: str, state: str | None) -> None:
+    from gridconsensus.scenario.model import Scenario
+
+    serve_monitor(
+        Scenario.model_validate_json(scenario), Access.from_environment(brokers, grid), Path(state) if state else None
+    )

@@ -5,6 +5,7 @@ import logging
 from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from gridconsensus.algorithms.registry import find_algorithm, given_class
 from gridconsensus.errors import InputError, RunError
@@ -17,6 +18,7 @@ from gridconsensus.runtime.mqtt.observer import Observer, observe
 from gridconsensus.runtime.processes import jobs
 from gridconsensus.runtime.processes.nursery import Nursery, open_nursery
 from gridconsensus.runtime.processes.priority import Niceness
+from gridconsensus.runtime.processes.roles import recall
 from gridconsensus.runtime.watching import Watcher
 from gridconsensus.scenario.model import Scenario
 
@@ -34,6 +36,8 @@ class Launch:
     timeout_s: float | None = None
     workers: int | None = None
     """Processes among which the agents are shared; None for one each."""
+    state: Path | None = None
+    """A folder for what must outlive a restart."""
 
 
 class LiveGrid:
@@ -49,12 +53,13 @@ class LiveGrid:
             topics.PLANT_STATUS: PlantStatus,
         }
         self._scenario, self._launch = scenario, launch
-        configs = scenario.agent_configs(launch.seed)
+        configs = scenario.site_agent_configs() if scenario.no_plant else scenario.agent_configs(launch.seed)
         self._configs = {b: c for b, c in configs.items() if b not in scenario.external.agents}
         self._killable = frozenset(self._configs if launch.workers is None else ())
         self._niceness = Niceness.among(min(len(self._configs), launch.workers or len(self._configs)))
         self._place = {"brokers": list(map(str, access.brokers)), "grid": access.grid}
         self._method = jobs.packed(given) if (given := given_class(scenario.algorithm)) else None
+        self._state = launch.state and str(launch.state.absolute())
         self._finished, self._plant_seen = asyncio.Event(), asyncio.Event()
 
     def see(self, now: float, topic: str, message: Message) -> None:
@@ -90,7 +95,9 @@ class LiveGrid:
         """On somebody's broker: refuse a name that is in use, and clear what an earlier run has left."""
         with suppress(TimeoutError):
             await asyncio.wait_for(self._plant_seen.wait(), _RETAINED_WAIT_S)
-            raise InputError(f"a plant already runs the grid {self.access.grid!r} there; choose another with --grid")
+            raise InputError(
+                f"a plant or monitor already runs the grid {self.access.grid!r} there; choose another with --grid"
+            )
         self.forget_topics()
 
     def forget_topics(self) -> None:
@@ -102,9 +109,14 @@ class LiveGrid:
             self.observer.host.forget(topics.of_bus(bus, "plan"))
 
     def start(self) -> None:
-        supervision = {"supervised": True, "timeout_s": self._launch.timeout_s, "killable": self._killable}
-        plant = self._scenario.plant_config().model_copy(update=supervision).model_dump_json()
-        self.nursery.start("plant", jobs.plant, config=plant, niceness=self._niceness.plant, **self._place)
+        if self._scenario.no_plant:
+            self.nursery.start(
+                "monitor", jobs.monitor, scenario=self._scenario.model_dump_json(), state=self._state, **self._place
+            )
+        else:
+            supervision = {"supervised": True, "timeout_s": self._launch.timeout_s, "killable": self._killable}
+            plant = self._scenario.plant_config().model_copy(update=supervision).model_dump_json()
+            self.nursery.start("plant", jobs.plant, config=plant, niceness=self._niceness.plant, **self._place)
         if not self._method:
             self.nursery.preload(find_algorithm(self._scenario.algorithm).__module__)
         buses = list(self._configs)
@@ -119,7 +131,7 @@ class LiveGrid:
         configs = [self._configs[bus].model_dump(mode="json") for bus in buses]
         seed, niceness = self._launch.seed, self._niceness.agent
         self.nursery.start(
-            name, jobs.agents, configs=configs, seed=seed, niceness=niceness, method=self._method, **self._place
+            name, jobs.agents, configs=configs, seed=seed, niceness=niceness, state=self._state, method=self._method, **self._place
         )
 
     async def _guard(self) -> None:
@@ -135,6 +147,8 @@ class LiveGrid:
 async def launched(scenario: Scenario, launch: Launch, watchers: Iterable[Watcher] = ()) -> AsyncIterator[LiveGrid]:
     """Bring a grid up, and take all of it down again."""
     checked_grid_name(launch.grid)
+    for bus in scenario.grid.buses if launch.state else ():
+        recall(launch.state or Path(), bus.id)
     access = Access.from_environment(launch.brokers, launch.grid) if launch.brokers else None
     async with AsyncExitStack() as processes, AsyncExitStack() as watching:
         nursery = await processes.enter_async_context(open_nursery())

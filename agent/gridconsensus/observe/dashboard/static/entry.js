@@ -42,6 +42,13 @@ export function readPower(text, quantity) {
   return value * (named ? PREFIXES_MW[prefix.toLowerCase()] : scale.unitMw);
 }
 
+export function readNumber(text) {
+  const [, sign, digits] = /^([-+]?)([\d.,]+)$/.exec(text.replace("−", "-").replace(/\s/g, "")) ?? [];
+  const value = digits ? Number(sign + withPoint(digits)) : NaN;
+  if (Number.isNaN(value)) throw new RangeError("Type a figure such as 280.5.");
+  return value;
+}
+
 function withPoint(digits) {
   if (/^[1-9]\d{0,2},\d{3}$/.test(digits))
     throw new RangeError(`Type ${digits.replace(",", "")} or ${digits.replace(",", ".")}: this comma could mean either.`);

@@ -4,11 +4,13 @@ import { byId, html, setText } from "./dom.js";
 import { powerForm } from "./entry.js";
 import { busTitle, figure, money, power, powerFigure } from "./format.js";
 import { flowText } from "./line-symbol.js";
+import { endChoice, priceForm } from "./overrides.js";
 import { send } from "./server.js";
 
 export class Inspector {
   #refreshers = [];
   #live = null;
+  #end = null;
   #onSelect;
 
   constructor(onSelect) {
@@ -18,6 +20,7 @@ export class Inspector {
   // Built once for each selection: a button that is replaced between press and release gets no click.
   show(selection, topology) {
     this.#refreshers = [];
+    this.#end = endChoice();
     let parts = [html("h2", {}, "Selection"), html("p", { class: "none" }, "Click a bus or a line on the graph.")];
     if (selection?.bus) parts = this.#busParts(selection.bus, topology);
     if (selection?.line) parts = this.#lineParts(selection.line);
@@ -41,7 +44,7 @@ export class Inspector {
           : bus.state === "offline"
             ? "down"
             : "not heard",
-      this.#button(({ buses: { [id]: bus } }) =>
+      this.#plantButton(({ buses: { [id]: bus } }) =>
         bus.state === "offline"
           ? ["Restore agent", { do: "start-agent", bus: id }]
           : ["Drop agent", { do: "stop-agent", bus: id }],
@@ -53,15 +56,18 @@ export class Inspector {
       present: () => this.#live.buses[id].load,
       eventFor: (mw) => ({ do: "set-load", bus: id, load_mw: mw }),
     });
+    loadForm.classList.add("of-plant");
+    const own = units.filter((unit) => unit.bus === id);
     return [
       html("h2", {}, busTitle(buses.find((bus) => bus.id === id))),
       agent,
       this.#rowIfAny("Fault", (live) => live.buses[id].faults?.join("; ")),
       this.#rowIfAny("Price", ({ buses: { [id]: bus } }) => bus.state === "online" && `${figure(bus.nodal, 3)} per MWh`),
       this.#rowIfAny("Voltage", (live) => live.buses[id].bound && boundText(live.buses[id].bound)),
-      ...units.filter((unit) => unit.bus === id).flatMap((unit) => [this.#unitRow(unit), this.#storeRow(unit)]),
+      ...own.flatMap((unit) => [this.#unitRow(unit), this.#storeRow(unit)]),
       this.#row("Load", (live) => power(live.buses[id].load, 2), loadForm),
       this.#linesRow(id, lines),
+      ...(own.length ? [this.#endRow(), ...own.map((unit) => this.#settings(unit))] : []),
     ];
   }
 
@@ -75,12 +81,35 @@ export class Inspector {
     const trip = this.#button((live) =>
       live.units[id].tripped
         ? ["Restore unit", { do: "restore-unit", unit: id }]
-        : ["Trip unit", { do: "trip-unit", unit: id }],
+        : ["Trip unit", this.#end.ended({ do: "trip-unit", unit: id })],
     );
     const row = this.#row(`Unit ${id}`, describe, trip);
     this.#refreshers.push(({ units: { [id]: unit } }) => {
       row.title = `Limits: ${powerFigure(unit.min)} to ${power(unit.max)}`;
     });
+    return row;
+  }
+
+  #settings({ id }) {
+    const eventFor = (key) => (value) => this.#end.ended({ do: "set-unit", unit: id, [key]: value });
+    const limitRow = (heading, name, key) => {
+      const present = () => this.#live.units[id][name];
+      const form = powerForm({ what: `${heading.toLowerCase()} output`, quantity: "W", present, eventFor: eventFor(key) });
+      return this.#row(heading, () => power(present()), form);
+    };
+    return html(
+      "details",
+      {},
+      html("summary", {}, `Limits and price of unit ${id}`),
+      limitRow("Most", "max", "p_max_mw"),
+      limitRow("Least", "min", "p_min_mw"),
+      this.#row("Price", (live) => `${figure(live.units[id].price)} per MWh`, priceForm(eventFor("c1"))),
+    );
+  }
+
+  #endRow() {
+    const row = this.#row("Changes", () => "", this.#end.select);
+    row.classList.add("of-commands");
     return row;
   }
 
@@ -117,24 +146,25 @@ export class Inspector {
           quantity: "VA",
           positive: true,
           present: () => this.#live.flows[key]?.rating,
-          eventFor: (mva) => ({ do: "set-rating", between, rating_mva: mva }),
+          eventFor: (mva) => this.#end.ended({ do: "set-rating", between, rating_mva: mva }),
         }),
       ),
       this.#rowIfAny("Binds", ({ flows: { [key]: flow } }) => flow?.price && `μ ${figure(flow.price, 3)} per MVA and h`),
       this.#row(
         "Link",
         (live) => (isCut(live) ? "cut" : live.links.includes(key) ? "in use" : "not in use"),
-        this.#button((live) =>
+        this.#plantButton((live) =>
           isCut(live) ? ["Heal link", { do: "heal-link", between }] : ["Cut link", { do: "cut-link", between }],
         ),
       ),
       this.#row(
         "Line",
         (live) => (isClosed(live) ? "closed" : "open"),
-        this.#button((live) =>
+        this.#plantButton((live) =>
           isClosed(live) ? ["Open line", { do: "open-line", between }] : ["Close line", { do: "close-line", between }],
         ),
       ),
+      this.#endRow(),
     ];
   }
 
@@ -149,6 +179,12 @@ export class Inspector {
     row.classList.add("remark");
     this.#refreshers.push((live) => (row.hidden = !describe(live)));
     return row;
+  }
+
+  #plantButton(choose) {
+    const button = this.#button(choose);
+    button.classList.add("of-plant");
+    return button;
   }
 
   // `choose` gives the label and the event that suit the present state.

@@ -6,6 +6,7 @@ import { scale } from "./format.js";
 import { Graph } from "./graph.js";
 import { Inspector } from "./inspector.js";
 import { showPlan } from "./plan.js";
+import { showOverrides } from "./overrides.js";
 import { follow, send } from "./server.js";
 import { showAlerts, showSummary } from "./summary.js";
 
@@ -47,6 +48,7 @@ function paint() {
   paintIsDue = false;
   showSummary(state);
   if (any("alerts")) showAlerts(state.alerts);
+  if (any("overrides")) showOverrides(state.overrides);
   if (any("topology")) rebuild(topology);
   if (any("topology", "selection", "unit")) {
     inspector.show(state.selection, topology);

@@ -15,7 +15,7 @@ const STATUS_WORDS = {
 // Each is an id, a heading, a unit (null for that of power), and the figure with a remark below it.
 const TILES = [
   ["price", "Price λ", "per MWh", (t) => [figure(t.price, 3), priceRemark(t)]],
-  ["mismatch", "Mismatch", null, (t) => [powerFigure(t.mismatch, 3), `frequency ${figure(t.frequency, 3)} Hz`]],
+  ["mismatch", "Mismatch", null, (t) => [powerFigure(t.mismatch, 3), t.frequency === null ? "made up by the tie" : `frequency ${figure(t.frequency, 3)} Hz`]],
   ["demand", "Demand", null, (t) => [powerFigure(t.demand), `losses ${power(t.losses, 2)}`]],
   ["generation", "Generation", null, (t) => [powerFigure(t.generation), `${t.unitsRunning} of ${t.units} units running`]],
   ["cost", "Cost", "per h", (t) => [money(t.cost), againstOptimum(t)]],
@@ -37,6 +37,7 @@ export function showSummary({ session, totals, day, hour }) {
   setText(byId("outage"), session.outage ?? "");
   byId("outage").hidden = !session.outage;
   byId("read-only").hidden = !session.readOnly;
+  document.body.classList.toggle("site", Boolean(session.site));
   document.body.classList.toggle("stale", Boolean(session.outage));
   document.body.classList.toggle("commanding", !session.readOnly && !session.outage);
   const live = totals && !session.outage;

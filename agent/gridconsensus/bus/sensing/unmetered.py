@@ -1,0 +1,79 @@
+"""Secondary control: demand that no meter sees shows as a lasting answer of the governors, and is then counted.
+
+During a transient the same power is already on its way from the dispatch. So an answer counts only once it has held
+steady for a while, and only while the dispatch believes itself balanced.
+"""
+
+import math
+from collections import deque
+from statistics import fmean
+
+from gridconsensus.algorithms.base import Step
+from gridconsensus.bus.sensing.snapshot import Snapshot
+from gridconsensus.protocol.filtering import Noise
+
+_LASTING_S, _LASTING_BEYOND_A_LIMIT_S = 8.0, 1.0
+"""Less takes it up sooner, and mistakes a slow unit for it. A limit that a real meter shows broken cannot wait."""
+_ANSWER_S = 2.0
+"""For units to begin to answer a correction, before which it would be made twice."""
+_STEADY = 0.15
+"""The two halves of that time agree to this share. A lag of three seconds falls by twice as much in one."""
+_LEAST, _LEAST_PER_NOISE = 1e-4, 0.05
+"""Of the governing units' size. Less leaves a smaller imbalance, and keeps a grid talking."""
+
+
+class Unmetered:
+    def __init__(self) -> None:
+        self.demand_mw = 0.0
+        self.is_watching = False
+        """An answer may prove to last, so more readings are wanted."""
+        self._answers: deque[tuple[float, float]] = deque()
+        self._noise = Noise()
+        self._largest_mw, self._deaf_until = 0.0, -math.inf
+
+    def read(self, now: float, snapshot: Snapshot, dispatch: Step, noise: float) -> None:
+        """`noise` is that of the bus's other meters, as a share of a reading."""
+        meters, answer_mw, size_mw, excess_mw = snapshot.meter.units, 0.0, 0.0, 0.0
+        for unit in (*snapshot.units, *snapshot.out):
+            if (meter := meters.get(unit.id)) and meter.governor_mw is not None:
+                answer_mw, size_mw = answer_mw + meter.governor_mw, size_mw + unit.size_mw
+                excess_mw += meter.p_mw - unit.clip(meter.p_mw)
+                self._largest_mw = max(self._largest_mw, abs(meter.p_mw))
+        if not snapshot.meter.exact:
+            self._noise.take(answer_mw)
+        # A limit may stand for "unlimited".
+        least_mw = max(_LEAST, _LEAST_PER_NOISE * noise) * min(size_mw, 20 * self._largest_mw)
+        is_unexplained = _is_unexplained(answer_mw, dispatch)
+        self.is_watching = is_unexplained and abs(answer_mw) > least_mw
+        if now < self._deaf_until or not (self.is_watching or (size_mw and not snapshot.meter.exact)):
+            self._answers.clear()
+        elif is_unexplained:
+            self._answers.append((now, answer_mw))
+            is_urgent = snapshot.is_real and abs(excess_mw) > max(least_mw, 2 * self._noise.deviation)
+            is_urgent &= excess_mw * answer_mw > 0
+            if abs(lasting_mw := self._lasting(now, _LASTING_BEYOND_A_LIMIT_S if is_urgent else _LASTING_S)) > least_mw:
+                self.demand_mw, self._deaf_until = self.demand_mw + lasting_mw, now + _ANSWER_S
+
+    def _lasting(self, now: float, span_s: float) -> float:
+        """The mean answer if it has held steady for this long, and else 0."""
+        answers = self._answers
+        while len(answers) > 1 and answers[1][0] <= now - _LASTING_S:
+            answers.popleft()
+        begun = [number for number, (at, _) in enumerate(answers) if at <= now - 0.9 * span_s]  # meters jitter
+        if not begun:
+            return 0.0
+        recent = [answer_mw for _, answer_mw in answers][begun[-1] :]
+        half = len(recent) // 2
+        earlier_mw, later_mw = fmean(recent[:half]), fmean(recent[half:])
+        error_mw = self._noise.deviation / math.sqrt(half)
+        is_steady = abs(later_mw - earlier_mw) <= _STEADY * abs(later_mw) + 2 * error_mw
+        return later_mw if is_steady and min(abs(earlier_mw), abs(later_mw)) > 2 * error_mw else 0.0
+
+
+def _is_unexplained(answer_mw: float, dispatch: Step) -> bool:
+    """A dispatch that is short cannot give more, and to count more would only wind up."""
+    if dispatch.mismatch_mw is None:
+        return dispatch.steady and not dispatch.warning
+    if dispatch.mismatch_mw * answer_mw < 0 and dispatch.warning:
+        return True
+    return abs(dispatch.mismatch_mw) < abs(answer_mw) / 2
