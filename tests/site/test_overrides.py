@@ -9,7 +9,7 @@ from virtual_equipment import Device
 
 
 def listed(site):
-    return [str(event) for event in site.said[topics.PLANT_CONDITIONS].overrides]
+    return [str(event) for kept in site.said[topics.PLANT_CONDITIONS].overrides.values() for event in kept]
 
 
 @pytest.fixture
@@ -68,7 +68,7 @@ def test_an_override_outlives_a_restart_of_everything(site):
         ({"do": "scale-load", "factor": 2}, "a site has no plant to scale-load"),
         ({"do": "trip-unit", "unit": "wind"}, "wind"),
         ({"do": "set-unit", "unit": "diesel", "p_min_kw": 30, "p_max_kw": 10}, "p_min"),
-        ({"do": "trip-unit", "unit": "pv", "until_s": 5}, "past"),
+        ({"do": "trip-unit", "unit": "pv", "until_s": 5}, "has passed"),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
@@ -99,7 +99,7 @@ def test_beside_a_plant_real_equipment_obeys_and_the_plants_restart_loses_nothin
     grid.start_broker()
     grid.start(PLANT)
     grid.advance(20)
-    assert device.outputs_mw["2"] == 0 and [event.unit for event in grid.plant.conditions.overrides] == ["2"]
+    assert device.outputs_mw["2"] == 0 and list(grid.plant.conditions.overrides) == ["2"]
     grid.inject(Event(do="restore-unit", unit="2"))
     grid.advance(20)
     assert device.outputs_mw["2"] > 80

@@ -33,7 +33,7 @@ def test_stored_energy_far_outside_its_bounds():
     site = settled()
     site.equipment.extra["barn"] = {"units": {"battery": {"p_mw": 0, "energy_mwh": 30}}}
     seconds_until(site, lambda: "energy/battery" in site.alarms)
-    assert site.alarms["energy/battery"] == "unit battery says that it holds 30 MWh of its 80 kWh"
+    assert site.alarms["energy/battery"] == "unit battery says that it holds 30.00 MWh of its 80.00 kWh"
 
 
 def test_clouds_and_load_steps_are_no_fault(caplog):

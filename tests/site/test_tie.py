@@ -43,7 +43,7 @@ def test_an_alarm_says_why_a_limit_cannot_be_relieved():
     site.weather.hidden_kw = 50
     assert seconds_until(site, lambda: "limit/grid" in site.alarms) <= 5
     site.advance(60)
-    assert site.alarms["limit/grid"].endswith("beyond its limit of 50 kW: every other unit is out, or at its limit")
+    assert site.alarms["limit/grid"].endswith("beyond its limit of 50.00 kW: every other unit is out, or at its limit")
     site.weather.hidden_kw = 0
     site.advance(30)  # nothing has wound up meanwhile
     assert site.output_kw["diesel"] < 0.5 and "limit/grid" not in site.alarms

@@ -270,5 +270,4 @@ class BusAgent:
 
 
 def _wiring(snapshot: Snapshot) -> tuple[tuple[str, ...] | None, tuple[str, ...], bool]:
-    lines = snapshot.network.lines
-    return None if lines is None else tuple([line.to for line in lines]), snapshot.cut, snapshot.stopped
+    return snapshot.wired, snapshot.cut, snapshot.stopped

@@ -44,7 +44,7 @@ class Cycle:
         self.planner = Planner(config, identity, algorithm, memory, executor)
         self.equipment = Equipment(algorithm.check_unit, config.timing)
         self.setpoints = Setpoints(identity, config.timing)
-        self._algorithm, self._timing, self._wiring = algorithm, config.timing, config.wiring
+        self._algorithm, self._timing = algorithm, config.timing
         self._snapshot = snapshot
         self._decided_on: Snapshot | None = None
 
@@ -69,7 +69,7 @@ class Cycle:
             timing=self._timing,
             limits=snapshot.factors.limits,
             noise=max(estimate.noise, capability.noise),
-            wiring=self._wiring,
+            wiring=snapshot.wiring,
             load_mva=complex(estimate.demand_mw - estimate.network_mw + capability.cover_mw, self._load_mvar(estimate)),
             meter=snapshot.meter,
             network=snapshot.network,
@@ -122,9 +122,9 @@ class Cycle:
 
     def _load_mvar(self, estimate: Estimate) -> float:
         """With no meter for it, the load keeps the power factor that the bus was configured with."""
-        if estimate.load_mvar is not None or self._wiring is None:
+        if estimate.load_mvar is not None or (wiring := self._snapshot.wiring) is None:
             return estimate.load_mvar or 0.0
-        bus = self._wiring.bus
+        bus = wiring.bus
         return bus.load_mvar * (estimate.load_mw / bus.load_mw if bus.load_mw else 1.0)
 
     @property

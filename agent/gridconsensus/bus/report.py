@@ -103,7 +103,6 @@ class Reporter:
             "overrides": overrides,
             "answers": self._answers or None,
             "settings": cycle.settings,
-            "unmetered_mw": cycle.estimator.estimate.unmetered_mw or None,
         }
         if report == self._last:
             return []

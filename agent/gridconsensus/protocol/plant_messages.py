@@ -10,12 +10,11 @@ from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Accrued, Dispatch
 from gridconsensus.grid.progress import Progress
+from gridconsensus.grid.units import UnitSettings
+from gridconsensus.protocol import overrides as overriding
 from gridconsensus.protocol.attacks import Attack
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.faults import Links
-from gridconsensus.grid.units import UnitSettings
-from gridconsensus.protocol import overrides as overriding
-from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.wall_clock import TimeZone
 from gridconsensus.protocol.wire import Count, Message, Name, Part, Stamp
 

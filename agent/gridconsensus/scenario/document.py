@@ -80,7 +80,9 @@ class Document(TimelineKeys, GridKeys):
             grid=grid,
             timing=self._timing(len(buses)),
             events=with_attacks(timeline.events, self.attacks, buses, self.profile is not None),
-            profile=Rows(starts_s=timeline.starts_s, end_s=end_s, dated_s=timeline.dated_s) if (end_s := timeline.end_s) else None,
+            profile=Rows(starts_s=timeline.starts_s, end_s=end_s, dated_s=timeline.dated_s)
+            if (end_s := timeline.end_s)
+            else None,
             forecast=self.read_forecast(folder, grid),
             behaviours=self._behaviours(grid),
             time_zone=self.time_zone or (self.profile.time_zone if self.profile else None),

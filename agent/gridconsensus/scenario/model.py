@@ -25,15 +25,13 @@ from gridconsensus.grid.wiring import Wiring, wirings_of
 from gridconsensus.plant.config import PlantConfig, World
 from gridconsensus.protocol import changes
 from gridconsensus.protocol.faults import Network
-from gridconsensus.protocol.plant_messages import Conditions
-from gridconsensus.protocol.timing import Timing
-from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH, MOST_LINKS
-from gridconsensus.scenario.links import check_links, check_method_on_links, own_networks
 from gridconsensus.protocol.guards import log
 from gridconsensus.protocol.plant_messages import Conditions
+from gridconsensus.protocol.timing import Timing
 from gridconsensus.protocol.wall_clock import TimeZone
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_BUSES_WITHOUT_GRAPH, MOST_LINKS
 from gridconsensus.scenario import site
+from gridconsensus.scenario.links import check_links, check_method_on_links, own_networks
 
 
 class Scenario(World):

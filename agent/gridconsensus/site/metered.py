@@ -17,7 +17,7 @@ from gridconsensus.judge.evidence import Totals
 from gridconsensus.protocol.bus_messages import Measurement
 from gridconsensus.protocol.filtering import Signal
 
-_NOISE_MARGIN = 1.0
+_NOISE_MARGIN = 2.0
 """In deviations of one reading: a mean this far beyond a limit has broken it."""
 
 
@@ -41,6 +41,9 @@ class MeteredGrid:
         return math.hypot(
             *(each.noise.deviation for (kind, _), each in self._signals.items() if kind in ("load", "output"))
         )
+
+    def outputs_mvar(self) -> dict[str, float]:
+        return {name: q_mvar for name in self.outputs_mw if (q_mvar := self._value("mvar", name)) is not None}
 
     def hear(self, bus: str, reading: Measurement, units: Container[str], setpoints_mw: Mapping[str, float]) -> None:
         """`units` are the bus's own."""

@@ -61,9 +61,9 @@ class Estimator:
                 self._unmetered.read(now, snapshot, dispatch, self.estimate.noise)
         share_mw, counts_flows = self._share_of_network(snapshot)
         is_damped = False
-        if last is None or network is not last.network or snapshot.orders.stand_ins is not last.orders.stand_ins:
+        if last is None or network is not last.network:
             if not network.exact:
-                self._flows.take(sum(abs(line.flow_mw) for line in snapshot.lines))
+                self._flows.take(sum(abs(line.flow_mw) for line in network.lines or ()))
             elif counts_flows:  # other readings are averaged anyway
                 share_mw, is_damped = self._swing.take(share_mw)
             self._network_share.take(share_mw, network.exact, _NETWORK_BAND * self._flows.deviation)
@@ -102,7 +102,7 @@ class Estimator:
 
     def _share_of_network(self, snapshot: Snapshot) -> tuple[float, bool]:
         share_mw, counts_flows = snapshot.network.loss_mw, False
-        for line in snapshot.lines:
+        for line in snapshot.network.lines or ():
             if line.to in self._linked:
                 share_mw += line.loss_mw / 2
             else:

@@ -7,8 +7,9 @@ from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.sensing.settings import Settings
 from gridconsensus.bus.sensing.snapshot import OWN, PLANT, Factors, Orders, Snapshot
 from gridconsensus.bus.sensing.timekeeper import Timekeeper
-from gridconsensus.bus.site.tie import with_governors
+from gridconsensus.bus.site.tie import with_governors, without_lines_to
 from gridconsensus.grid.units import Unit
+from gridconsensus.grid.wiring import Wiring
 from gridconsensus.protocol.bus_messages import Measurement
 from gridconsensus.protocol.forecasts import Forecast
 from gridconsensus.protocol.guards import StampGate
@@ -23,6 +24,7 @@ class Readings:
         self.time = Timekeeper(unix_s, config.site is not None)
         self._timing, self._site = config.timing, config.site
         self._ties = (config.site.tie,) if config.site and config.site.tie else ()
+        self._drawn = self._wiring = config.wiring
         self._gates = {source: StampGate(config.timing.timeout_s) for source in (OWN, PLANT)}
         self._latest: dict[str, Measurement] = {}
         self._overdue_at: dict[str, float] = {}
@@ -53,7 +55,7 @@ class Readings:
     def review(self, now: float, orders: Orders) -> None:
         """Take new orders, and let readings age."""
         if self.snapshot and (orders is not self._orders or self._silent(now) != self.snapshot.silent):
-            self._orders = orders
+            self._orders, self._wiring = orders, self._drawn and _in_force(self._drawn, orders)
             self._freeze(now)
 
     def _silent(self, now: float) -> tuple[str, ...]:
@@ -75,11 +77,14 @@ class Readings:
             u for u in known if u.id not in orders.out and (meters[u.id].available if u.id in meters else u.in_service)
         ]
         units = (*able, *[each.unit for each in orders.stand_ins.values()])
+        network = plant if own.lines is None else own
         is_modelled = own.delivery_factor is not None
         has_plant = (is_modelled or events is not own) and not (self._site and self._site.alone)
         self.snapshot = Snapshot(
             meter=own,
-            network=plant if own.lines is None else own,
+            network=without_lines_to(orders.stand_ins, network, last and last.network),
+            wiring=self._wiring,
+            wired=None if network.lines is None else tuple([line.to for line in network.lines]),
             factors=_factors(own if is_modelled else plant, plant if own.limits is None else own, units),
             units=last.units if last and units == last.units else units,
             out=tuple(unit for unit in known if unit.id in orders.out) if orders.out else (),
@@ -100,3 +105,12 @@ def _factors(of_losses: Measurement, of_limits: Measurement, units: Iterable[Uni
     delivery, meters = of_losses.delivery_factor or 1.0, of_losses.units
     of_units = {u.id: (meters[u.id].delivery_factor if u.id in meters else None) or delivery for u in units}
     return Factors(delivery, of_units, of_limits.limits)
+
+
+def _in_force(wiring: Wiring, orders: Orders) -> Wiring:
+    lines = tuple(
+        line.model_copy(update={"rating_mva": orders.ratings_mva.get(frozenset(line.between), line.rating_mva)})
+        for line in wiring.lines
+        if orders.stand_ins.keys().isdisjoint(line.between)
+    )
+    return wiring if lines == wiring.lines else wiring.model_copy(update={"lines": lines})

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from gridconsensus.grid.units import Unit, UnitSettings
-from gridconsensus.protocol.bus_messages import LimitMeter, LineMeter, Measurement
+from gridconsensus.grid.wiring import Wiring
+from gridconsensus.protocol.bus_messages import LimitMeter, Measurement
 from gridconsensus.protocol.forecasts import Forecast
 from gridconsensus.protocol.wall_clock import Clock
 
@@ -47,7 +48,11 @@ class Snapshot(NamedTuple):
     meter: Measurement
     """Its load and its units' outputs."""
     network: Measurement
-    """The one that holds its lines and losses."""
+    """The one that holds its lines and losses. A line that a stand-in replaces is left out, as in `wiring`."""
+    wiring: Wiring | None
+    """With the ratings in force."""
+    wired: tuple[str, ...] | None
+    """The far ends of all metered lines."""
     factors: Factors
     units: tuple[Unit, ...]
     """Those that are available, with the settings in force."""
@@ -67,9 +72,3 @@ class Snapshot(NamedTuple):
     has_plant: bool
     is_real: bool
     """Its meter is not the plant's."""
-
-    @property
-    def lines(self) -> tuple[LineMeter, ...]:
-        """Without those in whose place it has a stand-in."""
-        lines, stand_ins = self.network.lines or (), self.orders.stand_ins
-        return tuple(line for line in lines if line.to not in stand_ins) if stand_ins else lines

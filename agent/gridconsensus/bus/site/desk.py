@@ -12,6 +12,7 @@ from gridconsensus.bus.site.day import Day, day_at
 from gridconsensus.bus.site.habit import Habit
 from gridconsensus.bus.site.memory import Memory
 from gridconsensus.errors import explain
+from gridconsensus.grid.units import UnitSettings
 from gridconsensus.protocol import overrides
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.site import Feed, SiteConfig
@@ -43,6 +44,8 @@ class Desk:
         if len(kept) > overrides.MOST_OVERRIDES:
             return f"bus {bus} has {overrides.MOST_OVERRIDES} overrides already; clear some"
         try:
+            if event.unit and event.settings:
+                self._units[event.unit].with_settings(UnitSettings(**event.settings))
             for name, settings in overrides.settings_of(kept).items():
                 if name == event.unit:
                     self._units[name].under(settings, self._day.settings.get(name))

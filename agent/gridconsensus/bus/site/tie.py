@@ -3,7 +3,7 @@
 The tie's agent leaves the terms in its status: the unit, with its limits less what its own bus needs.
 """
 
-from collections.abc import Container, Mapping
+from collections.abc import Collection, Container, Mapping
 
 from gridconsensus.bus.sensing.snapshot import StandIn
 from gridconsensus.grid.units import Unit
@@ -47,3 +47,11 @@ def with_governors(
         setpoint_mw = commanded_mw.get(name, meter.p_mw) if meter.setpoint_mw is None else meter.setpoint_mw
         meters[name] = meter.model_copy(update={"governor_mw": meter.p_mw - setpoint_mw})
     return reading.model_copy(update={"units": reading.units | meters}) if meters else reading
+
+
+def without_lines_to(buses: Collection[str], reading: Measurement, last: Measurement | None) -> Measurement:
+    """`last` itself if it is the same, since a new object counts as a new reading."""
+    if not (buses and reading.lines):
+        return reading
+    left = reading.model_copy(update={"lines": tuple(line for line in reading.lines if line.to not in buses)})
+    return last if last and left == last else left

@@ -26,7 +26,13 @@ def packed(method: type[Algorithm[Any]]) -> str:
 
 
 def agents(
-    configs: list[dict[str, Any]], brokers: list[str], grid: str, seed: int, niceness: int, state: str | None, method: str | None
+    configs: list[dict[str, Any]],
+    brokers: list[str],
+    grid: str,
+    seed: int,
+    niceness: int,
+    state: str | None,
+    method: str | None,
 ) -> None:
     give_way(niceness)
     if method:

@@ -131,7 +131,14 @@ class LiveGrid:
         configs = [self._configs[bus].model_dump(mode="json") for bus in buses]
         seed, niceness = self._launch.seed, self._niceness.agent
         self.nursery.start(
-            name, jobs.agents, configs=configs, seed=seed, niceness=niceness, state=self._state, method=self._method, **self._place
+            name,
+            jobs.agents,
+            configs=configs,
+            seed=seed,
+            niceness=niceness,
+            state=self._state,
+            method=self._method,
+            **self._place,
         )
 
     async def _guard(self) -> None:
