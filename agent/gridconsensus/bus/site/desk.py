@@ -44,7 +44,7 @@ class Desk:
         if len(kept) > overrides.MOST_OVERRIDES:
             return f"bus {bus} has {overrides.MOST_OVERRIDES} overrides already; clear some"
         try:
-            if event.unit and event.settings:
+            if event.unit and event.do == "set-unit":
                 self._units[event.unit].with_settings(UnitSettings(**event.settings))
             for name, settings in overrides.settings_of(kept).items():
                 if name == event.unit:
