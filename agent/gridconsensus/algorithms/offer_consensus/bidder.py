@@ -150,11 +150,13 @@ class Bidder:
         unit, p_mw, worth = self.unit, self.target_mw, self.price * self.delivery.metered
         up = worth - unit.marginal(p_mw, 1) if p_mw < unit.p_max_mw else -math.inf
         down = unit.marginal(p_mw, -1) - worth if p_mw > unit.p_min_mw else -math.inf
-        return max(up, down) / max(abs(self.price), LEAST_PRICE)
+        # A price that is the difference of large pulls is only as exact as they are.
+        return max(up, down) / max(abs(self.price), self._pull, LEAST_PRICE)
 
     def _rebid(self, grid_size_mw: float) -> None:
         unit, anchor = self.unit, self._anchor
-        span_mw = min(unit.range_mw, grid_size_mw or unit.range_mw) or 1.0  # an unlimited range is no measure of size
+        # An unlimited range is no measure of size, and nor is the rounding that is left of an idle island's demand.
+        span_mw = (grid_size_mw if 1e-12 * unit.range_mw < grid_size_mw < unit.range_mw else unit.range_mw) or 1.0
         scale = max(abs(unit.marginal(anchor.p_mw)), abs(self.price), self._pull, LEAST_PRICE)
         stiffness = max(tuning.PRICE_SPREAD * anchor.firmness * scale / span_mw - 2 * unit.c2, 0.0)
         offer = between_prices(offer_of(unit, anchor.p_mw, stiffness, self.delivery.estimate), LARGEST_NUMBER)

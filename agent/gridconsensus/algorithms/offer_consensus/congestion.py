@@ -3,8 +3,8 @@
     minimise   Σ the area under each offer  +  Σ penalty · excess
     such that  Σ P = demand,   and for each limit   Σ a · P − excess ≤ headroom
 
-The two ends of a line share one excess. The multipliers are λ and each row's μ, and a bus runs where
-its offer meets λ − Σ μ·a.
+A line's bend, if it has one, adds to the sum. The two ends of a line share one excess. The multipliers are
+λ and each row's μ, and a bus runs where its offer meets λ − Σ μ·a.
 """
 
 from collections.abc import Collection, Container, Iterable, Mapping
@@ -34,10 +34,13 @@ class Congestion(NamedTuple):
     price: float
     binding: tuple[tuple[Limit, float], ...]
     """Each with its shadow price."""
+    bent: tuple[tuple[Limit, float], ...] = ()
+    """Each with what its bend charges for one more MVA, which is nothing once the flow rests."""
 
     def price_at(self, bus: str) -> float:
         """The price at which this bus reads its offer."""
-        return self.price - sum(price * limit.factor_at(bus) for limit, price in self.binding)
+        bending = sum(price * limit.bend_at(bus) for limit, price in self.bent)
+        return self.price - bending - sum(price * limit.factor_at(bus) for limit, price in self.binding)
 
     def pull_at(self, bus: str) -> float:
         """What the limits add to that price and take from it, summed without sign."""
@@ -64,20 +67,22 @@ def relieve(
     if not offers:
         return None
     place = {bus: index for index, bus in enumerate([*offers, *(row.bus for row in others)])}
-    factors = np.zeros((len(limits), len(place) + 1))  # the last column takes buses that have gone
-    for number, limit in enumerate(limits):
-        factors[number, [place.get(bus, -1) for bus in limit.buses]] = limit.factors
-    headroom = np.array([limit.room for limit in limits]) - factors[:, len(offers) : -1] @ [
-        row.output_mw for row in others
-    ]
+    bent = [limit for limit in limits if limit.bend]
+    sums = [(limit.buses, limit.factors, limit.room) for limit in limits]
+    sums += [(limit.buses, limit.bend.factors, limit.bend.centre) for limit in bent if limit.bend]
+    factors = np.zeros((len(sums), len(place) + 1))  # the last column takes buses that have gone
+    for number, (buses, own, _) in enumerate(sums):
+        factors[number, [place.get(bus, -1) for bus in buses]] = own
+    headroom = np.array([room for *_, room in sums]) - factors[:, len(offers) : -1] @ [row.output_mw for row in others]
     pieces, factors = _Pieces.of(offers, plain.size_mw), factors[:, : len(offers)]
     taken_mw = pieces.taken_at(plain.price, plain.demand_mw - sum(_output_at(row.offer, plain.price) for row in others))
     headroom -= factors @ pieces.least_mw
     factors = factors[:, pieces.owner]
-    if not len(taken_mw) or (factors @ taken_mw <= headroom).all():
+    if not len(taken_mw) or (not bent and (factors @ taken_mw <= headroom).all()):
         return None
-    prices = _solve(pieces, float(taken_mw.sum()), factors, headroom, limits, plain)
-    return Congestion(prices[0], tuple((limit, mu) for limit, mu in zip(limits, prices[1:], strict=True) if mu > 0))
+    price, *prices = _solve(pieces, float(taken_mw.sum()), factors, headroom, limits, plain)
+    binding = tuple((limit, mu) for limit, mu in zip(limits, prices, strict=False) if mu > 0)
+    return Congestion(price, binding, tuple(zip(bent, prices[len(limits) :], strict=True)))
 
 
 class _Pieces(NamedTuple):
@@ -116,28 +121,32 @@ def _output_at(offer: Offer | None, price: float) -> float:
 def _solve(
     pieces: _Pieces, total_mw: float, factors: Floats, headroom: Floats, limits: list[Limit], plain: Clearing
 ) -> list[float]:
-    """λ, then each μ."""
+    """λ, then each μ, then the price of each bend. The rows of `factors` are the limits', and then the bends'."""
     size_mw = plain.size_mw
     scale = max(abs(plain.price or 0.0), float(np.median(np.abs(pieces.last_price))), LEAST_PRICE)
     penalties = {(limit.kind, limit.id): limit.penalty for limit in limits}
     numbers = {name: number for number, name in enumerate(penalties)}
-    count = len(numbers)
-    eased = np.eye(count)[[numbers[limit.kind, limit.id] for limit in limits]]
+    stiffness = np.array([limit.bend.stiffness for limit in limits if limit.bend])
+    count, bends = len(numbers), len(stiffness)
+    # After the pieces, the variables are each limit's excess and each bend's distance from its centre.
+    eased = np.eye(count + bends)[[*(numbers[limit.kind, limit.id] for limit in limits), *range(count, count + bends)]]
     needed = np.maximum(np.abs(factors).max(axis=1), 0.01 * np.abs(headroom) / size_mw)
-    limit_spans = (eased * needed[:, None]).max(axis=0)
-    limit_spans[limit_spans == 0] = 1.0
-    spans = eased @ limit_spans
+    own_spans = (eased * needed[:, None]).max(axis=0)
+    own_spans[own_spans == 0] = 1.0
+    spans = eased @ own_spans
     curvature = (pieces.last_price - pieces.first_price) / pieces.width_mw * size_mw / scale
-    costs = np.concatenate([pieces.first_price, list(penalties.values()) * limit_spans]) / scale
-    rows = np.block([[np.ones(len(curvature)), np.zeros(count)], [factors / spans[:, None], -eased]])
+    own_costs = np.append(list(penalties.values()), np.zeros(bends)) * own_spans / scale
+    costs = np.concatenate([pieces.first_price / scale, own_costs])
+    rows = np.block([[np.ones(len(curvature)), np.zeros(count + bends)], [factors / spans[:, None], -eased]])
     bounds = np.concatenate([[total_mw], headroom / spans]) / size_mw
     # An excess may be many times the grid's size in these units, and must still cost its penalty and hardly more.
-    of_excess = 1e3 * _LEAST_CURVATURE * costs[-count:] / np.abs(eased * bounds[1:, None]).max(axis=0, initial=1.0)
-    hessian = np.concatenate([np.maximum(curvature, _LEAST_CURVATURE), of_excess])
-    upper = np.concatenate([pieces.width_mw / size_mw, np.full(count, 1e30), bounds])
-    lower = np.concatenate([np.zeros(len(costs)), bounds[:1], np.full(len(headroom), -1e30)])
-    kinds = np.zeros(len(upper), dtype=np.intc)
-    kinds[len(costs)] = _EQUALITY
+    own_curvature = 1e3 * _LEAST_CURVATURE * own_costs / np.abs(eased * bounds[1:, None]).max(axis=0, initial=1.0)
+    own_curvature[count:] = np.maximum(stiffness * own_spans[count:] ** 2 * size_mw / scale, _LEAST_CURVATURE)
+    hessian = np.concatenate([np.maximum(curvature, _LEAST_CURVATURE), own_curvature])
+    is_equality = np.array([True] + [False] * len(limits) + [True] * bends)
+    upper = np.concatenate([pieces.width_mw / size_mw, np.full(count + bends, 1e30), bounds])
+    lower = np.concatenate([np.zeros(len(costs) - bends), np.full(bends, -1e30), np.where(is_equality, bounds, -1e30)])
+    kinds = np.concatenate([np.zeros(len(costs)), _EQUALITY * is_equality]).astype(np.intc)
     # It takes about one iteration for each piece, and its own limit does not grow with them.
     settings = {"primal_tol": _TOLERANCE / 100, "iter_limit": 1000 + 10 * len(upper)}
     found, _, outcome, info = daqp.solve(np.diag(hessian), costs, rows, upper, lower, kinds, **settings)

@@ -6,7 +6,7 @@ from gridconsensus.algorithms.base import Step, View
 from gridconsensus.algorithms.offer_consensus import tuning
 from gridconsensus.algorithms.offer_consensus.clearing import Clearing
 from gridconsensus.algorithms.offer_consensus.congestion import Congestion, SolverError, limits_in, relieve
-from gridconsensus.algorithms.offer_consensus.guard import Guard
+from gridconsensus.algorithms.offer_consensus.guard import Guard, Name
 from gridconsensus.algorithms.offer_consensus.messages import LimitsRow, OfferRow
 from gridconsensus.grid.limits import Bound
 from gridconsensus.protocol.bus_messages import LimitMeter, LimitPrice
@@ -31,6 +31,10 @@ class LimitKeeper:
         self._is_behind = False
         """A newer reading waits for its turn."""
 
+    @property
+    def _prices(self) -> dict[Name, float]:
+        return {limit.name: price for limit, price in self.congestion.binding} if self.congestion else {}
+
     def step(self, view: View, spacing: int) -> None:
         """A row is renewed at most once in `spacing` steps."""
         if view.limits is None:
@@ -52,7 +56,7 @@ class LimitKeeper:
                 0,
                 False,
             )
-            if guard.read(duties, present, limit_precision(len(present), view.noise), view.noise):
+            if guard.read(duties, present, limit_precision(len(present), view.noise), view.noise, self._prices):
                 self.ledger.write(tuple(guard.limits.values()))
 
     def clear(self, view: View, rows: Collection[OfferRow], plain: Clearing) -> None:
@@ -81,7 +85,7 @@ class LimitKeeper:
         step.dispatched = False  # a limit on its way moves setpoints, and shows as no imbalance
         step.unhurried &= not self._is_behind
         step.wants_measurement |= not self._guard.is_settled
-        prices = {limit.name: price for limit, price in self.congestion.binding} if self.congestion else {}
+        prices = self._prices
         if self.congestion:
             step.price = self.congestion.price
             step.congestion_price = sum(prices.get(meter.name, 0.0) * meter.slope for meter in view.limits)

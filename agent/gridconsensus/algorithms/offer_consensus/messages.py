@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from gridconsensus.algorithms.base import MismatchState
 from gridconsensus.grid.fields import Number, Positive
 from gridconsensus.protocol.bus_messages import LimitSide, Table
-from gridconsensus.protocol.wire import MOST_BUSES, SPARSE, Name, Stamp
+from gridconsensus.protocol.wire import MOST_BUSES, SPARSE, Name, Part, Stamp
 
 MOST_OFFER_POINTS = 5000
 _DIP, _ROUNDING = 1e-3, 1e-9
@@ -30,6 +30,14 @@ class OfferRow(NamedTuple):
         return self.mismatch_mw + self.output_mw
 
 
+class Bend(Part):
+    """The curvature of a line's MVA. Moving the flow costs ½ × stiffness × (Σ factor × output − centre)² per hour."""
+
+    factors: tuple[Number, ...]
+    centre: Number
+    stiffness: Positive
+
+
 class Limit(LimitSide):
     """Σ factor × output ≤ room, over these buses."""
 
@@ -38,13 +46,18 @@ class Limit(LimitSide):
     room: Number
     penalty: Positive
     """Per hour, for each MVA or p.u. of excess."""
+    bend: Bend | None = None
+    """Of a line whose MVA is driven towards its least."""
+
+    def bend_at(self, bus: str) -> float:
+        return self.bend.factors[self.buses.index(bus)] if self.bend and bus in self.buses else 0.0
 
     def factor_at(self, bus: str) -> float:
         return self.factors[self.buses.index(bus)] if bus in self.buses else 0.0
 
     @model_validator(mode="after")
     def _has_a_factor_for_each_bus(self) -> Self:
-        if len(self.buses) != len(self.factors):
+        if {len(self.factors), len((self.bend or self).factors)} != {len(self.buses)}:
             raise ValueError("the columns differ in length")
         return self
 

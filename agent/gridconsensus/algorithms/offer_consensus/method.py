@@ -62,9 +62,9 @@ class OfferConsensus(Algorithm[OfferState]):
         tolerance = price_precision(count, view.noise) if view.units else 0.0
         if self._limits.congestion:  # a price is no more exact than the shift factors in it
             tolerance = max(tolerance, SHIFT_FACTOR_TOLERANCE * limit_precision(count))
-        self._decimals = decimals_for(max(self._clearing.size_mw, abs(view.demand_mw), abs(self._output_mw)))
+        self._decimals = decimals_for(max(self._size_mw, abs(view.demand_mw), abs(self._output_mw)))
         # The last term keeps rounding from counting as news.
-        band_mw = demand_band(count, view.noise) * self._clearing.size_mw + 2 * 10**-self._decimals
+        band_mw = demand_band(count, view.noise) * self._size_mw + 2 * 10**-self._decimals
         rebid = self._follow_units(view)
         rebid |= bool(self._bidders) and self._follow_meters(view, tolerance)
         behind = self._update_row(view, rebid, band_mw)
@@ -96,6 +96,11 @@ class OfferConsensus(Algorithm[OfferState]):
     def _output_mw(self) -> float:
         return sum([bidder.target_mw for bidder in self._bidders.values()])
 
+    @property
+    def _size_mw(self) -> float:
+        """Rows hold sums, so they miss what the units of one bus trade with each other."""
+        return max(self._clearing.size_mw, sum([abs(bidder.target_mw) for bidder in self._bidders.values()]) / 2)
+
     def _follow_units(self, view: View) -> bool:
         """Return whether a unit has come, gone, or changed its limits or costs."""
         if view.units is self._units or view.units == self._units:
@@ -104,7 +109,7 @@ class OfferConsensus(Algorithm[OfferState]):
         for unit in view.units:
             points = min(MOST_OFFER_POINTS // len(view.units), tuning.MOST_POINTS)
             if bidder := known.get(unit.id):
-                bidder.take(unit, points, self._clearing.size_mw)
+                bidder.take(unit, points, self._size_mw)
             self._bidders[unit.id] = bidder or Bidder(
                 unit, view.setpoints_mw[unit.id], view.delivery_factors[unit.id], points
             )
@@ -129,7 +134,7 @@ class OfferConsensus(Algorithm[OfferState]):
         for bidder in self._bidders.values():
             bidder.review(tolerance)
             if bidder.stance is not Stance.SETTLED:
-                bidder.learn(meter_pace, grid_pace, self._clearing.size_mw)
+                bidder.learn(meter_pace, grid_pace, self._size_mw)
                 rebid = True
         return rebid
 
@@ -147,7 +152,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._steps_since_writing += 1
         drift_mw = math.inf if row is None else abs(row.demand_mw - sendable(view.demand_mw))
         overdue = self._steps_since_writing >= 2 * _steps_between_offers(view)
-        urgent_mw = tuning.URGENT_DRIFT * self._clearing.size_mw / (len(view.graph.present) or 1)
+        urgent_mw = tuning.URGENT_DRIFT * self._size_mw / (len(view.graph.present) or 1)
         if not (rebid or drift_mw > (band_mw if overdue else max(band_mw, urgent_mw))):
             return drift_mw > band_mw
         offer = row.offer if row and not rebid else self._offer()

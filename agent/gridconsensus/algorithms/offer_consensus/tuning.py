@@ -53,6 +53,8 @@ ROWS_CLEARED_PER_STEP = 10
 
 FACTOR_SHARE = 0.3
 """Of the way from a limit's factors to a reading. More is faster, until reactive flow makes it swing."""
+FLATTENED = 0.9
+"""Of its steepest factors. A line that binds with less gets a bend. More gives one to lines that do well without."""
 NEAR = 0.05
 """Of a rating. With more headroom than this, a limit's factors are not followed closely."""
 MARGIN_PER_NOISE = 0.2
