@@ -32,6 +32,14 @@ def with_every_element():
     return network
 
 
+def with_options():
+    network = networks.example_multivoltage()
+    network.line["temperature_degree_celsius"], network.line["alpha"] = 80.0, 0.004
+    options = {"trafo_model": "pi", "trafo3w_losses": "star", "neglect_open_switch_branches": True}
+    pp.set_user_pf_options(network, consider_line_temperature=True, **options)
+    return network
+
+
 @pytest.mark.parametrize(
     "build",
     [
@@ -49,6 +57,7 @@ def with_every_element():
         networks.case89pegase,
         networks.case118,
         with_every_element,
+        with_options,
     ],
     ids=lambda build: build.__name__,
 )
@@ -107,10 +116,25 @@ def test_what_is_left_out_or_wrong_is_named(caplog):
     network = networks.case9()
     network.load.loc[0, "const_z_p_percent"] = 50
     pp.create_svc(network, 4, 1, -10, 1.0, 140)
+    pp.set_user_pf_options(network, enforce_q_lims=True, max_iteration=30)
     gridconsensus.load_scenario(network)
+    assert "user_pf_options: enforce_q_lims\n" in caplog.text
     assert "depend on voltage: 0" in caplog.text and "may change the power flow: svc" in caplog.text
     network.gen.loc[0, "min_p_mw"] = 999
     with pytest.raises(InputError, match=r"gen0: .*p_min_mw 999 is above"):
         gridconsensus.load_scenario(network)
     with pytest.raises(InputError, match="pandapower cannot convert it"):
         gridconsensus.load_scenario(pp.create_empty_network())
+
+
+@pytest.mark.parametrize("job", [gridconsensus.solve, gridconsensus.simulate])
+def test_a_line_within_its_mva_but_over_its_current_is_named(job):
+    network = pp.create_empty_network()
+    near, far = pp.create_buses(network, 2, 20)
+    pp.create_ext_grid(network, near, vm_pu=0.92)
+    pp.create_line_from_parameters(network, near, far, 2, 0.3, 0.1, 0, max_i_ka=0.1, name="cable")
+    pp.create_load(network, far, 3.4)
+    pp.runpp(network, numba=False)
+    result = job(network, limits=["lines"])
+    assert result.lines[0].mva < result.lines[0].rating_mva
+    assert f"pandapower counts: cable ({network.res_line.loading_percent[0]:.0f}%)" in result.warnings[0]

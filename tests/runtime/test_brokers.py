@@ -4,6 +4,7 @@ import asyncio
 import re
 import signal
 import socket
+import sys
 from contextlib import ExitStack
 from random import Random
 
@@ -21,7 +22,7 @@ from gridconsensus.runtime.mqtt.access import Access, Broker
 from gridconsensus.runtime.mqtt.host import Host
 from gridconsensus.runtime.mqtt.packets import Packet
 from live import Inbox, optimum_of, wait_for_dispatch
-from support import COMMAND, cli, free_port, is_listening, missing, wait_until
+from support import COMMAND, cli, free_port, is_listening, missing, require, wait_until
 
 ALL_BUT_STATES = [f"grid/main/bus/+/{kind}" for kind in ("status", "setpoint", "report", "measurement", "lines")]
 ALL_BUT_STATES += ["grid/main/plant/#"]
@@ -165,3 +166,13 @@ async def test_a_bug_in_a_delayed_delivery_ends_the_host(broker):
     host = Host("buggy", [Buggy()], Access.from_environment([broker.url], "main"), network=Network(delay_s=0.01))
     with pytest.raises(ZeroDivisionError):
         await asyncio.wait_for(host.run(), 30)
+
+
+def test_where_there_is_no_dev_fd_mosquitto_gets_a_file(processes):
+    require("mosquitto")
+    as_on_windows = "import pathlib; pathlib.Path.is_dir = lambda _: False; import gridconsensus.__main__"
+    port = free_port()
+    broker = processes.start(sys.executable, "-c", as_on_windows, "broker", "--port", port)
+    wait_until(lambda: is_listening(port), describe=broker.log.read_text)
+    (mosquitto,) = psutil.Process(broker.pid).children()
+    assert mosquitto.cmdline()[-1].endswith("mosquitto.conf")

@@ -14,6 +14,7 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import listed
 from gridconsensus.grid.terms import windows_of
 from gridconsensus.observe.collector import ResultCollector
+from gridconsensus.observe.currents import with_overcurrents_named
 from gridconsensus.observe.results import PhaseResult, Result, Totals, hours_of, is_feasible
 from gridconsensus.protocol.changes import WINDOW
 from gridconsensus.protocol.plant_messages import Phase
@@ -42,7 +43,8 @@ def solve_centrally(scenario: Scenario) -> Result:
         peaks = {"peak_mismatch_mw": abs(best.mismatch_mw), "peak_frequency_error_hz": 0.0}
         keys = {**dict(best), **effort, **peaks, "algorithm": "central", "label": label, "start_s": start_s}
         phases.append(PhaseResult.beside(Phase.model_validate(keys), best))
-    return Result.of(phases, totals=totals)
+    result = Result.of(phases, totals=totals)
+    return with_overcurrents_named(result) if scenario.rates_currents else result
 
 
 def _phases_of(scenario: Scenario) -> list[tuple[float, str, Grid]]:
@@ -73,11 +75,11 @@ def play_in_virtual_time(
     except KeyboardInterrupt:
         if not collector.has_begun:
             raise
-        return _with_events_not_played(collector, scenario, interrupted=True)
+        return _result_of(collector, scenario, interrupted=True)
     finally:
         if collecting:
             gc.enable()
-    return _with_events_not_played(collector, scenario, timed_out=True)
+    return _result_of(collector, scenario, timed_out=True)
 
 
 async def play_live(
@@ -98,14 +100,15 @@ async def play_live(
             if not (hold or collector.has_begun):
                 raise
             interrupted = not hold
-    return _with_events_not_played(collector, scenario, interrupted, timed_out=not (hold or interrupted))
+    return _result_of(collector, scenario, interrupted, timed_out=not (hold or interrupted))
 
 
-def _with_events_not_played(
+def _result_of(
     collector: ResultCollector, scenario: Scenario, interrupted: bool = False, timed_out: bool = False
 ) -> Result:
     """A script that ran out of time has not converged, however well its grid stands. Part of a profile may."""
     result, left = collector.result(interrupted), scenario.events[collector.events_played :]
+    result = with_overcurrents_named(result) if scenario.rates_currents else result
     if not left or scenario.loop:
         return result
     missed = [str(event) for event in left if not scenario.is_of_profile(event)]

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -42,7 +43,7 @@ class Column:
 
     def error(self, row: int | None, cause: str) -> InputError:
         """About one of its cells, or with None its heading."""
-        line = self.header_line if row is None else self.lines[row]
+        line = max(self.header_line, 1) if row is None else self.lines[row]
         heading = f" ({self.heading[:40]!r})" if self.heading else ""
         return InputError(f"{self.path}, line {line}, column {self.index + 1}{heading}: {cause}")
 
@@ -92,7 +93,8 @@ class _Reading(NamedTuple):
 
 def words(heading: str) -> str:
     """`Time [s]`, `time (s)` and `time_s` are all `time s`."""
-    return " ".join(re.findall(r"[^\s_()\[\]#:]+(?::[ms]+)*", heading[: 2 * LONGEST_CELL].lower()))
+    plain = unicodedata.normalize("NFKC", heading[: 2 * LONGEST_CELL]).lower()
+    return " ".join(re.findall(r"[^\s_()\[\]#:]+(?::[ms]+)*", plain))
 
 
 def read_table(

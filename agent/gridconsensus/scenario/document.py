@@ -13,6 +13,7 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.plant.config import External, Rows, Speed
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.timing import Timing
+from gridconsensus.readers.cases import is_pandapower
 from gridconsensus.scenario.attack_keys import TimedAttack, with_attacks
 from gridconsensus.scenario.grid_keys import GridKeys
 from gridconsensus.scenario.links import check_links
@@ -87,6 +88,7 @@ class Document(TimelineKeys, GridKeys):
             behaviours=self._behaviours(grid),
             time_zone=self.time_zone or (self.profile.time_zone if self.profile else None),
             limits=self._limits(grid),
+            rates_currents=is_pandapower(self.case),
             **{key: getattr(self, key) for key in _PASSED_ON},
         ).with_changes(algorithm=self.algorithm, options=self.options)
         scenario.model_copy(update={"events": self.events}).phases()  # the reader has checked the profile's own

@@ -42,6 +42,8 @@ class Scenario(World):
     title: str = ""
     algorithm: str = DEFAULT_ALGORITHM
     options: dict[str, Any] = {}
+    rates_currents: bool = False
+    """Its ratings stand for currents at nominal voltage, as pandapower's do."""
     line_data_error: Share = 0.0
     time_zone: TimeZone | None = None
     no_plant: bool = False

@@ -12,7 +12,15 @@ from gridconsensus.algorithms.registry import name_of
 from gridconsensus.errors import InputError, explain
 from gridconsensus.grid.model import Grid
 from gridconsensus.protocol.timing import Timing
-from gridconsensus.readers.cases import CASE_SUFFIXES, how_to_convert, is_case, pypower_case_names, read_case
+from gridconsensus.readers.cases import (
+    CASE_SUFFIXES,
+    CaseSource,
+    how_to_convert,
+    is_case,
+    is_pandapower,
+    pypower_case_names,
+    read_case,
+)
 from gridconsensus.readers.cases.limits import FILE_BYTES
 from gridconsensus.readers.text import parsed_json, read_text, read_toml
 from gridconsensus.scenario.document import Document
@@ -38,7 +46,7 @@ def load_scenario(source: Source) -> Scenario:
         return _of_grid(source, "grid")
     if isinstance(source, Mapping):
         if is_case(source):
-            return _of_grid(read_case(source), str(source.get("name") or "case"))
+            return _of_case(source, str(source.get("name") or "case"))
         return _of_keys(_as_in_a_file(source), "scenario", Path())
     if not isinstance(source, str | os.PathLike):
         raise InputError(
@@ -59,9 +67,9 @@ def _of_name(source: str | os.PathLike[str]) -> Scenario:
         if not isinstance(keys, dict):
             raise InputError(f"{path}: a scenario is a JSON object, not a {type(keys).__name__}")
         if "_class" not in keys:  # which marks pandapower's files
-            return _of_grid(read_case(keys), name) if is_case(keys) else _of_keys(keys, str(path), path.parent)
+            return _of_case(keys, name) if is_case(keys) else _of_keys(keys, str(path), path.parent)
     if source in pypower_case_names() or path.suffix.lower() in CASE_SUFFIXES:
-        return _of_grid(read_case(path if path.suffix else name), name)
+        return _of_case(path if path.suffix else name, name)
     near = difflib.get_close_matches(name, [*scenarios, *pypower_case_names()], n=1)
     raise InputError(
         f"{name}: not a bundled scenario, a PYPOWER case, or a .toml, .m, .mat, .py or .json file; "
@@ -70,6 +78,10 @@ def _of_name(source: str | os.PathLike[str]) -> Scenario:
             or (f"did you mean {near[0]}?" if near else "`gridconsensus list` shows what is bundled")
         )
     )
+
+
+def _of_case(case: CaseSource, name: str) -> Scenario:
+    return _of_grid(read_case(case), name).model_copy(update={"rates_currents": is_pandapower(case)})
 
 
 def _of_grid(grid: Grid, name: str) -> Scenario:

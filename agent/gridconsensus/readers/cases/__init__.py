@@ -17,8 +17,10 @@ __all__ = [
     "CASE_SUFFIXES",
     "UNLIMITED_MW",
     "Case",
+    "CaseSource",
     "how_to_convert",
     "is_case",
+    "is_pandapower",
     "load_case",
     "no_costs",
     "pypower_case_names",
@@ -41,7 +43,7 @@ def read_case(source: CaseSource) -> Grid:
 def load_case(source: CaseSource) -> Case:
     """As `read_case`, but the case may lack costs."""
     if isinstance(source, Mapping):
-        if "ext_grid" not in source:
+        if not is_pandapower(source):
             return to_case(Tables("the case dict", plain_fields(source)))
         from gridconsensus.readers.pandapower import from_network
 
@@ -71,6 +73,11 @@ def load_case(source: CaseSource) -> Case:
 def is_case(keys: Mapping[str, Any]) -> bool:
     """Whether a dict is a PYPOWER case or a pandapower network, rather than a scenario."""
     return "baseMVA" in keys or "bus" in keys
+
+
+def is_pandapower(source: CaseSource | None) -> bool:
+    """Whether `load_case` takes it for such a network."""
+    return "ext_grid" in source if isinstance(source, Mapping) else Path(source or "").suffix.lower() == ".json"
 
 
 def no_costs(units: tuple[str, ...]) -> str:

@@ -21,6 +21,12 @@ from gridconsensus.readers.pandapower.units import Fields, is_dispatched, units_
 _ISOLATED = 4
 _LONGEST_NAME = 200
 _LEFT_OUT = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "controller")
+_OPTIONS_FOLLOWED = (
+    *("calculate_voltage_angles", "trafo_model", "trafo3w_losses", "switch_rx_ratio"),
+    *("neglect_open_switch_branches", "consider_line_temperature"),
+)
+_OPTIONS_LEFT_OUT = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "tdpf", "run_control")
+"""These change a power flow too. The others only say how it is solved."""
 _WINDINGS = ("hv", "mv", "lv")
 
 
@@ -48,7 +54,10 @@ class _Converter:
         self._passive = _passive_copy(network)
         to_ppc = import_module("pandapower.converter.pypower.to_ppc").to_ppc
         to_ppc(self._passive, init="flat", mode="pf")
-        # That sets the options, but its tables have lost their idle rows, and with them the way back to the elements.
+        asked = network.get("user_pf_options") or {}
+        self._passive["_options"].update({key: asked[key] for key in _OPTIONS_FOLLOWED if key in asked})
+        warn_of(source, "cannot follow these of its user_pf_options", [k for k in _OPTIONS_LEFT_OUT if asked.get(k)])
+        # `to_ppc` sets the options, but its tables have lost their idle rows, and so the way back to the elements.
         self._tables, _ = import_module("pandapower.pd2ppc")._pd2ppc(self._passive)
         self._lookups = self._passive["_pd2ppc_lookups"]
         self._rows = {int(self._lookups["bus"][index]): index for index in network.bus.index}

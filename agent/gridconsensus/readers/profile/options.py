@@ -3,7 +3,7 @@
 from datetime import date, datetime
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictInt, StrictStr, model_validator
 
 from gridconsensus.grid.fields import NonNegative, Number, Positive, Record, one_of
 
@@ -27,6 +27,12 @@ Heading = Annotated[str, BeforeValidator(_as_text)]
 Headings = Annotated[
     tuple[Heading, ...], Field(min_length=1), BeforeValidator(_as_tuple, json_schema_input_type=str | list[str])
 ]
+Place = Annotated[StrictStr | StrictInt, one_of("a column's heading, or its position from 1")]
+Places = Annotated[
+    tuple[Place, ...],
+    Field(min_length=1),
+    BeforeValidator(_as_tuple, json_schema_input_type=str | int | list[str | int]),
+]
 Moment = Annotated[
     NonNegative | Annotated[datetime, Field(strict=True)] | Annotated[date, Field(strict=True)],
     BeforeValidator(_as_moment),
@@ -37,8 +43,8 @@ Moment = Annotated[
 class Taken(Record):
     """Where one quantity comes from."""
 
-    column: Headings
-    """Several are added up; "*" stands for every column of numbers."""
+    column: Places
+    """A heading, or a position from 1. Several are added up; "*" stands for every column of numbers."""
     scale: Number | None = None
 
     @model_validator(mode="before")
@@ -56,7 +62,7 @@ class ProfileKeys(Record):
     encoding: str | None = None
     """Such as "shift_jis", for text that is neither Unicode nor Western."""
     decimal: Literal[".", ","] | None = None
-    time: Headings | None = None
+    time: Places | None = None
     """The column, or columns, that give the time."""
     step_s: Positive | None = None
     """The length of a numbered period, or of a row if there is no time column."""
@@ -71,12 +77,14 @@ class ProfileKeys(Record):
     """What becomes of a missing row or value."""
     where: dict[str, Headings] = {}
     """Keeps the rows that have one of these texts in each of these columns."""
-    names: Heading | None = None
+    names: Place | None = None
     """In long form, the column that says which series a row belongs to."""
-    values: Heading | None = None
+    values: Place | None = None
     """In long form, the column with the numbers."""
     columns: dict[str, Taken] = {}
     """By what they set: "total", "factor", "bus 3" or "unit pv p_max_mw". Other columns are then left out."""
+    running_totals: bool | None = None
+    """Whether columns of energy are a meter's readings, rather than the energy in each row."""
     scale: Positive = 1.0
     """Multiplies the loads."""
     peak_mw: Positive | None = None

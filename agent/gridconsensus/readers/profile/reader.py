@@ -15,6 +15,7 @@ from gridconsensus.grid.units import Unit, UnitSettings
 from gridconsensus.readers.notices import warn
 from gridconsensus.readers.numbers import Numbers
 from gridconsensus.readers.profile import shapes
+from gridconsensus.readers.profile.advice import entry
 from gridconsensus.readers.profile.choice import Term, choose
 from gridconsensus.readers.profile.layout import read_columns
 from gridconsensus.readers.profile.options import ProfileKeys
@@ -61,10 +62,18 @@ def read_series(path: Path, keys: ProfileKeys, known: Known, grid: Grid | None =
     series: dict[Target, Floats] = {}
     for term in terms:
         series[term.target] = series.get(term.target, 0.0) + values_of(term, plan, numbers, keys)
+    if keys.running_totals:
+        if not any(term.is_energy for term in terms):
+            raise terms[0].column.error(None, 'running_totals: no column is of energy; name its unit, as "total (kWh)"')
+        series = {target: values[:-1] for target, values in series.items()}  # the last reading only ends a row
+        plan = plan._replace(starts_s=plan.starts_s[:-1])
     _scale_loads(series, terms, plan, keys, grid)
     for term in terms:
         if not np.abs(series.get(term.target, 0.0)).max() <= LARGEST_NUMBER:
             raise term.column.error(None, f"once scaled, it is beyond {LARGEST_NUMBER:g}")
+        is_plain = term.target.kind == "bus" and not (term.unit or term.scale)
+        if grid and is_plain and np.abs(series[term.target]).max() > _most_plausible_mw(grid):
+            warn(path, f"took {term.column.heading[:60]!r} for MW, which is far beyond the grid; name its unit if not")
     named = {target.id for target in series if target.kind == "unit"}
     for unit in grid.units if grid else ():
         if unit.id in named:
@@ -117,15 +126,24 @@ def _scale_loads(
         check(series[FACTOR], most, f"a factor lies between 0 and {most} (got {{}}); mark percentages with %")
     if grid and TOTAL in series:
         if grid.demand_mw <= 0:
-            how = 'give them some, or put it on one bus with columns = { "bus ID" = ... } in [profile]'
+            own = entry(f"bus {grid.buses[-1].id}" + f" ({term.unit})" * bool(term.unit), term.column)
+            how = f"give them some, or put it on one bus in [profile], as in columns = {{ {own} }}"
             raise term.column.error(
                 None, f"a total is shared in proportion to the buses' loads, but the grid has none; {how}"
             )
-        capacity_mw = sum(unit.p_max_mw for unit in grid.units if unit.p_max_mw > 0)
-        most_mw = min(LARGEST_FACTOR * max(grid.demand_mw, capacity_mw), _LARGEST_SCALING * grid.demand_mw)
+        most_mw = min(_most_plausible_mw(grid), _LARGEST_SCALING * grid.demand_mw)
         cause = f"a total of {{}} is out of all proportion to the grid's load of {power_text(grid.demand_mw)}"
-        check(series[TOTAL], most_mw, f"{cause}; give peak_mw or scale in [profile]")
-        series[FACTOR] = series.pop(TOTAL) / grid.demand_mw
+        how = f"give its unit, scale or peak in [profile], as in peak_mw = {grid.demand_mw:.3g}"
+        check(np.abs(series[TOTAL]), most_mw, f"{cause}; {how}")
+        factors = series.pop(TOTAL) / grid.demand_mw
+        if factors.min() >= 0:
+            series[FACTOR] = factors
+        else:  # a net meter exports at times, which no factor of the load can say
+            series |= {Target("bus", bus.id): factors * bus.load_mw for bus in grid.buses if bus.load_mw}
+
+
+def _most_plausible_mw(grid: Grid) -> float:
+    return LARGEST_FACTOR * max(grid.demand_mw, sum(unit.p_max_mw for unit in grid.units if unit.p_max_mw > 0))
 
 
 def _is_per_unit(total: Floats, term: Term, keys: ProfileKeys, grid: Grid) -> bool:

@@ -1,5 +1,6 @@
 """Turns the other shapes in which profiles are published into one row for each time and one column for each series."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -9,7 +10,16 @@ from gridconsensus.errors import InputError
 from gridconsensus.readers.notices import some_of, warn_of
 from gridconsensus.readers.numbers import number_readings
 from gridconsensus.readers.profile.options import ProfileKeys
-from gridconsensus.readers.profile.quantities import Known, is_reactive, likeness_to_total, target_of, unit_in
+from gridconsensus.readers.profile.quantities import (
+    Known,
+    is_a_unit,
+    is_missing,
+    is_reactive,
+    likeness_to_total,
+    strange_unit_in,
+    target_of,
+    unit_in,
+)
 from gridconsensus.readers.profile.stamps import looks_dated, looks_like_a_clock
 from gridconsensus.readers.profile.time_columns import TimeColumns, column_named, is_label
 from gridconsensus.readers.table import LIMIT_CELLS, Column, words
@@ -17,7 +27,7 @@ from gridconsensus.readers.table import LIMIT_CELLS, Column, words
 _OF_BUSES = re.compile(r"(?:bus|node)(?: ?(?:id|name|number|no\.?|i))?")
 _OF_UNITS = re.compile(r"(?:unit|generator|gen)(?: ?id)?")
 _OF_SERIES = re.compile(r"(?:.* )?(?:id|zone|area|region|name|series|variable|meter)")
-_OF_MEASURE = re.compile(r"(?:value[ -])?units?|uom")
+_OF_MEASURE = re.compile(r"(?:value[ -])?units?|uom|units? of measure(?:ment)?|einheit")
 _NUMBERED_PERIOD = re.compile(r"(?:h|he|hr|hour|p|period)? ?(\d{1,3})")
 _PERIODS_IN_A_DAY = (24, 25, 48, 50, 96, 100)
 
@@ -39,13 +49,25 @@ def chosen_rows(columns: list[Column], keys: ProfileKeys) -> list[Column]:
 
 
 def with_unit_column_applied(columns: list[Column]) -> list[Column]:
-    """A column `unit` that says MW or kW in every row."""
+    """A column `unit` that says MW or kW in every row. Of several, each speaks of the columns that lead up to it."""
+    said: dict[int, str] = {}
     for column in columns:
-        if _OF_MEASURE.fullmatch(words(column.heading)) and all(map(unit_in, units := set(column.cells))):
+        if _OF_MEASURE.fullmatch(heading := words(column.heading)):
+            units = {cell.lower(): cell for cell in column.cells if not is_missing(cell)}.values()
+            # Under "unit" may also stand the ids of units.
+            if not units or (heading == "unit" and not all(unit_in(u) or is_a_unit(u) for u in units)):
+                continue
             if len(units) > 1:
-                raise column.error(None, f"it mixes {some_of(sorted(units))}; keep one with where in [profile]")
-            return [replace(other, unit=other.unit or column.cells[0]) for other in columns if other is not column]
-    return columns
+                how = f"where = {{ {json.dumps(column.heading)} = {json.dumps(min(units))} }}"
+                raise column.error(None, f"it mixes {some_of(sorted(units))}; keep one in [profile], as in {how}")
+            (said[column.index],) = units
+    if not said:
+        return columns
+    return [
+        replace(column, unit=column.unit or said[next((index for index in said if index > column.index), max(said))])
+        for column in columns
+        if column.index not in said
+    ]
 
 
 def without_reactive_power(columns: list[Column], keys: ProfileKeys, buses: Collection[str]) -> list[Column]:
@@ -131,7 +153,13 @@ def from_long_form(
         )
         cells = [value.cells[own[row]] if row in own else "" for row in rows]
         lines = [value.lines[own.get(row, row)] for row in rows]
-        return replace(value, heading=heading, cells=cells, lines=lines, unit=unit_in(value.heading) or value.unit)
+        return replace(
+            value,
+            heading=heading,
+            cells=cells,
+            lines=lines,
+            unit=unit_in(value.heading) or value.unit or strange_unit_in(value.heading) or "",
+        )
 
     return time.only(rows), [column_of(name, value) for name in series for value in values]
 

@@ -58,12 +58,14 @@ _RESPELLINGS = [
         (r"(?<=\d{4})(,? \d\d?)\.(\d\d)(?:\.00)?$", r"\1:\2"),
         (r"(?<=-\d\dT)(\d\d)(?=$|[Z+-])", r"\1:00"),
         (r"\b(\d\d?)[AB]:", r"\1:"),  # the hour that comes twice
-        (r"^([0-2]?\d)\s*[-–]\s*[0-2]?\d$", r"\1:00"),
+        (r"(?:^|(?<=\d)(,?\s+))(?:[^\W\d]{1,4}\.?\s*)?([0-2]?\d)\s*[-–]\s*[0-2]?\d(?: ?h| Uhr)?$", r"\1\2:00"),
     )
 ]
 _WHOLE_DAYS = re.compile(r"(\d{1,6}) days?")
 _DATE_RANGE = re.compile(r"\s+(?:[-–]|to|bis)\s+")
-_NUMERIC_DATE = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?([-/.年]) ?(\d\d?) ?[-/.月] ?(\d{1,4})[日.]?(?: [^\W\d]+)?")
+_NUMERIC_DATE = re.compile(
+    r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?([-/.年]) ?(\d\d?) ?[-/.月] ?(\d{1,4})[日.]?(?:,? [^\W\d]+\.?)?"
+)
 _DATE_PARTS = re.compile(r"\d+|[^\W\d]+")
 
 

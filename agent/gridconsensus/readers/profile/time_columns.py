@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gridconsensus.errors import InputError
 from gridconsensus.readers.notices import some_of
 from gridconsensus.readers.numbers import number_readings
+from gridconsensus.readers.profile.advice import entry, fullest
 from gridconsensus.readers.profile.stamps import looks_dated, looks_like_a_clock, split_stamp, zone_offset_s
 from gridconsensus.readers.table import Column, words
 
@@ -93,8 +94,10 @@ def marks_the_end(column: Column) -> bool:
     return bool(_ENDING.search(words(column.heading))) and not re.search("from|start|von", column.heading.lower())
 
 
-def column_named(columns: Sequence[Column], heading: str, key: str) -> Column:
-    """By its heading, whatever its letter case and brackets, or by the start of just one heading."""
+def column_named(columns: Sequence[Column], heading: str | int, key: str, entry_name: str | None = None) -> Column:
+    """By its heading, whatever its letter case and brackets, by the start of just one heading, or by its position."""
+    if isinstance(heading, int):
+        return _column_numbered(columns, heading, key)
     for matches in (
         [column for column in columns if column.heading == heading],
         [column for column in columns if words(column.heading) == words(heading)],
@@ -105,11 +108,29 @@ def column_named(columns: Sequence[Column], heading: str, key: str) -> Column:
         if matches:
             break
     headings = some_of([repr(column.heading[:60]) for column in matches or columns], 12)
-    verdict = "several columns are named" if matches else "there is no column"
-    raise InputError(f"{columns[0].path}: {key}: {verdict} {heading!r}; there are {headings}")
+    if not matches:
+        raise InputError(f"{columns[0].path}: {key}: there is no column {heading!r}; there are {headings}")
+    best = fullest(matches)
+    how = f"columns = {{ {entry(entry_name, best, matches)} }}" if entry_name else f"{key} = {best.index + 1}"
+    raise InputError(
+        f"{columns[0].path}: {key}: several columns are named {heading!r}: {headings}, at positions "
+        f"{some_of([column.index + 1 for column in matches], 12)}" + f"; pick one, as in {how}" * (key != "where")
+    )
 
 
-def find_time_columns(columns: Sequence[Column], named: Sequence[str] | None, buses: Collection[str]) -> TimeColumns:
+def _column_numbered(columns: Sequence[Column], number: int, key: str) -> Column:
+    """A heading that is this very number comes first, as buses are often headed so."""
+    headed = [column for column in columns if column.heading == str(number)]
+    placed = [column for column in columns if column.index + 1 == number]
+    if len(headed) == 1 or len(placed) == 1:
+        return (headed if len(headed) == 1 else placed)[0]
+    positions = some_of([f"{column.index + 1} ({column.heading[:40]!r})" for column in columns], 12)
+    raise InputError(f"{columns[0].path}: {key}: there is no column {number} to take; there are {positions}")
+
+
+def find_time_columns(
+    columns: Sequence[Column], named: Sequence[str | int] | None, buses: Collection[str]
+) -> TimeColumns:
     zone = next(
         (c for c in columns if re.search("zone|tz|offset", words(c.heading)) and zone_offset_s(_first(c)) is not None),
         None,

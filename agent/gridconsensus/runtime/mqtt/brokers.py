@@ -5,11 +5,12 @@ import os
 import shutil
 import signal
 import socket
+import subprocess
 import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NoReturn
 
 from gridconsensus.errors import InputError
 from gridconsensus.protocol import topics
@@ -59,11 +60,7 @@ def serve_broker(kind: BrokerKind, host: str, port: int, bus_count: int = 2000) 
         raise InputError(f"cannot listen on {host} port {port}: {getattr(error, 'strerror', None) or error}") from None
     _allow_a_socket_for_each_agent()
     if kind == "mosquitto":
-        with tempfile.TemporaryFile("w") as config:  # it has no name, so nothing is left to clean up
-            config.write(f"listener {port} {host}\nallow_anonymous true\nlog_type error\n{MOSQUITTO_TUNING}")
-            config.seek(0)
-            os.set_inheritable(config.fileno(), True)
-            os.execvp("mosquitto", ["mosquitto", "-c", f"/dev/fd/{config.fileno()}"])
+        _serve_mosquitto(f"listener {port} {host}\nallow_anonymous true\nlog_type error\n{MOSQUITTO_TUNING}")
     from iotcore import IotCoreBroker
 
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -73,6 +70,19 @@ def serve_broker(kind: BrokerKind, host: str, port: int, bus_count: int = 2000) 
         (path := Path(folder, "broker.toml")).write_text(_embedded_configuration(host, port, bus_count))
         broker = IotCoreBroker(config_path=str(path))
     broker.run_forever()
+
+
+def _serve_mosquitto(configuration: str) -> NoReturn:
+    if Path("/dev/fd").is_dir():
+        with tempfile.TemporaryFile("w") as config:  # it has no name, so nothing is left to clean up
+            config.write(configuration)
+            config.seek(0)
+            os.set_inheritable(config.fileno(), True)
+            os.execvp("mosquitto", ["mosquitto", "-c", f"/dev/fd/{config.fileno()}"])
+    # Windows has no such paths, and no process there can take another's place.
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "mosquitto.conf")).write_text(configuration)
+        sys.exit(subprocess.call(["mosquitto", "-c", path]))
 
 
 def _embedded_configuration(host: str, port: int, bus_count: int) -> str:
