@@ -201,6 +201,12 @@ def xu() -> Iterator[Row]:
             paper,
             xu_as_printed(name, epsilon),
         )
+    start = load_scenario("xu-39").model_copy(update={"events": ()}).with_changes(options={"epsilon": 0.02})
+    cut_short = MethodResult.of(start, timeout_s=1.5)
+    trace, served_mw = cut_short.traces[0], sum(max(unit.p_mw, 0.0) for unit in cut_short.phases[0].units)
+    balanced = trace.rounds[np.flatnonzero(np.abs(trace.mismatch_mw) > 1e-3 * served_mw)[-1] + 1]
+    figures = f"{balanced}; {cut_short.cost_gap:.2%}"
+    yield "xu-39", "at ε = 0.02: rounds to 0.1% in balance; cost gap after 1.5 s", "about 50", figures
     result = simulate("xu-200")
     yield "xu-200", "rounds; cost gap", "80, on other coefficients", f"{rounds(result)}; {result.cost_gap:.4%}"
 
