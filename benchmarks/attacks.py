@@ -49,7 +49,7 @@ def liars() -> None:
 def honest_grid(seed: int) -> dict[str, Any]:
     """Noisy and biased meters, lost messages, slow units, a load step and one more event."""
     random = Random(seed)
-    event = random.choice(
+    event: Any = random.choice(
         [{"do": "trip-unit", "unit": 3}, {"do": "stop-agent", "bus": 5}, {"do": "cut-link", "between": [4, 5]}]
     )
     return {

@@ -15,7 +15,7 @@ from gridconsensus.bridge.service import Poller
 from gridconsensus.protocol.bus_messages import Setpoint
 from gridconsensus.protocol.machine import deliver
 
-ILLEGAL_ADDRESS, ILLEGAL_VALUE = 2, 3
+ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 2, 3, 4
 
 
 class Refused(Exception):

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from gridconsensus.bridge.probe import probe
-from stand_ins import ILLEGAL_ADDRESS, Refused, Silent, StandIn, SunSpec, inverter, model
+from stand_ins import DEVICE_FAILURE, ILLEGAL_ADDRESS, Refused, Silent, StandIn, SunSpec, inverter, model
 
 
 class Sma(SunSpec):
@@ -15,7 +15,7 @@ class Sma(SunSpec):
 
     def read(self, address, count):
         if address <= self.address(123, "WMaxLimPct_RvrtTms") < address + count:
-            raise Refused(ILLEGAL_ADDRESS)
+            raise Refused(DEVICE_FAILURE if count > 1 else ILLEGAL_ADDRESS)
         hidden = self.address(123, "WMaxLimPct")
         return [0xFFFF if at == hidden else word for at, word in enumerate(super().read(address, count), address)]
 

@@ -6,7 +6,9 @@ from random import Random
 import pytest
 
 from gridconsensus import InputError, load_scenario, run, simulate, solve
+from gridconsensus.bus.config import AgentConfig
 from gridconsensus.protocol.faults import Channels, Network
+from gridconsensus.runtime.compose.deployment import Deployment
 from gridconsensus.runtime.virtual import VirtualGrid
 from support import ROOT, outputs
 
@@ -111,3 +113,13 @@ def test_links_that_cannot_work_are_refused(source, cause):
     with pytest.raises(InputError) as refusal:
         simulate(source)
     assert cause in str(refusal.value)
+
+
+def test_under_compose_each_agent_is_told_its_own_links():
+    scenario = load_scenario(case9([[1, 2], {"between": [2, 3], "drop": 0.5}]))
+    told = {
+        each.name: AgentConfig.model_validate_json(each.agents)
+        for each in Deployment(scenario).clients()
+        if each.agents
+    }
+    assert (told["bus-2"].network.links, told["bus-9"].network.links) == (scenario.network.links, ())

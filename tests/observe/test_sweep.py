@@ -3,14 +3,16 @@
 import csv
 import os
 
+import nbformat
 import numpy as np
 import pytest
+from nbclient import NotebookClient
 
 from gridconsensus import InputError, compare, plot_sweep, run, simulate, sweep
 from gridconsensus.algorithms import Record
 from gridconsensus.algorithms.offer_consensus import OfferConsensus
 from gridconsensus.algorithms.registry import parse_options
-from support import cli
+from support import ROOT, cli
 
 
 def test_each_combination_is_a_row_with_the_figures_of_that_simulation_and_a_failure_is_one_too():
@@ -73,3 +75,13 @@ def test_the_command_writes_a_table_and_a_figure(tmp_path):
     with (tmp_path / "runs.csv").open() as file:
         assert [row["links"] + row["seed"] for row in csv.DictReader(file)] == ["lines1", "lines2", "ring1", "ring2"]
     assert (tmp_path / "runs.svg").stat().st_size
+
+
+@pytest.mark.long
+def test_the_notebook_makes_a_papers_three_figures(tmp_path):
+    notebook = nbformat.read(ROOT / "examples/paper.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    said = "".join(output.get("text", "") for output in outputs)
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3 and "failed" not in said
+    assert "defence = False: not-converged" in said and "defence = True: converged\n  bus 4 claims" in said

@@ -120,8 +120,6 @@ class Endpoint(Record):
         needed = "run" if isinstance(self, Relay) else "power"
         if (given or isinstance(self, Relay)) and not getattr(given, needed, None):
             raise ValueError(f"its registers or topics need {needed}")
-        if given and self.is_meter and given.written():
-            raise ValueError("a meter is only read, so its map cannot have points to write")
         return self
 
 
@@ -197,6 +195,8 @@ class UnitDevice(Endpoint):
             raise ValueError(
                 "a tie takes no setpoint, so it has no fallback" if self.tie else "fallback_kw is required"
             )
+        if given and self.tie and given.written():
+            raise ValueError("a tie is only read, so its map cannot have points to write")
         if given and given.setpoint and None in (self.p_min_mw, self.p_max_mw):
             raise ValueError("a map tells no ratings, so give p_min_kw and p_max_kw")
         if given and given.reactive and None in (self.q_min_mvar, self.q_max_mvar):
@@ -265,7 +265,7 @@ class BridgeConfig(Record):
 
     def _commanded(self) -> Iterator[object]:
         for device in self.endpoints:
-            if given := device.written_map:
+            if (given := device.written_map) and not device.is_meter:
                 for point in filter(None, (*given.setpoint, given.run)):
                     if isinstance(point, Topic):  # one topic may take several commands, told apart by their payloads
                         yield device.broker, point.topic, point.payload_for(1)

@@ -54,7 +54,7 @@ class Drive:
         self.actuators = {
             quantity: Actuator(control, self._config.revert_s, self._silence_s, is_lossy)
             for quantity, control in controls.items()
-            if control
+            if control and not self.endpoint.is_meter
         }
 
     @property
@@ -109,7 +109,7 @@ class Drive:
 
     def will(self) -> Setting | None:
         """The one message that comes nearest to an MQTT device's fallback."""
-        if not self.endpoint.topics or not (given := self.endpoint.scaled_map) or not given.written():
+        if not self.endpoint.topics or not (given := self.endpoint.scaled_map) or self.endpoint.is_meter:
             return None
         p_mw = getattr(self.endpoint, "fallback_mw", 0.0)
         running = self.endpoint.fallback_closed if isinstance(self.endpoint, Relay) else p_mw != 0

@@ -176,4 +176,4 @@ class RefusalError(DeviceError):
 
 
 class IllegalError(RefusalError):
-    """The exception says that this request can never succeed, unlike "busy" or "device failure"."""
+    """Any exception but "busy", so it would be no use to ask the same again."""

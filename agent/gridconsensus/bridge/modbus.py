@@ -18,8 +18,8 @@ from gridconsensus.bridge.maps import Device, DeviceError, IllegalError, Refusal
 from gridconsensus.bridge.points import Register, Span, Table, spans_of
 from gridconsensus.bridge.sunspec import discover
 
-_ILLEGAL = {1: "illegal function", 2: "illegal address", 3: "illegal value"}
-_PASSING = {4: "device failure", 6: "busy"}
+_REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
+_BUSY = (5, 6)
 _SILENT_BEHIND_A_GATEWAY = (10, 11)
 _LONGEST_ANSWER_S = 3600.0
 
@@ -53,9 +53,9 @@ class Link:
             return answer
         if (code := answer.exception_code) in _SILENT_BEHIND_A_GATEWAY:
             raise DeviceError("its gateway cannot reach it")
-        if code in _ILLEGAL:
-            raise IllegalError(f"it refused {what}: {_ILLEGAL[code]}")
-        raise RefusalError(f"it refused {what}: {_PASSING.get(code, code)}")
+        if code in _BUSY:
+            raise RefusalError(f"it refused {what}: busy")
+        raise IllegalError(f"it refused {what}: {_REFUSALS.get(code, code)}")
 
     async def _open(self, timeout_s: float, pause_s: float) -> AsyncModbusTcpClient:
         client = AsyncModbusTcpClient(
