@@ -76,7 +76,8 @@ class Cycle:
             listeners=links.listeners,
         )
         step = self._algorithm.step(told := attacker.falsify(view) if attacker else view)
-        self.claim_mw = told.demand_mw, view.demand_mw - self.estimator.metered_mw
+        assumed_mw = self.setpoints.shed_mw if snapshot.meter.shed_mw is None else 0.0
+        self.claim_mw = told.demand_mw, view.demand_mw - self.estimator.metered_mw + assumed_mw
         commands = self.equipment.actuate(now, step if links.whole else Step(), self.setpoints.sent_at)
         needs_flows = (estimate.counts_flows or self._algorithm.models_lines) if links.whole else None
         self._command(commands, needs_flows, step.wants_measurement)

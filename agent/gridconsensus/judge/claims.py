@@ -42,7 +42,7 @@ class Claims:
         if has_load:
             self._meters[bus] = measurement
             if not measurement.exact:
-                self._loads[bus].take(measurement.load_mw)
+                self._loads[bus].take(measurement.wanted_mw(0.0))
                 self._metered.add(bus)
             elif (bus, "meter") in self._doubts:
                 self._metered.add(bus)
@@ -69,6 +69,9 @@ class Claims:
         lasting_s = time_s - _TIMEOUTS * self._criteria.timing.timeout_s
         return {bus: text for (bus, _), (since_s, text) in sorted(self._doubts.items()) if since_s <= lasting_s}
 
+    def troubles(self, time_s: float) -> dict[str, str]:
+        return {f"claim/{bus}": text for bus, text in self.named(time_s).items()}
+
     def _note(self, time_s: float, bus: str, check: str, doubt: str | None) -> None:
         if doubt is None:
             self._doubts.pop((bus, check), None)
@@ -81,15 +84,19 @@ class Claims:
         if report is None or report.demand_mw is None:  # an agent of another make may count in another way
             return None
         network = self._networks.get(bus, meter)
-        load_mw = meter.load_mw if meter.exact else self._loads[bus].value
-        shares_mw = [network.loss_mw, *(self._share_mw(line, report, offline) for line in network.lines or ())]
+        load_mw = meter.wanted_mw(0.0) if meter.exact else self._loads[bus].value
+        lines = network.lines or ()
+        shares_mw = [network.loss_mw, *(self._share_mw(line, report, offline) for line in lines)]
         metered_mw = load_mw + sum(shares_mw)
+        allowed_mw = least_mw + _STALENESS * sum(map(abs, shares_mw))
+        allowed_mw += 0.0 if meter.exact else _DEVIATIONS * self._loads[bus].noise.doubt
+        if self._criteria.has_real_equipment:  # one that stands in for a dead tie leaves that line out
+            allowed_mw += sum(abs(line.flow_mw) for line in lines if line.to in offline)
         witnesses = (self._reports.get(other) for other in report.links if other not in offline)
         heard = [each.heard_mw[bus] for each in witnesses if each and each.heard_mw and bus in each.heard_mw]
         claims_mw = [claim_mw - (report.added_mw or 0.0) for claim_mw in heard or [report.demand_mw]]
         claim_mw = min(claims_mw, key=lambda each: abs(each - metered_mw))
-        noise_mw = 0.0 if meter.exact else _DEVIATIONS * self._loads[bus].noise.doubt
-        if abs(claim_mw - metered_mw) <= least_mw + noise_mw + _STALENESS * sum(map(abs, shares_mw)):
+        if abs(claim_mw - metered_mw) <= allowed_mw:
             return None
         return f"bus {bus} claims a demand of {power_text(claim_mw)}, but its meters show {power_text(metered_mw)}"
 

@@ -188,7 +188,7 @@ class Plant:
     def _review_alarms(self, now: float, time_s: float) -> None:
         before = self._alarms.open
         self._phases.review_claims(time_s, self.totals, self._liveness.dead)
-        troubles = {f"claim/{bus}": text for bus, text in self._phases.claims.named(time_s).items()}
+        troubles = self._phases.claims.troubles(time_s)
         troubles |= self._phases.troubles(time_s, self.totals, self._liveness.dead)
         self._alarms.review(time_s, self._meter_watch.troubles(now) | troubles)
         if self._config.external.equipment:  # of a grid that is only simulated, the result says it all

@@ -8,6 +8,7 @@ from gridconsensus.plant.config import Rows, World
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.site import SiteConfig, Timetable
 from gridconsensus.protocol.wall_clock import DAY_S
+from gridconsensus.scenario.links import own_networks
 
 _OF_THE_PLANT = {"meters": "meters", "behaviours": "equipment", "loop": "loop", "line_data_error": "line_data_error"}
 
@@ -20,7 +21,19 @@ def refusals(world: World) -> list[str]:
         found.append("a site goes by the wall clock, so it takes no speed")
     if world.profile and not _is_playable(world.profile):
         found.append("a profile without dates repeats daily, so its times must be within a day")
+    if bus := _tie_bus_with_other_links(world):
+        found.append(f"bus {bus} has the tie, for which its neighbours stand in, so its links must be its lines")
     return found
+
+
+def _tie_bus_with_other_links(world: World) -> str | None:
+    grid, tie = world.grid, tie_of(world.grid)
+    if world.network.links is None or tie is None:
+        return None
+    bus = next(unit.bus for unit in grid.units if unit.id == tie)
+    ways = {way for link in own_networks(world.network, grid)[bus].listed for way in link.ways}
+    lines = {way for other in grid.neighbours()[bus] for way in ((bus, other), (other, bus))}
+    return None if ways == lines else bus
 
 
 def notes(world: World, time_zone: str | None) -> list[str]:

@@ -65,6 +65,7 @@ class Monitor:
             algorithm=scenario.algorithm,
             grid=grid,
             limits=scenario.limits,
+            links=scenario.network.links,
             day=Day(last_row_s=0.0, end_s=DAY_S, loop=True),
         )
         self.memory = memory if memory and memory.scenario == self.conditions.scenario else self.conditions
@@ -120,6 +121,7 @@ class Monitor:
         elif isinstance(message, Measurement):
             self._gates.admit(now, topic, message.stamp)
             self._meter_watch.hear(now, bus, message)
+            self._phases.claims.hear_meter(bus, message)
             self._point.hear(bus, message, self._units[bus], self._setpoints_mw)
             if message.speed and message.time_s is not None:  # a test rig's
                 self._calendar.follow_rig(Clock(now, message.time_s, message.speed))
@@ -177,6 +179,7 @@ class Monitor:
             self._begin(now, "change of load")
         phases.note_totals(now, totals, point.outputs_mw)
         accounts.note(point, totals)
+        phases.review_claims(now, totals, self.conditions.offline)
         before = self._alarms.open
         self._alarms.review(now, self._troubles(now, totals))
         log_changes(before, self._alarms.open)
@@ -214,6 +217,7 @@ class Monitor:
         return {
             **self._point.troubles,
             **of_meters,
+            **self._phases.claims.troubles(now),
             **troubles.of_agents(self._point, self._phases.reports, self.conditions),
             **troubles.of_clocks(self._relay.ahead_s),
             **({} if of_meters or now < self._timing.startup_s else troubles.of_the_balance(self._point, totals)),
