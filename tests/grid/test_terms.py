@@ -20,7 +20,9 @@ def test_the_farm_costs_what_it_should():
     for result in best, played:
         totals = result.totals
         assert running(result) == [18 <= hour < 21 for hour in range(24)]
-        assert (totals.demand_mwh, totals.shed_mwh, max(kw(result, "grid"))) == approx((0.7147, 0.0149, 33.37), rel=1e-3)
+        assert (totals.demand_mwh, totals.shed_mwh, max(kw(result, "grid"))) == approx(
+            (0.7147, 0.0149, 33.37), rel=1e-3
+        )
         assert sum(totals.bill.values()) == approx(totals.cost)
         items = [totals.bill[item] for item in ("diesel: starts", "grid: peak", "hall: shed load")]
         assert items == approx([4, 0.9 * (33.37 - 22), 0.9 * 14.9], rel=1e-3)

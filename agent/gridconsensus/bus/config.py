@@ -44,7 +44,7 @@ class AgentConfig(Record):
     shed: Sheds | None = None
     """Shares of its load that may go without."""
     wiring: Wiring | None = None
-    """Only under a method that models lines."""
+    """Only under a method that models lines, or for a plan within limits."""
     site: SiteConfig | None = None
 
     @model_validator(mode="after")

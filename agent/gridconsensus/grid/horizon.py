@@ -113,7 +113,7 @@ def plan(
     firmness: float = EVENNESS,
 ) -> Plan | None:
     """Batteries and cars are drawn towards `near`, or to 0. None if a solver fails."""
-    floors_mwh = _Model(intervals, start, None).lowest_energies() if _may_shed_for_storage(intervals) else {}
+    floors_mwh = _Model(intervals, start, None).lowest_energies() if _has_reserves_at_stake(intervals) else {}
     model = _Model(intervals, start, floors_mwh)
     model.draw_towards(near, firmness)
     while (answer := model.program.solve(effort)) and model.forbid_cycling(answer):
@@ -121,9 +121,11 @@ def plan(
     return answer and model.read(answer)
 
 
-def _may_shed_for_storage(intervals: Sequence[Interval]) -> bool:
+def _has_reserves_at_stake(intervals: Sequence[Interval]) -> bool:
+    """Prices alone would then keep a store full while load goes without, so a first program settles what gives way."""
     units = [unit for interval in intervals for unit in interval.units]
-    return any(isinstance(unit, ShedLoad) for unit in units) and any(unit.storage for unit in units)
+    may_shed = any(isinstance(unit, ShedLoad) for unit in units)
+    return any(unit.storage and (may_shed or unit.storage.backup_mwh) for unit in units)
 
 
 @dataclass(slots=True)
@@ -155,9 +157,13 @@ class _Model:
     def __init__(
         self, intervals: Sequence[Interval], start: Start, floors_mwh: Mapping[tuple[str, int], float] | None
     ) -> None:
-        """Backup and final energy need be no more than `floors_mwh`. With None, the model is for finding those."""
+        """Backup and final energy need be no more than `floors_mwh`.
+
+        With None the model is for finding those, and counts no money: only what gives way.
+        """
         self.program, self._intervals, self._start, self._floors_mwh = Program(), intervals, start, floors_mwh
         self._choose_scales()
+        self._money = 0.0 if floors_mwh is None else 1 / self._price
         self._rows: list[list[tuple[int, float]]] = []
         self._shortfalls: list[tuple[str, Window, int]] = []
         self._outputs = [{u.id: self._output(u, number) for u in each.units} for number, each in enumerate(intervals)]
@@ -188,14 +194,14 @@ class _Model:
             unit = _within_windows(unit, interval)
         output, base_mw = _Output(unit, number), unit.clip(0.0)
         for side, price, rise, width_mw in _pieces(unit, base_mw):
-            slope = weight * price / self._price
+            slope = weight * price * self._money
             if self._floors_mwh is None and isinstance(unit, ShedLoad):
                 slope = weight * self._penalty(_Rank.SHEDDING, interval)
-            variable = program.variable(slope, width_mw / self._size, weight * rise * self._size / self._price)
+            variable = program.variable(slope, width_mw / self._size, weight * rise * self._size * self._money)
             (output.up if side > 0 else output.down).append(variable)
             output.terms.append((variable, side))
         if unit.commit and unit.size_mw:
-            output.on = program.switch(weight * unit.cost(base_mw) / self._price / self._size)
+            output.on = program.switch(weight * unit.cost(base_mw) * self._money / self._size)
             program.gate(output.up + output.down, output.on, True)
             output.terms.append((output.on, base_mw / self._size))
         else:
@@ -224,7 +230,7 @@ class _Model:
         """A unit that trips is let off the rest of its time, and starts again from off."""
         program, unit = self.program, course[0].unit
         assert unit.commit is not None
-        progress, start_cost = self._start.progress[unit.id], unit.commit.start_cost / self._price / self._size
+        progress, start_cost = self._start.progress[unit.id], unit.commit.start_cost * self._money / self._size
         ons = {output.number: output.on for output in course if output.on is not None}
         switched: dict[bool, list[tuple[float, int]]] = {True: [], False: []}
         for number, on in ons.items():
@@ -255,7 +261,7 @@ class _Model:
                 row_s = first_s if time_s < first_s[1] else row_at(edges_s, time_s)
                 shares[row_s].append((output, (min(end_s, row_s[1]) - time_s) / (row_s[1] - row_s[0])))
                 time_s = row_s[1]
-        price = unit.peak.price / self._price / self._hours
+        price = unit.peak.price * self._money / self._hours
         rises: dict[int, int] = defaultdict(lambda: program.variable(price))
         for row_s, parts in shares.items():
             period, room = unit.peak.period_at(row_s[0]), program.variable()
@@ -302,6 +308,8 @@ class _Model:
         program, unit = self.program, course[0].unit
         assert unit.storage is not None
         span_h = (self._intervals[-1].end_s - self._intervals[0].start_s) / HOUR_S
+        # While it is settled what gives way, less than is gained by serving load now in place of later.
+        per_hour = self._penalty(_Rank.BACKUP) * (_DOUBT if self._floors_mwh is None else 1 / span_h)
         for rank, reserve_mwh in ((_Rank.LEAST_ENERGY, unit.storage.min_mwh), (_Rank.BACKUP, unit.storage.backup_mwh)):
             if reserve_mwh is None or self._level(unit, reserve_mwh) <= 0:
                 continue
@@ -309,7 +317,7 @@ class _Model:
             for output in course:
                 assert output.stored is not None
                 floor_mwh = self._floor(output, reserve_mwh) if rank is _Rank.BACKUP else reserve_mwh
-                owed = program.variable(self._penalty(_Rank.BACKUP) * self._intervals[output.number].hours / span_h)
+                owed = program.variable(per_hour * self._intervals[output.number].hours)
                 program.at_least([(output.stored, 1.0), (owed, 1.0)], self._level(unit, floor_mwh))
                 owed_mwh = 0.0 if before else max(floor_mwh - self._start.energy_mwh[unit.id], 0.0)
                 drawn = program.variable(self._penalty(rank))
@@ -353,7 +361,7 @@ class _Model:
         return bool(cycling)
 
     def lowest_energies(self) -> dict[tuple[str, int], float]:
-        """What each store holds after each interval, if no load is shed for the sake of keeping it full."""
+        """What each store holds after each interval, if its reserves go only to load, deadlines and limits."""
         if (x := self.program.relaxed()) is None:
             return {}
         return {

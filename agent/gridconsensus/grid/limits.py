@@ -1,7 +1,7 @@
 """Which limits of the network a dispatch must respect, and what it costs to exceed one."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from statistics import median
 from typing import Literal, Self, get_args
 
@@ -35,10 +35,11 @@ class Limits(Record):
     """For voltage outside a bus's bounds, and for each radian by which a line's angle is outside its own."""
 
     @classmethod
-    def suited_to(cls, grid: Grid, kinds: Iterable[LimitKind]) -> Self:
-        """With penalties far above what relief usually costs on this grid, whatever its size."""
+    def suited_to(cls, grid: Grid, kinds: Iterable[LimitKind], prices: Iterable[float] = ()) -> Self:
+        """With penalties far above what relief usually costs on this grid, and above these prices that it will see."""
         costs, kinds = usual_costs(grid.units, grid.demand_mw), set(kinds)
-        per_mva = max(_TIMES_THE_MEDIAN_COST * median(costs), _TIMES_THE_DEAREST_COST * max(costs))
+        dearest = max(*costs, *map(abs, prices), *(tier.price for bus in grid.buses for tier in bus.shed or ()), 0.0)
+        per_mva = max(_TIMES_THE_MEDIAN_COST * median(costs), _TIMES_THE_DEAREST_COST * dearest)
         if grid.reactive or "angles" in kinds:
             per_mva *= _STIFFER_IN_THE_FULL_PROBLEM
         # A voltage is worth the flow that would drop as much along the median line.
@@ -50,9 +51,9 @@ class Limits(Record):
             penalty_per_pu=min(per_pu, LARGEST_NUMBER),
         )
 
-    def changed_to(self, kinds: Iterable[LimitKind], before: Grid, grid: Grid) -> Self:
+    def changed_to(self, kinds: Iterable[LimitKind], before: Grid, grid: Grid, prices: Sequence[float] = ()) -> Self:
         """Penalties that somebody chose are kept; the others suit the new problem."""
-        usual, suited = self.suited_to(before, self.kinds), self.suited_to(grid, kinds)
+        usual, suited = self.suited_to(before, self.kinds, prices), self.suited_to(grid, kinds, prices)
         return suited.model_copy(
             update={key: value for key, value in self if key != "kinds" and value != getattr(usual, key)}
         )

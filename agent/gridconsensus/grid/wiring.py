@@ -19,10 +19,19 @@ class Wiring(Record):
     base_mva: Positive = 100.0
     reactive: bool = False
     limits: Limits | None = None
+    lossless: bool = False
+    """The grid has no AC model: flows are active power alone, and there are no voltages."""
 
     @classmethod
     def of(cls, bus: Bus, lines: Iterable[Line], grid: Grid, limits: Limits | None) -> Self:
-        return cls(bus=bus, lines=tuple(lines), base_mva=grid.base_mva, reactive=bool(grid.reactive), limits=limits)
+        return cls(
+            bus=bus,
+            lines=tuple(lines),
+            base_mva=grid.base_mva,
+            reactive=bool(grid.reactive),
+            limits=limits,
+            lossless=grid.losses != "ac",
+        )
 
     @model_validator(mode="after")
     def _holds_only_its_own_lines(self) -> Self:

@@ -21,7 +21,8 @@ def broken_promise(phase: Phase, best: Dispatch, grid: Grid, promise: str | None
     price = best.price or 0.0
     excess = phase.cost + price * phase.mismatch_mw - best.cost
     # Income can cancel costs, so their sum is no scale.
-    scale = max(abs(best.cost), abs(price) * sum(abs(unit.p_mw) for unit in best.units) / 2)
+    worth = max(abs(price), abs(phase.price or 0.0))  # at a kink the optimum's price may be any in a range
+    scale = max(abs(best.cost), worth * sum(abs(unit.p_mw) for unit in best.units) / 2)
     if excess <= cost_tolerance(phase.tolerance) * scale or not scale:
         return None
     return f"the cost is {excess / scale:.3%} above that of {goal}, which {phase.algorithm} promises"

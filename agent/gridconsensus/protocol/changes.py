@@ -93,6 +93,10 @@ def _between_buses(conditions: Conditions, event: Event, between: tuple[str, str
     return _with_grid(conditions, lines=lines)
 
 
+def prices_in(events: Iterable[Event]) -> list[float]:
+    return [price for event in events for price in (event.c1, event.sell_price) if price is not None]
+
+
 def planned_buses(grid: Grid, events: Iterable[Event]) -> set[str]:
     """Those with a unit that needs a plan, at the start or after any of these events."""
     found = {unit.bus for unit in grid.units if unit.is_planned}

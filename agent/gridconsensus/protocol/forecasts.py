@@ -11,6 +11,7 @@ from gridconsensus.grid.fields import Number
 from gridconsensus.grid.progress import Progress
 from gridconsensus.grid.terms import Sheds
 from gridconsensus.grid.units import Unit
+from gridconsensus.grid.wiring import Wiring
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, SPARSE, Count, Message, Name, Names, Part, Stamp, Text
 
 MOST_INTERVALS = 400
@@ -99,6 +100,8 @@ class Outlook(Part):
     progress: Annotated[dict[Name, Progress], Field(max_length=MOST_LINKS), SPARSE] = {}
     """Of each unit with `commit`, `peak` or `needs`."""
     shed: Sheds | None = None
+    wiring: Wiring | None = None
+    """Under limits: its bounds, its reactive load and its closed lines, with the ratings in force."""
     links: Names | None = None
     """Under a method that gossips no graph."""
     revision: Count | None = None

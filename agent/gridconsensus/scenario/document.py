@@ -11,6 +11,7 @@ from gridconsensus.grid.fields import Id, Positive
 from gridconsensus.grid.limits import LimitKind, Limits, limit_kinds
 from gridconsensus.grid.model import Grid
 from gridconsensus.plant.config import External, Rows, Speed
+from gridconsensus.protocol.changes import prices_in
 from gridconsensus.protocol.faults import Network
 from gridconsensus.protocol.timing import Timing
 from gridconsensus.readers.cases import is_pandapower
@@ -87,19 +88,19 @@ class Document(TimelineKeys, GridKeys):
             forecast=self.read_forecast(folder, grid),
             behaviours=self._behaviours(grid),
             time_zone=self.time_zone or (self.profile.time_zone if self.profile else None),
-            limits=self._limits(grid),
+            limits=self._limits(grid, prices_in(timeline.events)),
             rates_currents=is_pandapower(self.case),
             **{key: getattr(self, key) for key in _PASSED_ON},
         ).with_changes(algorithm=self.algorithm, options=self.options)
         scenario.model_copy(update={"events": self.events}).phases()  # the reader has checked the profile's own
         return scenario
 
-    def _limits(self, grid: Grid) -> Limits | None:
+    def _limits(self, grid: Grid, prices: list[float]) -> Limits | None:
         given = self.model_dump(include={"penalty_per_mva", "penalty_per_pu"}, exclude_none=True)
         if given and not self.limits:
             raise InputError(f'{min(given)}: it needs limits = ["lines"] or ["lines", "voltages"]')
         kinds = limit_kinds(self.limits)
-        return Limits.suited_to(grid, kinds).model_copy(update=given) if kinds else None
+        return Limits.suited_to(grid, kinds, prices).model_copy(update=given) if kinds else None
 
     def _behaviours(self, grid: Grid) -> dict[str, Behaviour]:
         behaviours: dict[str, Behaviour] = {}

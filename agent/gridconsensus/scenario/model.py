@@ -102,7 +102,12 @@ class Scenario(World):
     def _limits_of(self, names: Iterable[str] | None, grid: Grid) -> Limits | None:
         if not (kinds := limit_kinds((self.limits.kinds if self.limits else ()) if names is None else names)):
             return None
-        return self.limits.changed_to(kinds, self.grid, grid) if self.limits else Limits.suited_to(grid, kinds)
+        prices = changes.prices_in(self.events)
+        return (
+            self.limits.changed_to(kinds, self.grid, grid, prices)
+            if self.limits
+            else Limits.suited_to(grid, kinds, prices)
+        )
 
     @property
     def beyond_active_power(self) -> str | None:
@@ -225,7 +230,8 @@ class Scenario(World):
         settings: dict[str, dict[str, Any]] = {
             bus: {**self.agent_settings(), "network": network} for bus, network in networks.items()
         }
-        is_modelled = find_algorithm(self.algorithm).models_lines
+        is_planned_within = bool(self.limits and changes.planned_buses(self.grid, self.events))
+        is_modelled = is_planned_within or find_algorithm(self.algorithm).models_lines
         wirings = wirings_of(self.grid, self.limits, self.line_data_error, seed) if is_modelled else {}
         return {
             bus: AgentConfig(

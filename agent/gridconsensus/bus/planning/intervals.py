@@ -5,8 +5,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
+import numpy as np
+
+from gridconsensus.bus.planning.network import LinearLimits
 from gridconsensus.bus.planning.orders import Answer, Question
 from gridconsensus.grid.horizon import Interval, Plan, Row, Start, plan
+from gridconsensus.grid.limits import LIMIT_TOLERANCE
 from gridconsensus.grid.outcome import shortfall_text
 from gridconsensus.grid.program import Effort
 from gridconsensus.grid.progress import Progress
@@ -19,6 +23,7 @@ from gridconsensus.protocol.wire import MOST_LINKS, sendable
 _EFFORT = Effort(gap=5e-4, nodes=100)
 _INTERVALS_SENT = 2
 """The second bridges the moment between the turn of a row and the next plan."""
+_FEW_LIMITS, _MOST_PASSES = 6, 4
 _LONGEST_S = 400 * DAY_S
 _DOUBT = 2e-4
 """For each hour ahead: how much less shed load counts then. An outage may end early, so storage serves the present."""
@@ -32,20 +37,47 @@ def plan_from(question: Question) -> Answer | None:
         for bus, outlook in sorted(outlooks.items())
     }
     start = _start(question, units)
-    intervals = []
+    intervals, demands = [], []
     for start_s, end_s in pairwise([time_s, *_ends_s(question, start)]):
-        demand_mw, running = 0.0, []
+        demands_mw, running = {}, []
         for bus, own in units.items():
             outlook, forecast = outlooks[bus], forecasts.get(bus) if start_s > time_s else None
             number = forecast.interval_at(start_s) if forecast else 0
             load_mw = forecast.load_mw[number] if forecast and forecast.load_mw else outlook.load_mw
-            demand_mw += outlook.demand_mw + load_mw - outlook.load_mw
+            demands_mw[bus] = outlook.demand_mw + load_mw - outlook.load_mw
             running += [_expected(bus, unit, forecast, number) for unit in own]
             for unit in shed_loads(bus, outlook.shed, load_mw):
                 running.append(unit.model_copy(update={"c1": unit.c1 / (1 + _DOUBT * (start_s - time_s) / HOUR_S)}))
-        intervals.append(Interval(start_s, end_s, running, [Row({unit.id: 1.0 for unit in running}, demand_mw)]))
-    found = plan(intervals, start, _EFFORT)
+        balance = Row({unit.id: 1.0 for unit in running}, sum(demands_mw.values()))
+        intervals.append(Interval(start_s, end_s, running, [balance]))
+        demands.append(demands_mw)
+    found = _plan_within(LinearLimits(outlooks), intervals, demands, start)
     return found and Answer(_schedule(intervals, found), _whole(intervals, start, found))
+
+
+def _plan_within(
+    limits: LinearLimits, intervals: Sequence[Interval], demands: Sequence[Mapping[str, float]], start: Start
+) -> Plan | None:
+    """Again and again, until no limit is broken that it left out, and none that it took in was misjudged.
+
+    Of many limits few matter, so each then enters only once a plan has broken it.
+    """
+    if not limits:
+        return plan(intervals, start, _EFFORT)
+    chosen, errors = np.full(len(limits), len(limits) <= _FEW_LIMITS), np.zeros((len(intervals), len(limits)))
+    for _ in range(_MOST_PASSES):
+        numbers, within = np.flatnonzero(chosen).tolist(), []
+        for each, demands_mw, error in zip(intervals, demands, errors, strict=True):
+            within.append(each._replace(rows=[*each.rows, *limits.rows(numbers, each.units, demands_mw, error)]))
+        if (found := plan(within, start, _EFFORT)) is None:
+            break
+        steps = zip(intervals, found.orders, demands, strict=True)
+        linear, exact = np.array([limits.excess(each.units, orders, mw) for each, orders, mw in steps]).swapaxes(0, 1)
+        band, believed = LIMIT_TOLERANCE * limits.spans, np.where(chosen, linear + errors, -np.inf)
+        if not (is_wrong := (np.maximum(believed, exact) > -band) & (np.abs(believed - exact) > band)).any():
+            break
+        chosen, errors = chosen | is_wrong.any(axis=0), exact - linear
+    return found
 
 
 def _start(question: Question, units: Mapping[str, Sequence[Unit]]) -> Start:
@@ -85,7 +117,7 @@ def _expected(bus: str, unit: Unit, forecast: Forecast | None, number: int) -> U
     least_mw = min(keys.pop("p_min_mw", unit.p_min_mw), most_mw)
     if unit.shifts_energy:
         least_mw, most_mw = min(least_mw, 0), max(most_mw, 0) if unit.storage else min(most_mw, 0)
-    return unit.within(least_mw, most_mw).model_copy(update={**keys, "id": f"{bus}/{unit.id}"})
+    return unit.within(least_mw, most_mw).model_copy(update={**keys, "id": f"{bus}/{unit.id}", "bus": bus})
 
 
 def _schedule(intervals: Sequence[Interval], found: Plan) -> Schedule:

@@ -14,6 +14,9 @@ CHANGE = 0.002
 _SPREAD = 1.0
 """Of the price, over a unit's range. Less answers a surprise more strongly, and strays further for nothing."""
 
+_FIRMNESS = 0.15
+"""Of the price: how far it must differ from the plan's to move a unit off a firm order. It covers marginal losses."""
+
 
 class Question(NamedTuple):
     """What a plan is made from, by bus."""
@@ -40,14 +43,25 @@ class Order(NamedTuple):
     """None leaves the unit as it is."""
     peak_mw: float | None = None
     warning: str | None = None
+    is_firm: bool = False
+    """A limit ahead may hang on it, so it holds against the small differences in price that losses make."""
 
     def hours_from(self, time_s: float) -> float:
         return max(self.until_s - time_s, 1e-3) / HOUR_S
 
     def offer(self, unit: Unit, least_mw: float, most_mw: float) -> Unit:
         """With a quadratic cost that passes through the planned power at the plan's price."""
-        c2 = _SPREAD * max(abs(self.price), abs(self.usual_price), LEAST_PRICE) / (unit.range_mw or 1.0) / 2
-        costs = {"c2": c2, "c1": self.price - 2 * c2 * self.p_mw, "c0": 0.0, "sell_price": None, "storage": None}
+        scale, range_mw = max(abs(self.price), abs(self.usual_price), LEAST_PRICE), unit.range_mw or 1.0
+        c2, step = _SPREAD * scale / range_mw / 2, _FIRMNESS * scale * range_mw
+        costs: dict[str, object] = {
+            "c2": c2,
+            "c1": self.price - 2 * c2 * self.p_mw,
+            "c0": 0.0,
+            "sell_price": None,
+            "storage": None,
+        }
+        if self.is_firm:
+            costs["points"] = (self.p_mw - range_mw, step), (self.p_mw, 0.0), (self.p_mw + range_mw, step)
         return unit.within(unit.clip(min(least_mw, most_mw)), unit.clip(most_mw)).model_copy(update=costs)
 
     def most_mw(self, to_floor_mw: float, band_mw: float) -> float:
@@ -55,7 +69,7 @@ class Order(NamedTuple):
         return max(to_floor_mw, self.p_mw) if self.p_mw <= to_floor_mw + band_mw else float("inf")
 
 
-def order_in(schedule: Schedule | None, bus: str, unit: str, time_s: float) -> Order | None:
+def order_in(schedule: Schedule | None, bus: str, unit: str, time_s: float, is_firm: bool) -> Order | None:
     if schedule is None or (orders := schedule.orders.get(bus, {}).get(unit)) is None:
         return None
     number = bisect_right(schedule.times_s, time_s, 1) - 1
@@ -67,4 +81,5 @@ def order_in(schedule: Schedule | None, bus: str, unit: str, time_s: float) -> O
         running=None if number else orders.running,
         peak_mw=orders.peak_mw[number] if orders.peak_mw else None,
         warning=orders.warning,
+        is_firm=is_firm,
     )

@@ -50,7 +50,7 @@ class OwnUnits:
 
     def insist(self, snapshot: Snapshot) -> bool:
         """Whether they want a plan even with no forecast. The simple rule knows of no backup and no limit."""
-        is_limited = snapshot.factors.limits is not None
+        is_limited = bool(self._config.wiring and self._config.wiring.limits)
         stores = (unit.storage for unit in snapshot.units if unit.storage)
         return bool(self._trackers) or any(is_limited or storage.backup_mwh for storage in stores)
 
@@ -84,8 +84,9 @@ class OwnUnits:
             store.note_price(time_s, price)
 
     def obey(self, time_s: float, schedule: Schedule | None) -> None:
+        is_firm = bool((wiring := self._config.wiring) and wiring.limits and not wiring.lossless)
         for name, part in (self._stores | self._trackers).items():
-            part.obey(time_s, order_in(schedule, self._config.bus, name, time_s))
+            part.obey(time_s, order_in(schedule, self._config.bus, name, time_s, is_firm))
         self._remember()
 
     def offers(self, time_s: float, snapshot: Snapshot, load_mw: float) -> tuple[Unit, ...]:

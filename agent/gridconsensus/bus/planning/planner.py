@@ -20,6 +20,7 @@ from gridconsensus.bus.sensing.estimator import Estimate
 from gridconsensus.bus.sensing.snapshot import Snapshot
 from gridconsensus.bus.units.equipment import Equipment
 from gridconsensus.grid.units import Unit
+from gridconsensus.grid.wiring import Wiring
 from gridconsensus.protocol.bus_messages import ForecastRow, OutlookRow
 from gridconsensus.protocol.forecasts import Outlook, Schedule
 from gridconsensus.protocol.ledger import Identity, Ledger
@@ -109,9 +110,14 @@ class Planner:
             "can_plan": self.own.are_planned,
             "insists": self.own.insist(snapshot),
         }
-        if told is None or self._is_outdated(told, time_s, units, estimate):
+        wiring = _in_force(self._config.wiring, snapshot)
+        if (
+            told is None
+            or _lines_of(told.wiring) != _lines_of(wiring)
+            or self._is_outdated(told, time_s, units, estimate)
+        ):
             keys.update(load_mw=estimate.load_mw, demand_mw=sendable(estimate.demand_mw), units=units)
-            keys.update(shed=self._config.shed, revision=(told.revision or 0) + 1 if told else 0)
+            keys.update(shed=self._config.shed, wiring=wiring, revision=(told.revision or 0) + 1 if told else 0)
         elif all(getattr(told, key) == value for key, value in keys.items()) and not self.own.have_new_orders(told):
             return
         self._outlooks.write(trusted(Outlook, dict(told or {}) | keys | self.own.expected(time_s) | {"time_s": time_s}))
@@ -160,6 +166,31 @@ class Planner:
         is_waiting = (self._is_wanted or self.own.insist(snapshot)) and self.own.lack_orders(snapshot)
         self._waits_since = min(self._waits_since, now) if is_waiting else math.inf
         self._has_given_up = now > self._waits_since + self._config.timing.startup_s
+
+
+def _in_force(wiring: Wiring | None, snapshot: Snapshot) -> Wiring | None:
+    """As the meters have it now, where they say."""
+    if not (wiring and wiring.limits):
+        return None
+    lines = []
+    for line in wiring.lines:
+        meters = (
+            each for each in snapshot.network.lines or () if each.to in line.between and each.id in (None, line.id)
+        )
+        if meter := next(meters, None):
+            lines.append(
+                line.model_copy(update={"in_service": True, "rating_mva": meter.rating_mva or line.rating_mva})
+            )
+        elif snapshot.network.lines is None and line.in_service:
+            lines.append(line)
+    load_mvar = wiring.bus.load_mvar if snapshot.meter.load_mvar is None else snapshot.meter.load_mvar
+    return wiring.model_copy(
+        update={"bus": wiring.bus.model_copy(update={"load_mvar": load_mvar}), "lines": tuple(lines)}
+    )
+
+
+def _lines_of(wiring: Wiring | None) -> object:
+    return wiring and wiring.lines
 
 
 def _revision_of(row: OutlookRow) -> object:

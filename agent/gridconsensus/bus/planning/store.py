@@ -12,7 +12,8 @@ from gridconsensus.grid.units import Storage, Unit
 from gridconsensus.protocol.filtering import Noise
 
 _EMPTY = 2e-4
-"""Of its capacity: this near to a bound, it stops."""
+"""Of its capacity: under the rule, it stops this near to a bound. An order may run it to the very end."""
+_ROUNDING = 1e-9
 _RULE_STEP = 0.02
 """Of its capacity. Less follows the rule more closely, and costs messages."""
 _RULE_RESERVE_S = 60.0
@@ -74,7 +75,7 @@ class Store:
             return self._keep(("idle", unit), unit.within(0.0, 0.0))
         energy_mwh = self.energy_at(storage, time_s)
         left_mwh, free_mwh = (
-            room if room > _EMPTY * storage.capacity_mwh else 0.0
+            room if room > (_ROUNDING if self.order else _EMPTY) * storage.capacity_mwh else 0.0
             for room in (energy_mwh - storage.min_mwh, storage.capacity_mwh - energy_mwh)
         )
         order, charge = self.order, left_mwh / ((left_mwh + free_mwh) or 1.0)
