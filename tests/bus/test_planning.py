@@ -15,7 +15,7 @@ from gridconsensus.protocol.bus_messages import Measurement, Setpoint
 from gridconsensus.protocol.forecasts import WholePlan
 from gridconsensus.protocol.machine import Publish
 from gridconsensus.runtime.virtual import VirtualGrid
-from sites import DIESEL, HOUR, SUPPLY, battery, car, kw, kwh, running, site, warnings_of
+from homes import DIESEL, HOUR, SUPPLY, battery, car, kw, kwh, running, site, warnings_of
 
 METHODS = ["offer-consensus", "tree-clearing"]
 
