@@ -6,9 +6,9 @@ from pytest import approx
 from gridconsensus import InputError, load_scenario, simulate, solve
 from gridconsensus.grid.progress import Progress
 from gridconsensus.grid.units import Unit
+from homes import DIESEL, HOUR, SUPPLY, battery, both, car, kw, kwh, running, site, warnings_of
 from site_days import SiteDay
 from site_plan import FARM, broken_terms
-from homes import DIESEL, HOUR, SUPPLY, battery, both, car, kw, kwh, running, site, warnings_of
 
 SHED = [{"share": 0.2, "price": 300}, {"share": 0.4, "price": 900}]
 

@@ -2,7 +2,7 @@
 
 import binascii
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -14,9 +14,9 @@ from gridconsensus.grid.opf.steering import CHOICES, Move, Progress
 from gridconsensus.grid.opf.survey import Scale, Survey
 from gridconsensus.protocol.wire import MOST_BUSES, MOST_LINKS, SPARSE, Name, Part
 
-Task = Literal["survey", "linearise", "try", "settle", "share"]
+Task = Literal["survey", "linearise", "try", "settle"]
 Buses = Annotated[tuple[Name, ...], Field(max_length=MOST_BUSES)]
-MOST_LEEWAY = 16
+_MOST_CORRECTIONS, _MOST_LEEWAY = 12, 16
 
 
 def packed(*arrays: Floats) -> str:
@@ -95,10 +95,18 @@ class Standing(Part):
     """What no dispatch can supply; negative for a surplus."""
     has_failed: Annotated[bool, SPARSE] = False
     """The last search did not converge, so units only share the demand."""
+    is_strained: Annotated[bool, SPARSE] = False
+    """The last optimum needs more than its units can give: power, or a voltage that they cannot hold."""
     deferred: Annotated[Tally, SPARSE] = 0
     """Searches in a row that could not take new offsets, since the grid had changed."""
     corrections: Annotated[Tally, SPARSE] = 0
     """Searches in a row that had nothing but new meter readings to answer."""
+
+    @property
+    def leeway(self) -> float:
+        """Above 1, the loop only circles, as where limits cannot be met. So that it comes to rest, it then leaves the
+        limits be, and puts up with this many times the usual error in the balance."""
+        return float(min(1.3 ** min(max(self.corrections - _MOST_CORRECTIONS, 0), 99), _MOST_LEEWAY))
 
 
 class Call(Part):
@@ -119,13 +127,20 @@ class Call(Part):
     solutions: Solutions | None = None
     """try. Each bus replaces it with its own before it passes the call on."""
     share: Annotated[Number, Field(ge=-1, le=1)] | None = None
-    """share: each unit goes so far towards its most, or its least if this is negative."""
+    """With any task, for want of an optimum: each unit goes so far towards its most, or if negative its least."""
 
     @model_validator(mode="after")
     def _suits_its_task(self) -> Self:
         if self.progress and not (self.progress.products > 0 and self.progress.gap > 0):
             raise ValueError("progress needs a gap")
         return self
+
+
+class Balance(NamedTuple):
+    demand_mw: Number
+    output_mw: Number
+    least_mw: Number
+    most_mw: Number
 
 
 class Findings(Part):
@@ -136,9 +151,6 @@ class Findings(Part):
     their ranges, [whether the best slack bus holds a voltage, its largest unit's size, its id]]. Power is in MW."""
     unheard: Annotated[dict[Name, int], Field(max_length=MOST_BUSES)] = {}
     """For each line with no link beside it, +1 at its near bus and −1 at its far one. Absent buses end below 0."""
-    demand_mw: Number = 0.0
-    """With metered losses."""
-    output_mw: Number = 0.0
     change_mw: Annotated[NonNegative, SPARSE] = 0.0
     """In loads and units since the last search, added without sign. Any news makes it more than 0."""
     tie_change_mw: Annotated[NonNegative, SPARSE] = 0.0
@@ -153,13 +165,15 @@ class Findings(Part):
 
 
 class Sum(Part):
-    """The answer for a whole subtree. Of the last four keys, it has those of its wave's task."""
+    """The answer for a whole subtree. From `findings` on, it has the keys of its wave's task."""
 
     buses: Tally
     """Those that could do the task."""
     height: Tally
     seal: Tally
     """The exclusive or, over both ends of all its links, of a hash of the link. The whole tree's is 0."""
+    balance: Balance
+    """[demand with metered losses, setpoints, the units' least, their most], in MW."""
     has_failed: Annotated[bool, SPARSE] = False
     """Some bus's numbers are no longer finite."""
     findings: Findings | None = None
@@ -170,6 +184,8 @@ class Sum(Part):
     """try: the longest primal and dual steps for each barrier, and then the three terms of the gap after them."""
     prices: tuple[float, float] | None = None
     """settle: the sums of size × nodal price, and of size, over the units."""
+    is_strained: Annotated[bool, SPARSE] = False
+    """settle."""
 
 
 class NewtonState(WaveState[Call, Sum]):

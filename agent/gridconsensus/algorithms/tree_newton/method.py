@@ -6,7 +6,7 @@ from typing import Any
 from numpy.linalg import LinAlgError
 
 from gridconsensus.algorithms.base import Step, View, balance_warning
-from gridconsensus.algorithms.tree_newton.dispatcher import Dispatcher
+from gridconsensus.algorithms.tree_newton.dispatcher import Dispatcher, balance_of
 from gridconsensus.algorithms.tree_newton.messages import Call, NewtonState, Sum
 from gridconsensus.algorithms.tree_newton.root import next_call, survey_call
 from gridconsensus.algorithms.tree_newton.search import Search
@@ -48,6 +48,8 @@ class TreeNewton(WaveMember[Call, Sum]):
         """At the root: what the last wave calls for."""
         self._answered_links: tuple[str, ...] = ()
         self._spoke_at = -math.inf
+        self._balanced_at = 0.0
+        """When a wave last saw to the balance."""
 
     @classmethod
     def check_grid(cls, grid: Grid) -> None:
@@ -93,6 +95,10 @@ class TreeNewton(WaveMember[Call, Sum]):
         tree = self._tree
         is_in_turn = tree.follows(wave) and (call.task != "try" or parent == tree.parent)
         self._call, self._next, self._due_at = call, None, view.time_s
+        if call.share and is_in_turn:
+            self._dispatcher.share(view, call.share)
+        if call.share or call.task == "survey":
+            self._balanced_at = view.time_s
         try:
             self._own = self._begin_task(view, wave, call) if is_in_turn or call.task == "survey" else None
         except LinAlgError:
@@ -108,9 +114,6 @@ class TreeNewton(WaveMember[Call, Sum]):
             self._search = None
             dispatcher.compare(view)
             return {}
-        if call.task == "share":
-            dispatcher.share(view, call.share or 0.0)
-            return {}
         if call.task == "linearise" and not call.steps:
             self._search = dispatcher.pose(view, call)
             return {} if self._search else None
@@ -119,7 +122,7 @@ class TreeNewton(WaveMember[Call, Sum]):
         if call.task == "linearise":
             return {} if call.move and search.move(call.move) else None
         if call.task == "settle":
-            return {"prices": dispatcher.settle(view, wave, search)}
+            return dispatcher.settle(view, wave, search)
         if call.progress is None or (tried := search.try_steps(call.solutions, call.progress)) is None:
             return None
         self._call = trusted(Call, call.__dict__ | {"solutions": tried[0]})
@@ -127,9 +130,10 @@ class TreeNewton(WaveMember[Call, Sum]):
 
     def _answer_at(self, view: View) -> float:
         """A slow meter does not hold a wave up for long; its reading will call for another."""
-        moved_at = self._dispatcher.moved_at
-        is_awaited = moved_at is not None and self._call.task in ("settle", "share")
-        return moved_at + view.timing.heartbeat_s / 2 if moved_at is not None and is_awaited else self._due_at
+        call, moved_at = self._call, self._dispatcher.moved_at
+        if moved_at is not None and (call.task == "settle" or (call.task == "survey" and call.share)):
+            return moved_at + view.timing.heartbeat_s / 2
+        return self._due_at
 
     def _answer(self, view: View, step: Step) -> None:
         tree, call, own, children = self._tree, self._call, self._own, self._tree.answers()
@@ -141,7 +145,7 @@ class TreeNewton(WaveMember[Call, Sum]):
                 own = {"has_failed": True} if progress.has_diverged else {"front": front, "progress": progress}
             except LinAlgError:
                 own = {"has_failed": True}
-        place = {"buses": int(own is not None), "height": tree.depth, "seal": self._seal}
+        place = {"buses": int(own is not None), "height": tree.depth, "seal": self._seal, "balance": balance_of(view)}
         answer = total([trusted(Sum, place | (own or {})), *children])
         tree.answer(answer)
         tree.again, step.speak, self._answered_links = False, True, tree.links
@@ -151,7 +155,7 @@ class TreeNewton(WaveMember[Call, Sum]):
         if answer.seal:  # links have changed under the wave, so its sum is that of no grid
             tree.again, self._due_at = True, view.time_s + timing.patience_s
             return
-        self._next = next_call(tree.wave, call, answer)
+        self._next = next_call(tree.wave, call, answer, is_slow=view.time_s > self._balanced_at + timing.heartbeat_s)
         tree.again = self._next is not None
         if not self._next or self._next.task == "survey":
             self._due_at = view.time_s + _SETTLING_PERIODS * timing.period_s

@@ -3,7 +3,7 @@ what its meter reads, less what the model said. The next search adds the offsets
 meters, so that balance and limits hold, and only the cost feels the error. Where there is no meter, the offset is 0.
 
     "flow"      into a line, at each end      shifts its rating
-    "voltage"   at the bus                    shifts its bounds
+    "voltage"   at a bus that holds none      shifts its bounds
     "loss"      in a line: both ends' flows   is drawn at the bus
     "reactive"  from units that hold voltage  is drawn at the bus, which shifts their limits
 
@@ -12,12 +12,13 @@ None of them is in the equations of a line, so none can pile up: each is read an
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
+from gridconsensus.algorithms.tree_newton.messages import Standing
 from gridconsensus.algorithms.tree_newton.outline import Branch
-from gridconsensus.algorithms.tree_newton.search import Search
-from gridconsensus.grid.opf.answer import Answer
+from gridconsensus.algorithms.tree_newton.search import Optimum, Search
 from gridconsensus.grid.opf.flows import VOLTAGE
 from gridconsensus.grid.opf.problem import has_bounds
 from gridconsensus.grid.opf.program import Name
@@ -35,8 +36,12 @@ _SIGNIFICANT = 4.0
 """In standard errors. A smaller offset is taken for noise, and counts as 0."""
 _SKEW = 0.01
 """A line's ends are never read at the same instant, so their sum is in doubt by at least this share of the flow."""
+_AT_A_LIMIT = 0.03
+"""Of a reactive output: the most that its meter may be off."""
+_MOST_GUESSED = 0.1
+"""Of a reactive range. More corrects a large error in fewer searches, and overshoots a small one further."""
 _MOST_LOSS_ERROR = 0.75
-"""As a share of the model's loss. More is a fault of the meters."""
+"""As a share of the model's loss. From meters that have errors, more is one of those."""
 
 
 class Gauge:
@@ -66,6 +71,8 @@ class _Sample(NamedTuple):
     """Its real and imaginary part, where metered."""
     modelled: complex
     band: float
+    headroom: Callable[[complex], float]
+    """How far a value of it is inside its limits. The balance has none."""
     least_doubt: float = 0.0
 
 
@@ -76,16 +83,9 @@ class Offsets:
         self._samples: dict[Name, _Sample] = {}
         """The last of each, against the optimum in force."""
 
-    def adopt(self) -> None:
-        self.in_force = {**self.in_force, **{name: self._proposed(name) for name in self._samples}}
-
-    def forget_samples(self) -> None:
-        self._samples = {}
-
     def read(
         self,
-        optimum: Search,
-        answer: Answer,
+        optimum: Optimum,
         meter: Measurement,
         v_pu: float | None,
         lines: Mapping[Branch, LineMeter | None],
@@ -93,75 +93,96 @@ class Offsets:
         exact: bool,
     ) -> None:
         self._samples = {}
-        for sample in (*_at_bus(optimum, answer, meter, v_pu), *_in_lines(optimum, lines, far_flows)):
+        for sample in (*_at_bus(optimum, meter, v_pu), *_in_lines(optimum.search, lines, far_flows)):
             self._samples[sample.name] = sample
             modelled = sample.modelled.real, sample.modelled.imag
             for gauge, reading, expected in zip(self._gauges[sample.name], sample.reading, modelled, strict=True):
                 if reading is not None:
                     gauge.take(reading, expected, exact, sample.least_doubt)
 
-    def is_off(self, optimum: Search, answer: Answer, leeway: float) -> bool:
+    def forget_samples(self) -> None:
+        self._samples = {}
+
+    def adopt(self, standing: Standing) -> None:
+        self.in_force = {**self.in_force, **self._proposed(standing)}
+
+    def is_off(self, standing: Standing) -> bool:
         """Whether new offsets would change the dispatch."""
-        for name, sample in self._samples.items():
-            old, new = self.in_force.get(name, 0j), self._proposed(name)
-            doubt = sum(gauge.error for gauge in self._gauges[name])
-            if abs(new - old) > leeway * sample.band + doubt:
-                headroom = min(_headroom(optimum, answer, name, sample.modelled + offset) for offset in (old, new))
-                if headroom < _NEAR * sample.band:
-                    return True
+        for name, new in self._proposed(standing).items():
+            sample, old = self._samples[name], self.in_force.get(name, 0j)
+            is_news = abs(new - old) > standing.leeway * sample.band + sum(gauge.error for gauge in self._gauges[name])
+            if (
+                is_news
+                and min(sample.headroom(sample.modelled + offset) for offset in (old, new)) < _NEAR * sample.band
+            ):
+                return True
         return False
 
-    def _proposed(self, name: Name) -> complex:
-        offset = complex(*(gauge.value for gauge in self._gauges[name]))
-        if name[0] == "loss":
-            most_mw = _MOST_LOSS_ERROR * abs(self._samples[name].modelled)
-            return min(max(offset.real, -most_mw), most_mw)
-        return offset
+    def _proposed(self, standing: Standing) -> dict[Name, complex]:
+        proposed: dict[Name, complex] = {}
+        for name, sample in self._samples.items():
+            active, reactive = self._gauges[name]
+            if name[0] == "loss":
+                most_mw = _MOST_LOSS_ERROR * abs(sample.modelled) if active.error else math.inf
+                proposed[name] = min(max(active.value, -most_mw), most_mw)
+            elif standing.is_strained:  # the grid cannot be where the model is, so a difference is no error of the data
+                proposed[name] = 0j
+            elif standing.leeway == 1:
+                proposed[name] = complex(active.value, reactive.value)
+        return proposed
 
 
-def _at_bus(optimum: Search, answer: Answer, meter: Measurement, v_pu: float | None) -> Iterator[_Sample]:
-    part = optimum.posed.part
-    bus, holders = part.buses[0], [unit.id for unit in part.units if unit.id in answer.v_pu]
-    if v_pu is not None and has_bounds(bus):
-        yield _Sample(("voltage", bus.id, 0), (v_pu, None), optimum.iterate.at_buses[0, VOLTAGE], VOLTAGE_BAND_PU)
-    readings = [q_mvar for unit in holders if unit in meter.units and (q_mvar := meter.units[unit].q_mvar) is not None]
-    if holders and len(readings) == len(holders):
-        name = "reactive", bus.id, 0
-        modelled = 1j * sum(answer.q_mvar[unit] for unit in holders) - part.offsets.get(name, 0j)
-        yield _Sample(name, (None, sum(readings)), modelled, _REACTIVE_BAND * optimum.scale.size_mw)
+def is_at_reactive_limit(q_mvar: float, least_mvar: float, most_mvar: float) -> bool:
+    """If so, the unit may have let go of its voltage."""
+    return _between(least_mvar, most_mvar, q_mvar) <= _AT_A_LIMIT * abs(q_mvar) + 1e-9
+
+
+def _at_bus(optimum: Optimum, meter: Measurement, v_pu: float | None) -> Iterator[_Sample]:
+    search, answer = optimum
+    part = search.posed.part
+    bus, modelled_pu = part.buses[0], float(search.iterate.at_buses[0, VOLTAGE])
+    if v_pu is not None and bus.id not in part.held_pu and has_bounds(bus) and part.respects("voltages"):
+        inside = partial(_between, bus.v_min_pu or 0.0, bus.v_max_pu or math.inf)
+        yield _Sample(("voltage", bus.id, 0), (v_pu, None), modelled_pu, VOLTAGE_BAND_PU, lambda v: inside(v.real))
+
+    holders = [unit for unit in part.units if unit.id in answer.v_pu]
+    readings = [
+        q_mvar for unit in holders if unit.id in meter.units and (q_mvar := meter.units[unit.id].q_mvar) is not None
+    ]
+    if not holders or len(readings) < len(holders):
+        return
+    ranges = [unit.reactive_range_mvar(answer.p_mw[unit.id]) for unit in holders]
+    (least, most), needed_mvar = map(math.fsum, zip(*ranges, strict=True)), sum(readings)
+    if v_pu is not None and is_at_reactive_limit(needed_mvar, least, most):
+        # The model is to learn what it would have taken to hold on. That guess need only lead back to holding.
+        reach_mvar = _MOST_GUESSED * min(most - least, search.scale.size_mw)
+        needed_mvar += min(max(search.posed.outline.stiffness_mva * (modelled_pu - v_pu), -reach_mvar), reach_mvar)
+    name, band_mvar = ("reactive", bus.id, 0), _REACTIVE_BAND * search.scale.size_mw
+    modelled = 1j * sum(answer.q_mvar[unit.id] for unit in holders) - part.offsets.get(name, 0j)
+    yield _Sample(name, (None, needed_mvar), modelled, band_mvar, lambda q: _between(least, most, q.imag))
 
 
 def _in_lines(
-    optimum: Search, lines: Mapping[Branch, LineMeter | None], far_flows: Mapping[str, Mapping[str, EndFlow]]
+    search: Search, lines: Mapping[Branch, LineMeter | None], far_flows: Mapping[str, Mapping[str, EndFlow]]
 ) -> Iterator[_Sample]:
-    mw, ends = optimum.scale.power_mw, optimum.iterate.program.end_numbers
+    ends, loss_band_mw = search.iterate.program.end_numbers, _LOSS_BAND * search.scale.power_mw
     for branch, meter in lines.items():
         if branch.line is None or (branch.id, 0) not in ends:
             continue
         near, far = meter and (meter.flow_mw, meter.flow_mvar), far_flows.get(branch.to, {}).get(branch.id)
-        modelled = [optimum.end_powers_mva[ends[branch.id, side]] for side in (0, 1)]
+        modelled = [search.end_powers_mva[ends[branch.id, side]] for side in (0, 1)]
         for side, reading in ((branch.side, near), (1 - branch.side, far)):
-            if reading and branch.line.rating_mva:
-                yield _Sample(("flow", branch.id, side), reading, modelled[side], _RATING_BAND * branch.line.rating_mva)
+            if reading and (rating_mva := branch.line.rating_mva) and search.posed.part.respects("lines"):
+                name = "flow", branch.id, side
+                yield _Sample(name, reading, modelled[side], _RATING_BAND * rating_mva, partial(_within, rating_mva))
         if near and far:
-            loss = near[0] + far[0], None
-            yield _Sample(("loss", branch.id, 0), loss, sum(modelled).real, _LOSS_BAND * mw, _SKEW * abs(near[0]))
+            loss, doubt_mw = (near[0] + far[0], None), _SKEW * abs(near[0])
+            yield _Sample(("loss", branch.id, 0), loss, sum(modelled).real, loss_band_mw, lambda _: 0.0, doubt_mw)
 
 
-def _headroom(optimum: Search, answer: Answer, name: Name, value: complex) -> float:
-    """How far this value of a figure is inside the limits that the dispatch respects. The balance has none."""
-    part, (kind, which, _) = optimum.posed.part, name
-    kinds, bus = part.limits.kinds if part.limits else (), part.buses[0]
-    if kind == "flow":
-        rating_mva = next(line.rating_mva for line in part.lines if line.id == which)
-        return rating_mva - abs(value) if rating_mva and "lines" in kinds else math.inf
-    if kind == "voltage":
-        is_bounded = part.reactive if bus.id in part.held_pu else "voltages" in kinds
-        return (
-            min(value.real - (bus.v_min_pu or 0.0), (bus.v_max_pu or math.inf) - value.real) if is_bounded else math.inf
-        )
-    if kind == "reactive":
-        ranges = [unit.reactive_range_mvar(answer.p_mw[unit.id]) for unit in part.units if unit.id in answer.v_pu]
-        least, most = map(sum, zip(*ranges, strict=True))
-        return float(min(value.imag - least, most - value.imag))
-    return 0.0
+def _between(least: float, most: float, value: float) -> float:
+    return min(value - least, most - value)
+
+
+def _within(rating_mva: float, flow_mva: complex) -> float:
+    return rating_mva - abs(flow_mva)

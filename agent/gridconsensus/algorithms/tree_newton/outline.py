@@ -4,6 +4,7 @@ A line belongs to its first bus, or to its second while the first is *absent*: d
 bus is still in the grid. Each of its neighbours stands in for it, with what its own lines bring there as the load.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from typing import NamedTuple, Self
@@ -79,6 +80,12 @@ class Outline(NamedTuple):
     """Into each line whose far bus it is not linked to."""
     v_pu: float
     """Its voltage, as far as it knows."""
+
+    @property
+    def stiffness_mva(self) -> float:
+        """The reactive power that would raise its voltage by 1 p.u., if its neighbours' stood still."""
+        impedances = (math.hypot(line.r_pu, line.x_pu) for branch in self.branches if (line := branch.line))
+        return sum(self.wiring.base_mva / impedance for impedance in impedances if impedance)
 
     def unheard(self, links: Collection[str]) -> Counter[str]:
         far = {branch.to for branch in self.branches}.difference(links)

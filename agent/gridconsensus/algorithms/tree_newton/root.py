@@ -1,6 +1,6 @@
 """Which wave comes next. It is a pure function of the call and the sum, so any bus can be root."""
 
-from gridconsensus.algorithms.tree_newton.messages import MOST_LEEWAY, Basis, Call, Findings, Standing, Sum
+from gridconsensus.algorithms.tree_newton.messages import Balance, Basis, Call, Findings, Standing, Sum
 from gridconsensus.algorithms.waves.messages import MOST_COUNTED, Wave
 from gridconsensus.grid.opf.steering import MOST_STEPS, Trials, best_move
 from gridconsensus.protocol.precision import demand_band
@@ -19,36 +19,32 @@ _MOST_DEFERRED = 2
 """Offsets are best read while nothing else changes. If something always does, they wait only so many searches."""
 _ARRIVED = 0.005
 """Of the grid's size. Until the units are this near their setpoints, the meters say nothing about the model."""
-_BALANCED = 3e-5
-"""Of the grid's size, for units that only share the demand."""
-_EXACTING_CORRECTIONS = 6
-"""After so many, each further one widens the bands, so that a loop which only circles comes to rest."""
-
-
-def leeway(standing: Standing) -> float:
-    return float(min(1.5 ** min(max(standing.corrections - _EXACTING_CORRECTIONS, 0), 99), MOST_LEEWAY))
+_BALANCED, _CAN_WAIT = 3e-5, 3e-4
+"""Of the grid's size: the mismatch that units leave when they only share the demand, and while a search is slow."""
 
 
 def survey_call(standing: Standing) -> Call:
     return trusted(Call, {"standing": standing})
 
 
-def next_call(wave: Wave, call: Call, whole: Sum) -> Call | None:
-    """None if the grid may rest. A survey after any other task's wave starts afresh."""
+def next_call(wave: Wave, call: Call, whole: Sum, is_slow: bool = False) -> Call | None:
+    """None if the grid may rest. `is_slow`: the search has kept the balance waiting, so units should share it."""
     standing = call.standing
     if call.task == "survey":
         return _after_survey(standing, whole) if whole.findings else survey_call(standing)
-    if whole.buses != standing.buses or standing.basis is None or call.task == "share":
+    if whole.buses != standing.buses or standing.basis is None:
         return survey_call(standing)
     if call.task == "settle":
         worth, size = whole.prices or (0.0, 0.0)
         price = sendable(worth / size) if size else None
-        return survey_call(standing.model_copy(update={"search": wave, "price": price, "has_failed": False}))
+        keys = {"search": wave, "price": price, "has_failed": False, "is_strained": whole.is_strained}
+        return survey_call(standing.model_copy(update=keys))
     buses = standing.basis.scale.buses
     if call.task == "try" and call.progress and whole.trials and not whole.has_failed:
         trials = Trials.of(whole.trials)
         move = best_move(call.progress, call.progress.barriers(buses), trials, call.move)
-        return _call("linearise", standing, start=call.start, steps=call.steps + 1, move=move)
+        share = _share(whole.balance, _CAN_WAIT * standing.size_mw) if is_slow else None
+        return _call("linearise", standing, start=call.start, steps=call.steps + 1, move=move, share=share)
     if (progress := whole.progress) and not (whole.has_failed or progress.has_diverged):
         if progress.is_optimal(buses):
             return _call("settle", standing)
@@ -64,25 +60,31 @@ def _after_survey(before: Standing, whole: Sum) -> Call | None:
     assert found
     survey, size_mw = found.survey, found.survey.size_mw
     band_mw = max(_BALANCED, demand_band(1, found.noise)) * size_mw
-    beyond_mw = found.demand_mw - min(max(found.demand_mw, survey.least_mw), survey.most_mw)
+    demand_mw = whole.balance.demand_mw
+    beyond_mw = demand_mw - min(max(demand_mw, survey.least_mw), survey.most_mw)
     keys = {"buses": whole.buses, "height": whole.height, "size_mw": sendable(size_mw)}
     standing = before.model_copy(update=keys | {"unmet_mw": sendable(beyond_mw) if abs(beyond_mw) > band_mw else 0.0})
 
     # Where losses cannot decide it, no search is needed to tell that every unit must go to its limit.
-    is_hopeless = survey.load_mw > survey.most_mw or max(survey.load_mw, found.demand_mw) < survey.least_mw
+    is_hopeless = survey.load_mw > survey.most_mw or max(survey.load_mw, demand_mw) < survey.least_mw
     has_units = survey.slack[1] >= 0
     if is_hopeless or not has_units:
         standing = standing.model_copy(update={"search": None, "price": None, "has_failed": False})
-    if is_hopeless or standing.has_failed:
-        missing_mw = found.demand_mw - beyond_mw - found.output_mw
-        if abs(missing_mw) > band_mw:
-            headroom_mw = abs((survey.most_mw if missing_mw > 0 else survey.least_mw) - found.output_mw)
-            return _call("share", standing, share=missing_mw / max(headroom_mw, abs(missing_mw)))
+    if (is_hopeless or standing.has_failed) and (share := _share(whole.balance, band_mw)):
+        return _call("survey", standing, share=share)
     if has_units and not is_hopeless and (search := _search(standing, found)):
         return search
     is_known = (standing.buses, standing.price, standing.has_failed) == (before.buses, before.price, before.has_failed)
     is_known &= abs(standing.unmet_mw - before.unmet_mw) <= band_mw and abs(size_mw - before.size_mw) < size_mw / 5
     return None if is_known else survey_call(standing)
+
+
+def _share(balance: Balance, band_mw: float) -> float | None:
+    """Of each unit's headroom, which together would meet the demand as far as they can."""
+    demand_mw, output_mw, least_mw, most_mw = balance
+    missing_mw = min(max(demand_mw, least_mw), most_mw) - output_mw
+    headroom_mw = abs((most_mw if missing_mw > 0 else least_mw) - output_mw)
+    return missing_mw / max(headroom_mw, abs(missing_mw)) if abs(missing_mw) > band_mw else None
 
 
 def _search(standing: Standing, found: Findings) -> Call | None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gridconsensus.algorithms.tree_newton.elimination import Elimination
 from gridconsensus.algorithms.tree_newton.messages import Front, Solutions
 from gridconsensus.algorithms.tree_newton.outline import Branch, Posed
+from gridconsensus.grid.opf.answer import Answer
 from gridconsensus.grid.opf.iterate import Direction, Iterate, System
 from gridconsensus.grid.opf.problem import formulate
 from gridconsensus.grid.opf.steering import Move, Progress, Trials
@@ -56,3 +57,10 @@ class Search:
             with np.errstate(all="ignore"):
                 self.iterate = self.iterate.moved(direction, move)
         return direction is not None
+
+
+class Optimum(NamedTuple):
+    """A search that the units have taken."""
+
+    search: Search
+    answer: Answer

@@ -2,27 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from gridconsensus.algorithms.base import View
-from gridconsensus.algorithms.tree_newton.offsets import EndFlow, Gauge, Offsets
+from gridconsensus.algorithms.tree_newton.offsets import EndFlow, Gauge, Offsets, is_at_reactive_limit
 from gridconsensus.algorithms.tree_newton.outline import Branch, Outline, closed_lines
-from gridconsensus.algorithms.tree_newton.search import Search
-from gridconsensus.grid.opf.answer import Answer
+from gridconsensus.algorithms.tree_newton.search import Optimum
 from gridconsensus.grid.opf.flows import VOLTAGE
 from gridconsensus.grid.opf.problem import has_bounds
 from gridconsensus.protocol.bus_messages import LineMeter, Measurement
 from gridconsensus.protocol.filtering import Signal
-
-_AT_ITS_LIMIT = 0.03
-"""Of a reactive limit. A unit as near as this may have let go of its voltage."""
-
-
-class Optimum(NamedTuple):
-    """A search that the units have taken."""
-
-    search: Search
-    answer: Answer
 
 
 class Senses:
@@ -87,7 +75,7 @@ class Senses:
         lines = {} if is_guess else self._lines
         self.flows = {b.id: (line.flow_mw, line.flow_mvar) for b, line in lines.items() if line and b.side} or None
         far_flows = {bus: flows for bus, flows in self._far_flows.items() if bus in view.links}
-        self.offsets.read(*optimum, meter, _v_pu(meter, network), lines, far_flows, exact)
+        self.offsets.read(optimum, meter, _v_pu(meter, network), lines, far_flows, exact)
         self._is_unread = False
 
     def _tie_mva(self, branch: Branch, meter: LineMeter | None, optimum: Optimum | None) -> complex:
@@ -110,12 +98,9 @@ def _held_pu(view: View) -> float | None:
 
 def _may_have_let_go(view: View) -> bool:
     assert view.wiring and view.meter
-    for unit in view.units if view.wiring.reactive else ():
-        if unit.v_pu and (meter := view.meter.units.get(unit.id)) and meter.q_mvar is not None:
-            least, most = unit.reactive_range_mvar(meter.p_mw)
-            if any(
-                side * (meter.q_mvar - limit) >= -_AT_ITS_LIMIT * abs(meter.q_mvar)
-                for side, limit in ((-1, least), (1, most))
-            ):
-                return True
-    return False
+    meters = view.meter.units
+    return view.wiring.reactive and any(
+        is_at_reactive_limit(meter.q_mvar, *unit.reactive_range_mvar(meter.p_mw))
+        for unit in view.units
+        if unit.v_pu and (meter := meters.get(unit.id)) and meter.q_mvar is not None
+    )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 from operator import xor
 
-from gridconsensus.algorithms.tree_newton.messages import Findings, Sum
+from gridconsensus.algorithms.tree_newton.messages import Balance, Findings, Sum
 from gridconsensus.algorithms.waves.messages import MOST_COUNTED
 from gridconsensus.grid.opf.steering import Progress, Trials
 from gridconsensus.grid.opf.survey import Survey
@@ -19,6 +19,8 @@ def total(parts: Sequence[Sum]) -> Sum:
         "height": max([part.height for part in parts]),
         "seal": reduce(xor, [part.seal for part in parts]),
         "has_failed": any(part.has_failed for part in parts),
+        "is_strained": any(part.is_strained for part in parts),
+        "balance": Balance(*[sendable(sum(column)) for column in zip(*[part.balance for part in parts], strict=True)]),
         "front": parts[0].front,
     }
     if findings := [part.findings for part in parts if part.findings]:
@@ -43,6 +45,6 @@ def _total_findings(parts: Sequence[Findings]) -> Findings:
         "is_off": any(part.is_off for part in parts),
         "noise": max(part.noise for part in parts),
     }
-    for key in ("demand_mw", "output_mw", "change_mw", "tie_change_mw", "lag_mw"):
+    for key in ("change_mw", "tie_change_mw", "lag_mw"):
         keys[key] = sendable(sum(getattr(part, key) for part in parts))
     return trusted(Findings, keys)

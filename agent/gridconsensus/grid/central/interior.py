@@ -1,6 +1,7 @@
 """The full AC optimum of an island: the agents' problem and steps, with one sparse solve in place of their waves."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,20 +22,20 @@ from gridconsensus.grid.units import Unit
 class Found(NamedTuple):
     answer: Answer
     voltage: Complexes
-    steps: int
 
 
-def interior_optimum(island: Island, limits: Limits | None) -> Found | None:
+def interior_optimum(island: Island, limits: Limits | None, unmodelled_mw: float = 0.0) -> Found | None:
     """None if Newton's method does not converge. The island must have AC losses and a unit."""
     part, scale = _as_one_part(island, limits)
+    part = replace(part, loads_mva={**part.loads_mva, scale.slack_bus: part.loads_mva[scale.slack_bus] + unmodelled_mw})
     iterate, move = Iterate.flat(formulate(part, scale)), None
     with np.errstate(all="ignore"):
-        for steps in range(MOST_STEPS):
+        for _ in range(MOST_STEPS):
             system, size = iterate.system(), len(iterate.x)
             progress = iterate.progress(system, system.imbalance)
             if progress.is_optimal(scale.buses):
                 angle, v_pu = iterate.at_buses.T[:2]
-                return Found(Answer.of(iterate, part, scale), v_pu * np.exp(1j * angle), steps)
+                return Found(Answer.of(iterate, part, scale), v_pu * np.exp(1j * angle))
             if progress.has_diverged:
                 break
             try:

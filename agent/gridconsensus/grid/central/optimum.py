@@ -18,6 +18,7 @@ from gridconsensus.grid.physics.tables import network_tables, reactive_outputs
 from gridconsensus.grid.physics.troubles import can_balance, troubles, unmet_mw
 from gridconsensus.grid.shedding import with_shed_loads
 
+_MOST_PASSES = 5
 _NOT_CONVERGED = (
     "Newton's method did not converge, so this is the cheapest dispatch of active power alone, with no limits"
 )
@@ -84,19 +85,23 @@ def _optimise(island: Island, limits: Limits | None) -> _IslandOptimum:
 
 
 def _by_interior_point(island: Island, limits: Limits | None) -> _IslandOptimum | None:
-    if (found := interior_optimum(island, limits)) is None:
-        return None
-    answer = found.answer
-    island.command(answer.q_mvar, answer.v_pu)
-    island.voltage = found.voltage
-    prices = np.array([answer.prices[bus.id] for bus in island.buses])
-    price = float(island.shares @ prices[island.unit_bus])
-    point = Point.at(island, np.array([answer.p_mw[unit.id] for unit in island.units]), price)
-    is_balanced = abs(point.flow.mismatch_mw) <= BALANCE_TOLERANCE * island.size_mw or unmet_mw(island, point.flow)
-    if not (point.flow.solved and is_balanced):
-        island.command({}, {})
-        return None
-    return _IslandOptimum(point, None, price * point.flow.bus_delivery - prices, answer.limit_prices)
+    """Where reactive power runs out, units let go of voltages that the model holds, and the losses are others."""
+    unmodelled_mw = 0.0
+    for _ in range(_MOST_PASSES):
+        if (found := interior_optimum(island, limits, unmodelled_mw)) is None:
+            break
+        answer, island.voltage = found
+        island.command(answer.q_mvar, answer.v_pu)
+        prices = np.array([answer.prices[bus.id] for bus in island.buses])
+        price = float(island.shares @ prices[island.unit_bus])
+        point = Point.at(island, np.array([answer.p_mw[unit.id] for unit in island.units]), price)
+        if not (flow := point.flow).solved:
+            break
+        if abs(flow.mismatch_mw) <= BALANCE_TOLERANCE / 10 * island.size_mw or unmet_mw(island, flow):
+            return _IslandOptimum(point, None, price * flow.bus_delivery - prices, answer.limit_prices)
+        unmodelled_mw += flow.mismatch_mw
+    island.command({}, {})
+    return None
 
 
 def _by_active_power(island: Island, limits: Limits | None) -> _IslandOptimum:

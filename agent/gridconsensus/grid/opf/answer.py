@@ -24,6 +24,8 @@ class Answer(NamedTuple):
     """By bus."""
     limit_prices: dict[tuple[Bound, str], float]
     """Of the limits that bind: for each MVA, p.u. or radian."""
+    is_strained: bool
+    """It needs power that no unit can give, or leaves a held voltage outside its range."""
 
     @classmethod
     def of(cls, iterate: Iterate, part: Part, scale: Scale) -> Self:
@@ -41,12 +43,15 @@ class Answer(NamedTuple):
                     allowed = voltage_range(buses[unit.bus], unit.v_pu)
                     v_pu[unit.id] = _clipped(at_bus[unit.bus][VOLTAGE], *allowed)
         limit_prices: dict[tuple[Bound, str], float] = defaultdict(float)
-        rows = zip(program.limits, iterate.slacks[0].tolist(), iterate.multipliers[0].tolist(), strict=True)
-        for ((kind, name, _), _, span), headroom, price in rows:
+        is_strained = False
+        rows = zip(program.limits, *iterate.slacks.tolist(), iterate.multipliers[0].tolist(), strict=True)
+        for ((kind, name, _), _, span), headroom, excess, price in rows:
             if headroom < _BINDING * span and kind in get_args(Bound):
-                limit_prices[kind, name] += price * scale.price * (1 if kind == "line" else mw)  # type: ignore[index]
+                limit_prices[kind, name] += price * scale.price * (1 if kind == "line" else mw)
+            if excess > _BINDING * span:
+                is_strained |= kind.startswith("short") or (kind.startswith(("v_", "held")) and name in part.held_pu)
         prices = {bus: at_bus[bus][P_PRICE] * scale.price for bus in buses}
-        return cls(p_mw, q_mvar, v_pu, prices, dict(limit_prices))
+        return cls(p_mw, q_mvar, v_pu, prices, dict(limit_prices), is_strained)
 
 
 def _clipped(value: float, least: float, most: float) -> float:

@@ -46,6 +46,9 @@ class Part:
     absent: Container[str] = ()
     """Those of its buses that it only stands in for, with what its own lines bring them as their load."""
 
+    def respects(self, kind: LimitKind) -> bool:
+        return self.limits is not None and kind in self.limits.kinds
+
 
 def formulate(part: Part, scale: Scale) -> Program:
     """Minimise the cost of the units' active outputs, and the penalties on broken limits."""
@@ -60,7 +63,7 @@ def formulate(part: Part, scale: Scale) -> Program:
     for bus in part.buses:
         problem.shunt_draws_power(bus)
         if bus.id not in part.held_pu:
-            if problem.respects("voltages"):
+            if part.respects("voltages"):
                 problem.voltage_within_bounds(bus)
         elif part.reactive and scale.is_voltage_held:
             problem.voltage_dispatched(bus)
@@ -73,9 +76,9 @@ def formulate(part: Part, scale: Scale) -> Program:
             problem.shortfall_as_a_last_resort(bus)
     for line in part.lines:
         problem.line_draws_power(line)
-        if problem.respects("lines"):
+        if part.respects("lines"):
             problem.flow_within_rating(line)
-        if problem.respects("angles"):
+        if part.respects("angles"):
             problem.angle_within_bounds(line)
     for bus_id, load_mva in part.loads_mva.items():
         problem.load_draws_power(bus_id, load_mva)
@@ -104,9 +107,6 @@ class _Problem:
             if limits
             else _USUAL_PENALTY / _VOLTAGE_SPAN_PU * scale.buses
         )
-
-    def respects(self, kind: LimitKind) -> bool:
-        return self._part.limits is not None and kind in self._part.limits.kinds
 
     # Units
 
@@ -163,15 +163,13 @@ class _Problem:
             self.program.add_end(End(place := self.program.place[bus.id], place, admittance))
 
     def voltage_within_bounds(self, bus: Bus) -> None:
-        offset_pu = self._voltage_offset(bus)
+        offset_pu = self._part.offsets.get(("voltage", bus.id, 0), 0j).real
         least_pu, most_pu = (bound_pu and bound_pu - offset_pu for bound_pu in (bus.v_min_pu, bus.v_max_pu))
         self._bound_voltage(bus, "v", least_pu, most_pu, self._per_pu)
 
     def voltage_dispatched(self, bus: Bus) -> None:
-        """Both the setpoint and what the meter reads must be within the range. No setpoint is sent beyond it."""
-        (least_pu, most_pu), offset_pu = voltage_range(bus, self._part.held_pu[bus.id]), self._voltage_offset(bus)
-        if least_pu < most_pu:
-            least_pu, most_pu = least_pu - min(offset_pu, 0), most_pu - max(offset_pu, 0)
+        """No setpoint is sent beyond the range, so only a unit at its reactive limit can leave it."""
+        least_pu, most_pu = voltage_range(bus, self._part.held_pu[bus.id])
         self._bound_voltage(bus, "v" if has_bounds(bus) else "held", least_pu, most_pu, _LAST_RESORT * self._per_pu)
         self.load_draws_power(bus.id, self._part.offsets.get(("reactive", bus.id, 0), 0j))
 
@@ -218,9 +216,6 @@ class _Problem:
         self.program.bound(Limit((f"{kind}_min", name, number), penalty, span), unknown, -1, least)
         self.program.bound(Limit((f"{kind}_max", name, number), penalty, span), unknown, 1, most)
         return unknown
-
-    def _voltage_offset(self, bus: Bus) -> float:
-        return self._part.offsets.get(("voltage", bus.id, 0), 0.0).real
 
     def _bound_voltage(self, bus: Bus, kind: str, least: float | None, most: float | None, penalty: float) -> None:
         for side, sign, bound_pu in (("min", -1, least), ("max", 1, most)):

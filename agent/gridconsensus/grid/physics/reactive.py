@@ -24,6 +24,8 @@ class ReactiveUnits:
         if is_limited:
             self._least, self._most = np.array(list(map(Unit.reactive_range_mvar, units, p_mw.tolist()))).T
         self._told = np.clip(told_mvar, self._least, self._most)
+        self._bus_size_mw = np.zeros(size)
+        np.maximum.at(self._bus_size_mw, unit_bus, [unit.size_mw * (unit.v_pu is not None) for unit in units])
         self.fixed_mvar = self._per_bus(self._told, ~self._holds)
         """From the units that hold no voltage."""
         self._bus_least, self._bus_most = (self._per_bus(limit, self._holds) for limit in (self._least, self._most))
@@ -32,15 +34,15 @@ class ReactiveUnits:
         return np.where(sides > 0, self._bus_most, np.where(sides < 0, self._bus_least, 0.0))
 
     def next_sides(self, sides: Sides, generated_mvar: Floats, above_pu: Floats, margin_mvar: float) -> Sides:
-        """Units let go beyond a limit, and hold again once the voltage has crossed its setpoint. One bus always holds.
+        """Units let go beyond a limit, and hold again once the voltage has crossed its setpoint.
 
-        `above_pu` is each voltage less its setpoint, and NaN where there is none.
+        If all would let go, the largest holds on. `above_pu` is each voltage less its setpoint, or NaN.
         """
         is_held = ~np.isnan(above_pu) & (sides == 0)
         over, under = generated_mvar - self._bus_most, self._bus_least - generated_mvar
         found = np.where(is_held, 1 * (over > margin_mvar) - (under > margin_mvar), sides * (sides * above_pu <= 0))
         if found[~np.isnan(above_pu)].all():
-            found[np.where(is_held, self._bus_most - self._bus_least, -1).argmax()] = 0
+            found[np.where(np.isnan(above_pu), -1, self._bus_size_mw).argmax()] = 0
         return np.array(found, dtype=np.int8)
 
     def outputs_mvar(self, generated_mvar: Floats) -> Floats:
