@@ -187,7 +187,7 @@ async def test_beyond_loopback_a_token_is_made_up_and_every_visitor_needs_it(mon
     monkeypatch.delenv(TOKEN_VARIABLE, raising=False)
     site, access = Site("0.0.0.0", 0), Access.from_environment()
     url, token = re.fullmatch(r"dashboard: (http://127\.0\.0\.1:\d+/)\?token=([\w-]{32})", site.announcement).groups()
-    routes = Routes(site, Frames(GridView(), access, lambda: False, False), observer=None)
+    routes = Routes(site, view := GridView(), Frames(view, access, lambda: False, False), observer=None)
     await (runner := web.AppRunner(routes.application())).setup()
     await web.SockSite(runner, site.socket).start()
     try:

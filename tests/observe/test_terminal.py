@@ -86,3 +86,15 @@ def test_after_ctrl_c_the_report_says_so_and_keeps_its_optima_and_last_phase(pro
     assert "This run was cut short. These events were not played: trip unit 3." in shown
     assert [phase.label for phase in recording.phases] == ["start", "load ×2"]
     assert all(f"{phase.optimum_cost:,.2f}" in shown for phase in recording.summary.phases)
+
+
+def test_a_verdict_that_was_shown_is_taken_back_when_a_battery_runs_empty(write):
+    source = write("""
+        losses = "none"
+        buses = [{ id = 1 }, { id = 2, load_mw = 8 }]
+        lines = [{ between = [1, 2] }]
+        units = [{ bus = 1, p_max_mw = 5, c1 = 10 },
+            { bus = 2, p_min_mw = -10, p_max_mw = 10, storage = { capacity_mwh = 0.2, energy_mwh = 0.2 } }]
+        events = [{ do = "scale-load", factor = 0.5, at = 600 }]
+    """)
+    assert re.search(r"start: converged.*\nstart: since \d+ s, the grid is .* short", cli("simulate", source).stderr)

@@ -13,10 +13,12 @@ from rich.table import Table
 from rich.text import Text
 
 from gridconsensus.errors import printable
+from gridconsensus.grid.outcome import BEST_FIRST
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.results import cost_decimals
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.plant_messages import OUT_OF_TIME, Conditions, Day, PhaseEnd, PlantState
+from gridconsensus.protocol.plant_messages import OUT_OF_TIME, Conditions, Day, PhaseEnd, PlantState, Site
+from gridconsensus.protocol.wall_clock import local
 from gridconsensus.protocol.wire import Message
 
 COLOURS = {"converged": "green", "infeasible": "red", "not-converged": "yellow"}
@@ -63,34 +65,47 @@ class Progress:
         self._errors, self._status = errors, status
         self._shown_at = time.monotonic()
         self._day: Day | None = None
+        self._site: Site | None = None
+        self._said_converged = False
 
     def say(self, text: str) -> None:
         self._errors.print(styled(text, "dim"), soft_wrap=True)
 
     def see(self, now: float, topic: str, message: Message) -> None:
         if isinstance(message, Conditions):
-            self._day = message.day
+            self._day, self._site = message.day, message.site
         elif isinstance(message, PhaseEnd) and not self._day and message.phase.label != OUT_OF_TIME:
             phase = message.phase
             cost = figure(phase.cost, cost_decimals(abs(phase.cost)))
             self.say(f"{phase.label}: {phase.status} after {phase.rounds} rounds, cost {cost}")
+            self._said_converged = phase.status == "converged"
         elif isinstance(message, PlantState):
+            self._take_back_verdict(message)
             if time.monotonic() - self._shown_at < (0.1 if self._status else _SECONDS_BETWEEN_LINES):
                 return
             self._shown_at = time.monotonic()
             scale = PowerScale.suited_to(message.demand_mw)
-            day, when = self._day, _when(message.time_s, self._day)
+            when = _when(message.time_s, self._day, self._site)
             line = (
                 f"{when}  demand {scale.text(message.demand_mw)}  "
                 f"mismatch {scale.text(message.mismatch_mw, decimals=3)}  cost {figure(message.cost)}"
             )
             if self._status:
                 self._status.update(Text(line))
-            elif day or not message.settled:
+            elif self._day or not message.settled:
                 self.say(line)
 
+    def _take_back_verdict(self, state: PlantState) -> None:
+        if self._said_converged and state.settled and not state.balanced:
+            for alarm in state.alarms:
+                if alarm.key.startswith(BEST_FIRST) and alarm.since_s >= state.start_s:
+                    self.say(f"{state.label}: since {alarm.since_s:.0f} s, {alarm.text}")
+                    self._said_converged = False
 
-def _when(time_s: float, day: Day | None) -> str:
+
+def _when(time_s: float, day: Day | None, site: Site | None) -> str:
+    if site:
+        return f"{local(site.midnight_s + time_s, site.time_zone):%Y-%m-%d %H:%M:%S}"
     if day is None:
         return f"{time_s:.1f} s"
     laps, into_s = divmod(time_s, day.end_s)

@@ -13,7 +13,7 @@ from gridconsensus.observe.dashboard.alerts import alerts, outage
 from gridconsensus.observe.dashboard.history import Sample, short
 from gridconsensus.observe.dashboard.plan import plan_section
 from gridconsensus.observe.dashboard.view import GridView
-from gridconsensus.protocol.plant_messages import PlantState
+from gridconsensus.protocol.plant_messages import Conditions, PlantState
 from gridconsensus.protocol.wall_clock import local
 from gridconsensus.runtime.mqtt.access import Access
 
@@ -60,7 +60,7 @@ class Frames:
             "grid": self._access.grid,
             "readOnly": self._read_only,
             "outage": self.outage,
-            "site": bool(view.conditions and view.conditions.site),
+            "site": view.conditions and _site_clock(view.conditions),
         }
         return {"session": session, **self._of_the_grid}
 
@@ -191,6 +191,13 @@ class Frames:
             "unitsRunning": len(state.setpoints_mw),
             "units": len(view.conditions.grid.units),
         }
+
+
+def _site_clock(conditions: Conditions) -> Section | None:
+    if not (site := conditions.site):
+        return None
+    in_real_time = not conditions.day or conditions.day.speed == 1  # a test rig's clock may run faster
+    return {"zone": site.time_zone, "midnight": site.midnight_s, "inRealTime": in_real_time}
 
 
 def _status_of(state: PlantState) -> str:

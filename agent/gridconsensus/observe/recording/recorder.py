@@ -97,7 +97,14 @@ class Recorder:
     def _begin(self, time_s: float, conditions: Conditions) -> None:
         self.has_begun = True
         if name := self._unknown_scenario:
-            self._folder.put(files.SCENARIO, Scenario(name=name, grid=conditions.grid, algorithm=conditions.algorithm))
+            known = Scenario(
+                name=name,
+                grid=conditions.grid,
+                algorithm=conditions.algorithm,
+                limits=conditions.limits,
+                time_zone=conditions.site.time_zone if conditions.site else None,
+            )
+            self._folder.put(files.SCENARIO, known)
         for bus in conditions.grid.buses:
             if bus.id in self._offline:
                 self._reports.pop(bus.id, None)

@@ -49,7 +49,7 @@ def page(recording: Recording, marks: Sequence[Mark], images: Mapping[str, bytes
 
 def site_page(days: site.Days, marks: Sequence[Mark], images: Mapping[str, bytes]) -> str:
     span = " to ".join(dict.fromkeys(map(str, (min(days.totals), max(days.totals)))))
-    facts = [span, f"times count from midnight on {days.first}", *_facts(days.recording)[:2]]
+    facts = [span, f"times in {days.clock.zone}", *_facts(days.recording)[:2]]
     missing = [str(day) for day, sums in days.totals.items() if sums is None]
     sections = site.sections(days, marks) | {"Figures": _figures(images)}
     return _filled(days.recording, facts, [f"Nothing was recorded on {listed(missing)}."] * bool(missing), sections)

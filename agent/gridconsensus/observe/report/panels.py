@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gridconsensus.observe.recording.reader import Course, Curve, Mark
 from gridconsensus.observe.report.day import means
+from gridconsensus.observe.report.site_clock import SiteClock
 from gridconsensus.observe.report.style import COLOURS, COLUMN_IN, DASHES, PAGE_IN, StyledFigure, one_line
 
 _PANEL_HEIGHT_IN, _LEGEND_HEIGHT_IN = 2.4, 0.45
@@ -43,8 +44,11 @@ class Panel(NamedTuple):
 class Plotter:
     """Draws one stretch of a recording's time."""
 
-    def __init__(self, recording: Course, start_s: float, end_s: float, by_phase: bool = False) -> None:
-        """With `by_phase`, its times are the numbers of its phases."""
+    def __init__(
+        self, recording: Course, start_s: float, end_s: float, by_phase: bool = False, clock: SiteClock | None = None
+    ) -> None:
+        """With `by_phase`, its times are the numbers of its phases. A site's are told by its `clock`."""
+        self._clock = clock
         self._recording, self._start_s, self._end_s = recording, start_s, end_s
         self.marks: list[Mark] = [mark for mark in recording.marks if start_s <= mark.time_s <= end_s]
         self._bus_names = {bus.id: bus.name for bus in recording.scenario.grid.buses}
@@ -108,7 +112,7 @@ class Plotter:
             colour = COLOURS[units.index(unit) % len(COLOURS) if unit in units else 0]
             time_s, energy = self._power(curve)
             axes.plot(time_s / self._unit_s, energy, color=colour, label=self._unit_label(unit))
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.05 * max(axes.dataLim.y1, 0) or 1)
         if few:
             _legend(axes)
 
@@ -172,6 +176,8 @@ class Plotter:
         axes.set_xlim(self._start_s / self._unit_s, self._end_s / self._unit_s)
         if self._by_phase:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        elif self._clock:
+            self._clock.label(axes, self._start_s, self._end_s, self._unit_s)
         elif self._time_unit == "h":
             axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 3, 6, 10]))
         times = [mark.time_s / self._unit_s for mark in self.marks]
@@ -279,7 +285,7 @@ PANELS = (
         Plotter.nodal_prices,
         lambda course: course.scenario.limits and course.nodal_prices,
     ),
-    Panel("mismatch", "Mismatch", "MW", "Demand and losses less the setpoints, from the plant.", Plotter.mismatch),
+    Panel("mismatch", "Mismatch", "MW", "Demand and losses less the setpoints.", Plotter.mismatch),
     Panel("outputs", "Output", "MW", "The setpoint of each unit; zero while it is not running.", Plotter.outputs),
     Panel("balance", "Power", "MW", "Demand and generation.", Plotter.balance),
     Panel(

@@ -19,10 +19,10 @@ from gridconsensus.observe.recording.days import ROW_S
 from gridconsensus.observe.recording.reader import Curve, Mark, Recording, read_document, read_recording
 from gridconsensus.observe.recording.sheet import Sheet
 from gridconsensus.observe.report.day import means
+from gridconsensus.observe.report.site_clock import SiteClock
 from gridconsensus.observe.report.tables import number, paragraph, table, words
 from gridconsensus.observe.results import cost_decimals
 from gridconsensus.protocol.plant_messages import PlantState
-from gridconsensus.protocol.wall_clock import DAY_S
 
 _POINTS = 3000
 """Of a curve, over the whole range."""
@@ -40,7 +40,7 @@ class Spell(NamedTuple):
 
 
 class Days(NamedTuple):
-    first: date
+    clock: SiteClock
     recording: Recording
     """All of them as one, in seconds from the first's midnight."""
     totals: dict[date, Accrued | None]
@@ -68,7 +68,9 @@ def read_days(folder: Path, first: date | None, last: date | None) -> Days:
     marks: list[Mark] = []
     changes: list[tuple[float, str, bool, str]] = []
     for day, path in chosen.items():
-        recording, shift_s = read_recording(path), DAY_S * (day - first).days
+        recording = read_recording(path)
+        clock = SiteClock(first, recording.scenario.time_zone or "UTC")
+        shift_s = clock.time_s(day)
         edges_s, is_recorded = _stretches(recording.totals["cost"].time_s, max(_POINTS // count, 24))
         for family in _FAMILIES:
             for name, curve in getattr(recording, family).items():
@@ -78,16 +80,13 @@ def read_days(folder: Path, first: date | None, last: date | None) -> Days:
         marks += [Mark(time_s + shift_s, label) for time_s, label in _events(path)]
         changes += _alarm_rows(path, shift_s)
     curves = {family: {name: _joined(own) for name, own in named.items()} for family, named in pieces.items()}
-    return Days(first, replace(recording, **curves, phases=[], marks=marks, end_s=None), totals, _spells(changes))  # type: ignore[arg-type]
+    whole = replace(recording, **curves, phases=[], marks=marks, end_s=None)  # type: ignore[arg-type]
+    return Days(clock, whole, totals, _spells(changes))
 
 
 def sections(days: Days, marks: Sequence[Mark]) -> dict[str, str]:
     def when(time_s: float | None) -> str:
-        if time_s is None:
-            return "the end"
-        passed, of_day_s = divmod(round(time_s), DAY_S)
-        clock = f"{of_day_s // 3600:02}:{of_day_s // 60 % 60:02}:{of_day_s % 60:02}"
-        return f"{date.fromordinal(days.first.toordinal() + passed)} {clock}"
+        return "the end" if time_s is None else f"{days.clock.moment(round(time_s)):%Y-%m-%d %H:%M:%S}"
 
     alarms = [words(when(spell.from_s), when(spell.until_s), spell.text) for spell in days.spells]
     events = [words(str(place), when(mark.time_s), mark.label) for place, mark in enumerate(marks, 1)]

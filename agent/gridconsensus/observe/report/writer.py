@@ -30,7 +30,7 @@ def write_report(
     if (first or last) and not days:
         raise InputError(f"{folder}: --from and --until are for a site's days; here, give --start and --end")
     recording = days.recording if days else read_recording(folder)
-    plotter = Plotter(recording, *_span(folder, recording, start_s, end_s))
+    plotter = Plotter(recording, *_span(folder, recording, start_s, end_s), clock=days.clock if days else None)
     with styled():
         figures = {panel.name: plotter.single(panel) for panel in plotter.panels}
         images = {name: rendered(figure, "png") for name, figure in figures.items()}

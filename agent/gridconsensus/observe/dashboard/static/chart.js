@@ -1,12 +1,13 @@
 // One uPlot chart of stepped curves, with events marked and a readout of the curve under the pointer.
 
 import { html, setText } from "./dom.js";
-import { figure, powerUnit, scale, timeOfDay } from "./format.js";
+import { figure, moment, powerUnit, scale, site, timeOfDay } from "./format.js";
 
 export const MOST_IN_LEGEND = 6;
 const FONT = "11px system-ui, sans-serif";
 const decades = (from, to) => Array.from({ length: to - from }, (_, n) => [1, 2, 5].map((m) => +`${m}e${from + n}`)).flat();
 const [SECONDS, HOURS] = [decades(-6, 9), [...decades(-6, 0), 1, 2, 3, 6, 12, 24]]; // between ticks
+const CLOCK = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200];
 const AXIS = { font: FONT, stroke: "#5d6b79", grid: { stroke: "#edf0f3", width: 1 }, ticks: { show: false }, gap: 3 };
 
 export class Chart {
@@ -70,6 +71,7 @@ export class Chart {
 
   #options() {
     const paths = uPlot.paths.stepped({ align: 1 });
+    const byTheClock = () => site.inRealTime && !this.#inHours;
     const series = this.#curves.map(({ colour, width = 1.5, dash, fill, ramps }) => ({
       stroke: colour,
       width,
@@ -89,7 +91,13 @@ export class Chart {
         y: { range: (_, low, high) => this.#valueRange(low, high) },
       },
       axes: [
-        { ...AXIS, size: 22, space: 50, incrs: () => (this.#inHours ? HOURS : SECONDS), values: tickLabels },
+        {
+          ...AXIS,
+          size: 22,
+          space: () => (byTheClock() ? 64 : 50),
+          incrs: () => (this.#inHours ? HOURS : byTheClock() ? CLOCK : SECONDS),
+          values: (...axis) => (byTheClock() ? clockLabels : tickLabels)(...axis),
+        },
         { ...AXIS, size: 58, space: 26, values: tickLabels },
       ],
       series: [{}, ...series],
@@ -143,7 +151,7 @@ export class Chart {
       .filter(({ own, value }) => value !== null && own?.(this.#samples[index]) !== 0)
       .sort((a, b) => Math.abs(a.value - pointed) - Math.abs(b.value - pointed));
     const value = nearest?.own ? this.#shown(nearest.own(this.#samples[index])) : nearest?.value;
-    const when = this.#inHours ? timeOfDay(time) : `${figure(time)} s`;
+    const when = this.#inHours ? timeOfDay(time) : moment(time);
     setText(this.#readout, nearest ? `${nearest.label}: ${figure(value, 3)} at ${when}` : "");
     this.#legend.hidden = Boolean(nearest);
   }
@@ -158,6 +166,10 @@ export class Chart {
 function tickLabels(_plot, ticks, _axis, _space, step) {
   const decimals = Math.min((String(Number(step.toFixed(8))).split(".")[1] ?? "").length, 6);
   return ticks.map((tick) => figure(tick, decimals));
+}
+
+function clockLabels(_plot, ticks, _axis, _space, step) {
+  return ticks.map((tick) => moment(tick, step < 60));
 }
 
 export function legendEntry({ label, shortLabel = label, colour, dash, fill }) {

@@ -2,7 +2,7 @@
 
 import { Chart, MOST_IN_LEGEND } from "./chart.js";
 import { byId, html, setText } from "./dom.js";
-import { figure, scale, timeOfDay } from "./format.js";
+import { figure, scale, site, timeOfDay } from "./format.js";
 import { stack } from "./stack.js";
 import { Timeline } from "./timeline.js";
 
@@ -12,6 +12,8 @@ const INK = "#1c2733";
 const MOST_IN_COLOUR = 40; // more curves than this read better as one translucent sheaf
 const MOST_MARKS_LISTED = 8;
 const MOST_TARIFFS = 2;
+const LEAST_SHARE_OF_A_DAY = 1 / 24; // less is a sliver on its axis
+const PATIENCE_H = 1 / 60;
 const ofSize = (share) => () => share * scale.sizeMw;
 const SHOWN = {
   seconds: ["price", "mismatch", "outputs", "balance", "cost", "losses"],
@@ -34,6 +36,7 @@ export class Curves {
   #charts = Object.fromEntries(CHARTS.map((chart) => [chart.id, new Chart(chart, (span) => this.#pause(span))]));
   #window = byId("window");
   #unpaused = "activity";
+  #isChosen = false;
   #span = null;
   #day = null;
   #inHours = false;
@@ -43,6 +46,7 @@ export class Curves {
   #listed = "";
 
   constructor() {
+    this.#window.onchange = () => (this.#isChosen = true);
     byId("charts").ondblclick = () => (this.#window.value = this.#unpaused);
     const { mismatch, balance, cost, losses, curtailed } = this.#charts;
     const total = (label, key, colour, dash) => ({ label, colour, dash, read: (sample) => sample[key] });
@@ -68,7 +72,7 @@ export class Curves {
 
   // `day` is null without a profile.
   follow(day) {
-    if (Boolean(day) !== Boolean(this.#day)) this.#window.value = day ? "day" : "activity";
+    if (Boolean(day) !== Boolean(this.#day)) [this.#isChosen, this.#window.value] = [false, "activity"];
     this.#window.querySelector("[value=day]").hidden = !day;
     byId("pace").hidden = day?.speed !== 1;
     this.#day = day;
@@ -104,9 +108,11 @@ export class Curves {
     const { timeline } = this;
     byId("charts").classList.toggle("empty", !timeline.samples.length);
     if (!this.#span && this.#window.value === "paused") this.#window.value = this.#unpaused; // nothing to stand on
+    if (this.#day && !this.#isChosen && this.#window.value !== "paused") this.#window.value = this.#windowOfADay();
     const mode = this.#window.value;
     if (mode !== "paused") [this.#unpaused, this.#inHours] = [mode, mode === "day"];
     this.#arrange();
+    setText(byId("axis-hint"), `time ${this.#inHours ? "in hours" : site.inRealTime ? "of day" : "in seconds"}; drag to zoom`);
     if (mode === "day") this.#span = timeline.day(this.#day);
     else if (mode === "activity") this.#span = timeline.activity();
     else if (mode === "all") this.#span = timeline.all();
@@ -122,13 +128,19 @@ export class Curves {
     this.#list(marks.slice(-MOST_MARKS_LISTED));
   }
 
+  #windowOfADay() {
+    const { samples, hour } = this.timeline;
+    const hoursSeen = hour - (samples.find((sample) => sample.hour !== undefined)?.hour ?? hour);
+    const hoursSoon = (hoursSeen || 0) + this.#day.speed * PATIENCE_H;
+    return hoursSoon < LEAST_SHARE_OF_A_DAY * this.#day.hours ? "all" : "day";
+  }
+
   #arrange() {
     const wanted = SHOWN[this.#inHours ? "hours" : "seconds"];
     const shown = wanted.map((id) => (id === "energy" && !this.#hasStores ? "losses" : id));
     if (shown.join() === this.#shown.join()) return;
     this.#shown = shown;
     byId("charts").replaceChildren(...shown.map((id) => this.#charts[id].element));
-    setText(byId("axis-hint"), `time in ${this.#inHours ? "hours" : "seconds"}; drag to zoom`);
   }
 
   #list(marks) {

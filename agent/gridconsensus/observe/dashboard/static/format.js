@@ -28,11 +28,29 @@ export const power = (mw, decimals = 1, quantity = "W") => `${powerFigure(mw, de
 // Two decimals, or enough for four digits on a small grid.
 export const money = (value) => figure(value, Math.min(Math.max(3 - Math.floor(Math.log10(Math.abs(value || 1e3))), 2), 9));
 
+// A site's hours count from its midnight, in Unix time, and are shown as its own clocks show them.
+export const site = { zone: null, midnight: 0, inRealTime: false };
+
+// Not 0 once the clocks have changed since that midnight.
+function minutesPutForward(minutes) {
+  const shown = new Date(1000 * (site.midnight + 60 * minutes)).toLocaleTimeString("en-GB", { timeZone: site.zone });
+  const [hour, minute] = shown.split(":").map(Number);
+  return ((60 * hour + minute - (minutes % 1440) + 2160) % 1440) - 720;
+}
+
 // From the start of a profile, such as "13:45" or "day 2, 06:00".
 export function timeOfDay(hours) {
-  const minutes = Math.floor(hours * 60 + 1e-6);
+  let minutes = Math.floor(hours * 60 + 1e-6);
+  if (site.zone && Number.isFinite(minutes)) minutes += minutesPutForward(minutes);
   const clock = [Math.floor(minutes / 60) % 24, minutes % 60].map((part) => String(part).padStart(2, "0")).join(":");
   return minutes < 1440 ? clock : `day ${Math.floor(minutes / 1440) + 1}, ${clock}`;
+}
+
+// A time of the charts that count in seconds.
+export function moment(seconds, withSeconds = true) {
+  if (!site.inRealTime) return `${figure(seconds)} s`;
+  if (seconds < 0) return "";
+  return timeOfDay(seconds / 3600) + (withSeconds ? `:${String(Math.floor(seconds % 60)).padStart(2, "0")}` : "");
 }
 
 export const busTitle = (bus) => (bus.name ? `Bus ${bus.id}, ${bus.name}` : `Bus ${bus.id}`);

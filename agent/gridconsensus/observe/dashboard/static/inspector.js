@@ -108,7 +108,7 @@ export class Inspector {
   }
 
   #endRow() {
-    const row = this.#row("Changes", () => "", this.#end.select);
+    const row = this.#row("Override", () => "the next lasts", this.#end.select);
     row.classList.add("of-commands");
     return row;
   }

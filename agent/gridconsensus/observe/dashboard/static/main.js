@@ -2,7 +2,7 @@
 
 import { Curves } from "./curves.js";
 import { byId, html } from "./dom.js";
-import { scale } from "./format.js";
+import { scale, site } from "./format.js";
 import { Graph } from "./graph.js";
 import { Inspector } from "./inspector.js";
 import { showPlan } from "./plan.js";
@@ -31,6 +31,7 @@ function take({ reset, samples, now, hour, ...sections }) {
   for (const name of Object.keys(sections)) changed.add(name);
   if (sections.scale && sections.scale.unitMw !== scale.unitMw) changed.add("unit");
   Object.assign(scale, sections.scale);
+  if (sections.session) Object.assign(site, { zone: null, inRealTime: false }, sections.session.site);
   curves.timeline.take({ reset, samples, now, hour });
   paintSoon();
 }
@@ -61,7 +62,7 @@ function paint() {
     graph.update(live);
     inspector.update(live);
   }
-  if (any("plan", "curves", "unit")) showPlan(state.plan, state.curves?.units ?? []);
+  if (any("plan", "curves", "unit", "session")) showPlan(state.plan, state.curves?.units ?? []);
   curves.draw(state.marks);
   changed.clear();
   setTimeout(() => (restUntil = performance.now() + REST_PER_PAINT * Math.min(performance.now() - began, 300)));

@@ -4,7 +4,7 @@ import { byId, html } from "./dom.js";
 import { readNumber } from "./entry.js";
 import { send } from "./server.js";
 
-const ENDS = [["with no end", ""], ["for 15 min", 900], ["for 1 h", 3600], ["for 8 h", 28800], ["for 24 h", 86400]];
+const ENDS = [["until cleared", ""], ["for 15 min", 900], ["for 1 h", 3600], ["for 8 h", 28800], ["for 24 h", 86400]];
 
 export function showOverrides(overrides) {
   const items = overrides.map(({ text, until, clear }) => {

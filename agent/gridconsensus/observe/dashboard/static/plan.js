@@ -3,11 +3,11 @@
 import { Chart, legendEntry } from "./chart.js";
 import { PALETTE } from "./curves.js";
 import { byId, html, setText } from "./dom.js";
-import { scale, timeOfDay } from "./format.js";
+import { scale, site, timeOfDay } from "./format.js";
 import { stack } from "./stack.js";
 
 const [INK, SHED] = ["#1c2733", "#c22f2f"];
-const FIRST_DATE_S = 1e8; // a later time is Unix time, and is shown on the clock of whoever looks
+const FIRST_DATE_S = 1e8; // a later time is Unix time: shown on a site's clock, or else on that of whoever looks
 const ofSize = () => 0.05 * scale.sizeMw;
 const CHARTS = [
   { id: "plan-dispatch", title: "Units, stacked", quantity: "W", leastRange: ofSize },
@@ -23,7 +23,8 @@ export function showPlan(plan, known) {
   byId("plan").hidden = byId("to-plan").hidden = !plan;
   if (!plan) return;
   const { times, units } = plan;
-  const midnight = times[0] > FIRST_DATE_S ? new Date(1000 * times[0]).setHours(0, 0, 0, 0) / 1000 : 0;
+  const ownMidnight = times[0] > FIRST_DATE_S ? new Date(1000 * times[0]).setHours(0, 0, 0, 0) / 1000 : 0;
+  const midnight = site.zone ? site.midnight : ownMidnight;
   const hours = times.map((seconds) => (seconds - midnight) / 3600);
   const marks = plan.marks.map(({ seconds, label }, n) => ({ t: (seconds - midnight) / 3600, number: n + 1, label }));
   const areas = [...units.map(({ unit, p_mw }) => [unit, p_mw]), ...(plan.shed?.some(Boolean) ? [["shed load", plan.shed]] : [])];
