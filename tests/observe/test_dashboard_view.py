@@ -32,7 +32,7 @@ class Watched:
         phase = self.grid.settle().phase
         grid = self.view.conditions.running_grid()
         self.view.take_optimum(self.view.conditions, optimum(grid, self.view.conditions.limits))
-        self.view.take_flows(LineFlows(grid).at(self.view.state.setpoints_mw))
+        self.view.take_flows(LineFlows(grid).at(self.view.state))
         return phase
 
     def frames(self):

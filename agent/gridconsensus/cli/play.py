@@ -169,5 +169,5 @@ def _finish(result: "Result", scenario: "Scenario", as_json: bool) -> NoReturn:
     if as_json:
         print(result.model_dump_json())
     else:
-        print_result(result, f"{scenario.title or scenario.name}: {result.algorithm}")
+        print_result(result, f"{scenario.title or scenario.name}: {result.algorithm}", bool(scenario.grid.reactive))
     raise typer.Exit(130 if result.interrupted else 0 if result.status == "converged" else 1)

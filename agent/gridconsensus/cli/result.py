@@ -16,7 +16,7 @@ from gridconsensus.observe.results import PhaseResult, Result, Totals, cost_deci
 _MOST_UNITS_SHOWN = 20
 
 
-def print_result(result: Result, heading: str) -> None:
+def print_result(result: Result, heading: str, reactive: bool = False) -> None:
     out, central = console(), result.algorithm == "central"
     out.print(styled(heading, "bold"), "", sep="\n")
     scale = PowerScale.suited_to(max(abs(phase.demand_mw) + abs(phase.losses_mw) for phase in result.phases))
@@ -44,17 +44,26 @@ def print_result(result: Result, heading: str) -> None:
         if phases.rows:
             out.print("\nAfter the profile's end, and not in its totals:", phases)
     elif len(result.units) <= _MOST_UNITS_SHOWN and result.optimum:
-        units = table(["Unit", "Bus"], [f"Output {scale.symbol}", *[f"Optimum {scale.symbol}"] * (not central)])
-        for unit, best in zip(result.units, result.optimum.units, strict=True):
-            units.add_row(
-                unit.id, unit.bus, figure(scale.of(unit.p_mw)), *[figure(scale.of(best.p_mw))] * (not central)
-            )
-        out.print("", units)
+        _print_units(out, result, scale, reactive)
     _print_limits(out, result, scale)
     named = [f"{phase.label}: {warning}" for phase in result.phases for warning in phase.warnings]
     warnings = [styled(line, "yellow") for line in (day_warnings(result, result.totals) if result.totals else named)]
     if warnings:
         out.print("", *warnings, sep="\n")
+
+
+def _print_units(out: Console, result: Result, scale: PowerScale, reactive: bool) -> None:
+    columns = {f"Output {scale.symbol}": [figure(scale.of(unit.p_mw)) for unit in result.units]}
+    if result.optimum and result.algorithm != "central":
+        columns[f"Optimum {scale.symbol}"] = [figure(scale.of(unit.p_mw)) for unit in result.optimum.units]
+    if reactive:
+        v_pu = {bus.id: bus.v_pu for bus in result.buses}
+        columns[f"Reactive {scale.prefix}var"] = [figure(u.q_mvar and scale.of(u.q_mvar)) for u in result.units]
+        columns["Voltage p.u."] = [figure(v_pu.get(unit.bus), 3) for unit in result.units]
+    units = table(["Unit", "Bus"], list(columns))
+    for unit, *figures in zip(result.units, *columns.values(), strict=True):
+        units.add_row(unit.id, unit.bus, *figures)
+    out.print("", units)
 
 
 def _print_bill(out: Console, totals: Totals) -> None:

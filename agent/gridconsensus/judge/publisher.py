@@ -24,6 +24,8 @@ class Gauges(NamedTuple):
     accounts: Accounts
     frequency_hz: float
     alarms: Mapping[str, Alarm]
+    setpoints_mvar: Mapping[str, float]
+    setpoints_pu: Mapping[str, float]
     is_swinging: bool = False
 
 
@@ -81,6 +83,8 @@ class Publisher:
             cost=totals.cost,
             frequency_hz=gauges.frequency_hz,
             setpoints_mw=without_shed_loads(gauges.outputs_mw) if shed_mw else gauges.outputs_mw,
+            setpoints_mvar=dict(gauges.setpoints_mvar) or None,
+            setpoints_pu=dict(gauges.setpoints_pu) or None,
             shed_mw=shed_mw,
             phase=self._phases.number,
             label=self._phases.label,

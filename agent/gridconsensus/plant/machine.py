@@ -202,6 +202,8 @@ class Plant:
             calendar.accounts,
             hz.hz,
             self._alarms.open,
+            self.physics.setpoints_mvar,
+            self.physics.setpoints_pu,
             hz.is_moving,
         )
         self._publisher.tell_state(now, now - self._origin, self.conditions, self.totals, gauges)

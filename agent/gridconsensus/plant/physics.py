@@ -35,8 +35,8 @@ class Physics:
         self._metered: set[str] = set()
         """Units whose output is what real equipment says."""
         self._gates: Mapping[str, tuple[float, float]] = {}
-        self._told_mvar: dict[str, float] = {}
-        self._told_pu: dict[str, float] = {}
+        self.setpoints_mvar: dict[str, float] = {}
+        self.setpoints_pu: dict[str, float] = {}
         self._is_retold = False
         """The islands have yet to take those two."""
         self._now = 0.0
@@ -70,9 +70,9 @@ class Physics:
             if name not in self._metered:
                 self._respond(name)
         self._costs.clear()
-        self._told_mvar, self._told_pu = (
+        self.setpoints_mvar, self.setpoints_pu = (
             {name: value for name, value in told.items() if name in self._running}
-            for told in (self._told_mvar, self._told_pu)
+            for told in (self.setpoints_mvar, self.setpoints_pu)
         )
         self._is_retold = True
         self.stale = True
@@ -90,7 +90,7 @@ class Physics:
 
     def command_reactive(self, bus: str, q_mvar: Mapping[str, float], v_pu: Mapping[str, float]) -> None:
         """These act at once, however a unit lags."""
-        for told, given in ((self._told_mvar, q_mvar), (self._told_pu, v_pu)):
+        for told, given in ((self.setpoints_mvar, q_mvar), (self.setpoints_pu, v_pu)):
             for name, value in given.items():
                 if (unit := self._running.get(name)) and unit.bus == bus and told.get(name) != value:
                     told[name], self.stale, self._is_retold = value, True, True
@@ -124,7 +124,7 @@ class Physics:
 
     def solve(self) -> Totals:
         for island in self.islands if self._is_retold else ():
-            island.command(self._told_mvar, self._told_pu)
+            island.command(self.setpoints_mvar, self.setpoints_pu)
         self.stale, self._is_retold, outputs_mw = False, False, self.outputs_mw
         self.flows = flows = [
             island.solve_or_approach(np.array([outputs_mw[unit.id] for unit in island.units]))

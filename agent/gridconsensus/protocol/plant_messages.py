@@ -60,6 +60,10 @@ class PlantState(Message):
     """An estimate for the largest island."""
     setpoints_mw: dict[Name, float]
     """Each running unit's part of the generation."""
+    setpoints_mvar: dict[Name, float] | None = None
+    """Under `reactive`: the reactive output that each unit is set to. On a site, what its meter reads."""
+    setpoints_pu: dict[Name, float] | None = None
+    """The same for the voltage of each unit that holds one."""
     energy_mwh: dict[Name, float] = {}
     """In each storage unit."""
     shed_mw: dict[Name, float] = {}

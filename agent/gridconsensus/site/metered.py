@@ -45,6 +45,13 @@ class MeteredGrid:
     def outputs_mvar(self) -> dict[str, float]:
         return {name: q_mvar for name in self.outputs_mw if (q_mvar := self._value("mvar", name)) is not None}
 
+    def reactive_setpoints(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The Mvar and the voltage of each unit, by its meters, where the drawing's figures for them do not hold."""
+        if not self.grid.reactive:
+            return {}, {}
+        holders = (unit for unit in self.grid.units if unit.v_pu and unit.id in self.outputs_mw)
+        return self.outputs_mvar(), {unit.id: v_pu for unit in holders if (v_pu := self._value("voltage", unit.bus))}
+
     def hear(self, bus: str, reading: Measurement, units: Container[str], setpoints_mw: Mapping[str, float]) -> None:
         """`units` are the bus's own."""
         figures = {
@@ -86,6 +93,8 @@ class MeteredGrid:
         )
         self.grid = grid.model_copy(update={"buses": buses, "units": units})
         self._islands = islands_of(self.grid)
+        for island in self._islands if grid.reactive else ():
+            island.command(*self.reactive_setpoints())
         self._flows = [each.solve(np.array([metered_mw[unit.id] for unit in each.units])) for each in self._islands]
         demand_mw, generation_mw = sum(loads_mw.values()), sum(self.outputs_mw.values())
         mismatch_mw, short = demand_mw + losses_mw - generation_mw, self._beyond_limits(units, offline)

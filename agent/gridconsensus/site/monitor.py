@@ -185,7 +185,14 @@ class Monitor:
         log_changes(before, self._alarms.open)
         is_ending = not phases.ended and phases.has_come_to_rest(now, totals, self.conditions.offline)
         phase = phases.end(now, totals, point, self.conditions, at_rest=True) if is_ending else None
-        gauges = Gauges(point.outputs_mw, point.energy_mwh, accounts, self._scenario.nominal_hz, self._alarms.open)
+        gauges = Gauges(
+            point.outputs_mw,
+            point.energy_mwh,
+            accounts,
+            self._scenario.nominal_hz,
+            self._alarms.open,
+            *point.reactive_setpoints(),
+        )
         self._publisher.tell_state(now, now, self.conditions, totals, gauges)
         if phase:
             self._resting_mw = totals.demand_mw

@@ -93,7 +93,7 @@ class Offsets:
         exact: bool,
     ) -> None:
         self._samples = {}
-        for sample in (*_at_bus(optimum, meter, v_pu), *_in_lines(optimum.search, lines, far_flows)):
+        for sample in (*_at_bus(optimum, meter, v_pu), *_in_lines(optimum.search, v_pu, lines, far_flows)):
             self._samples[sample.name] = sample
             modelled = sample.modelled.real, sample.modelled.imag
             for gauge, reading, expected in zip(self._gauges[sample.name], sample.reading, modelled, strict=True):
@@ -163,7 +163,10 @@ def _at_bus(optimum: Optimum, meter: Measurement, v_pu: float | None) -> Iterato
 
 
 def _in_lines(
-    search: Search, lines: Mapping[Branch, LineMeter | None], far_flows: Mapping[str, Mapping[str, EndFlow]]
+    search: Search,
+    v_pu: float | None,
+    lines: Mapping[Branch, LineMeter | None],
+    far_flows: Mapping[str, Mapping[str, EndFlow]],
 ) -> Iterator[_Sample]:
     ends, loss_band_mw = search.iterate.program.end_numbers, _LOSS_BAND * search.scale.power_mw
     for branch, meter in lines.items():
@@ -175,6 +178,12 @@ def _in_lines(
             if reading and (rating_mva := branch.line.rating_mva) and search.posed.part.respects("lines"):
                 name = "flow", branch.id, side
                 yield _Sample(name, reading, modelled[side], _RATING_BAND * rating_mva, partial(_within, rating_mva))
+        if near and branch.to in search.posed.part.absent:  # the figure that the absent bus's load rests on
+            sent_mva, base_mva = complex(near[0], near[1] or 0.0), search.posed.part.base_mva
+            far = (
+                branch.far_end(v_pu or search.posed.outline.v_pu, sent_mva, base_mva, search.scale.size_mw)[1].real,
+                None,
+            )
         if near and far:
             loss, doubt_mw = (near[0] + far[0], None), _SKEW * abs(near[0])
             yield _Sample(("loss", branch.id, 0), loss, sum(modelled).real, loss_band_mw, lambda _: 0.0, doubt_mw)

@@ -35,6 +35,12 @@ class Branch(NamedTuple):
         """0 if this bus is its first."""
         return int(self.line is None or self.line.between[0] == self.to)
 
+    def far_end(self, v_pu: float, sent_mva: complex, base_mva: float, size_mw: float) -> tuple[float, complex]:
+        """The voltage there and the power that enters the line there, from those at this end."""
+        assert self.line
+        ends = ends_of(self.line, 0, 1, base_mva, size_mw)
+        return at_far_end(ends[self.side], ends[1 - self.side], v_pu, sent_mva)
+
 
 def closed_lines(wiring: Wiring, meters: tuple[LineMeter, ...] | None) -> dict[Branch, LineMeter | None]:
     """Those that are metered, each with its meter. Where none is, those that are in service on the drawing."""
@@ -124,11 +130,8 @@ class Outline(NamedTuple):
             elif branch.line is None:
                 loads_mva[own] += self.ties_mva.get(branch.id, 0j)
             else:
-                ends = ends_of(branch.line, 0, 1, wiring.base_mva, scale.size_mw)
                 tie_mva = self.ties_mva.get(branch.id, 0j)
-                voltages_pu[branch.to], sent_mva = at_far_end(
-                    ends[branch.side], ends[1 - branch.side], self.v_pu, tie_mva
-                )
+                voltages_pu[branch.to], sent_mva = branch.far_end(self.v_pu, tie_mva, wiring.base_mva, scale.size_mw)
                 loads_mva[branch.to] -= sent_mva
                 lines.append(branch.line)
 

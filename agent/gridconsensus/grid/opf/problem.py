@@ -21,8 +21,9 @@ _REACH = 2
 """In grid sizes. An output starts in the middle of as much of its range as lies within this."""
 _UNLIMITED = 1e3
 """In grid sizes: stands in for a reactive limit that is not given."""
-_FIRM = 1e6
-"""The curvature of the cost of taking an absent bus's load for other than it is."""
+_FIRM_P, _FIRM_Q = 1e8, 1e6
+"""The curvature of the cost of taking an absent bus's load for other than it is. With less, a broken limit would buy
+relief with power that nobody gives."""
 _VOLTAGE_SPAN_PU, _ANGLE_SPAN = 0.05, 0.1
 
 
@@ -155,8 +156,8 @@ class _Problem:
 
     def load_is_nearly_as_metered(self, bus: Bus) -> None:
         """Where absent buses cut the model in two, each side needs something to take up its rounding."""
-        for kind, which in (("absent_p", P_PRICE), ("absent_q", Q_PRICE)):
-            self.program.add_output(Output((kind, bus.id, 0), self.program.unknown(bus.id, which), 0.0, 0.0, _FIRM))
+        for kind, which, firm in (("absent_p", P_PRICE, _FIRM_P), ("absent_q", Q_PRICE, _FIRM_Q)):
+            self.program.add_output(Output((kind, bus.id, 0), self.program.unknown(bus.id, which), 0.0, 0.0, firm))
 
     def shunt_draws_power(self, bus: Bus) -> None:
         if admittance := complex(bus.shunt_mw, bus.shunt_mvar) / self._mw:

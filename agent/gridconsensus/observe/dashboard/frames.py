@@ -122,18 +122,21 @@ class Frames:
         best = {unit.id: unit.p_mw for unit in view.optimum.units} if view.optimum and view.optimum_cost else {}
         scale, nodal, binding = view.history.scale, view.nodal_prices(), view.binding_limits()
         buses: Section = {b.id: {"state": view.liveness(b.id), "load": short(b.load_mw, scale)} for b in grid.buses}
+        for bus in buses.keys() & view.flows.v_pu.keys():
+            buses[bus]["voltage"] = short(view.flows.v_pu[bus])
         for bus, report in reports.items():
             buses[bus] |= {"price": short(report.price), "nodal": short(nodal.get(bus)), "sees": report.bus_count}
             if report.faults:
                 buses[bus]["faults"] = report.faults
         for (kind, bus), price in binding.items():
-            if kind != "line" and bus in buses:
+            if kind in ("v_min", "v_max") and bus in buses:
                 buses[bus]["bound"] = {"kind": kind, "price": short(price, scale)}
         return {
             "buses": buses,
             "units": {
                 unit.id: {
                     "output": short(view.state.setpoints_mw.get(unit.id), scale),
+                    "reactive": short(view.flows.q_mvar.get(unit.id), scale),
                     "optimum": short(best.get(unit.id), scale),
                     "energy": short(view.state.energy_mwh.get(unit.id), scale),
                     "min": unit.p_min_mw,
@@ -152,7 +155,7 @@ class Frames:
 
     def _flows(self, grid: Grid) -> Section:
         """Lines side by side are drawn as one: the most loaded of them, with the sum of their shadow prices."""
-        flows_mva, binding, scale = self._view.flows_mva, self._view.binding_limits(), self._view.history.scale
+        flows_mva, binding, scale = self._view.flows.mva, self._view.binding_limits(), self._view.history.scale
         side_by_side: dict[str, dict[str, float | None]] = defaultdict(dict)
         for line in grid.lines:
             if line.in_service and line.id and line.id in flows_mva:

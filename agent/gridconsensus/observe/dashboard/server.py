@@ -12,7 +12,7 @@ from aiohttp import web
 
 from gridconsensus.grid.central.day import as_run
 from gridconsensus.grid.central.optimum import optimum
-from gridconsensus.observe.dashboard.flows import LineFlows
+from gridconsensus.observe.dashboard.flows import NO_FLOWS, LineFlows, setpoints_of
 from gridconsensus.observe.dashboard.frames import Frames
 from gridconsensus.observe.dashboard.layout import lay_out
 from gridconsensus.observe.dashboard.routes import Routes
@@ -88,17 +88,17 @@ async def _keep_up(view: GridView, frames: Frames, observer: Observer) -> None:
 
 async def _follow_flows(view: GridView) -> None:
     """Apart from the optimum, which may take seconds."""
-    followed, flows, outputs_mw, took_s = None, None, None, 0.0
+    followed, flows, setpoints, took_s = None, None, None, 0.0
     while True:
         await asyncio.sleep(max(_FLOW_INTERVAL_S, _REST_PER_FLOW * took_s))
         conditions, state, began = view.conditions, view.state, time.monotonic()
-        if conditions and state and (conditions is not followed or state.setpoints_mw != outputs_mw):
-            outputs_mw = state.setpoints_mw
+        if conditions and state and (conditions is not followed or setpoints_of(state) != setpoints):
+            setpoints = setpoints_of(state)
             try:
                 if conditions is not followed:
                     followed, flows = conditions, None
                     flows = await asyncio.to_thread(LineFlows, conditions.running_grid())
-                view.take_flows(await asyncio.to_thread(flows.at, outputs_mw, state.shed_mw) if flows else {})
+                view.take_flows(await asyncio.to_thread(flows.at, state) if flows else NO_FLOWS)
             except Exception as error:  # as above
                 log.warning("the dashboard cannot find the flows of the grid that the plant describes: %r", error)
         took_s = time.monotonic() - began

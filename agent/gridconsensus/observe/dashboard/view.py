@@ -6,6 +6,7 @@ from typing import Literal
 
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.outcome import Dispatch
+from gridconsensus.observe.dashboard.flows import NO_FLOWS, Flows
 from gridconsensus.observe.dashboard.history import History
 from gridconsensus.observe.dashboard.marks import Marks
 from gridconsensus.protocol import topics
@@ -45,8 +46,8 @@ class GridView:
         self.state: PlantState | None = None
         self.optimum: Dispatch | None = None
         """None until it has been solved for the present conditions."""
-        self.flows_mva: dict[str, float] = {}
-        """By line id, a moment behind `state`."""
+        self.flows = NO_FLOWS
+        """A moment behind `state`."""
         self.plant_online = False
         self.reports: dict[str, Report] = {}
         self.plans: dict[str, WholePlan] = {}
@@ -101,8 +102,8 @@ class GridView:
             self.optimum = best
             self._note_change()
 
-    def take_flows(self, flows_mva: dict[str, float]) -> None:
-        self.flows_mva = flows_mva
+    def take_flows(self, flows: Flows) -> None:
+        self.flows = flows
         self.revision += 1
 
     def sample(self) -> None:

@@ -25,7 +25,7 @@ class History:
 
     def add(self, table: Table, *row: Cell) -> None:
         """A profile may have thousands of phases, so of each it keeps only where the curves came to rest."""
-        if table in (files.PHASE_BUSES, files.PHASE_LINES, files.ALARMS):  # the result has them
+        if table in (files.PHASE_BUSES, files.PHASE_UNITS, files.PHASE_LINES, files.ALARMS):  # the result has them
             return
         rows, key = self.rows[table], row[1]
         if table is files.PLANT and (table, key) not in self._places:  # the key is the phase

@@ -63,9 +63,10 @@ PHASES = Table(
     ),
 )
 PHASE_BUSES = Table("phase_buses.csv", ("phase", "bus", "price", "v_pu", "v_price"))
+PHASE_UNITS = Table("phase_units.csv", ("phase", "unit", "bus", "p_mw", "q_mvar"))
 PHASE_LINES = Table("phase_lines.csv", ("phase", "line", "from_bus", "to_bus", "mva", "rating_mva", "price"))
 ALARMS = Table("alarms.csv", ("time_s", "key", "open", "text"))
-TABLES = (PLANT, UNITS, STORAGE, BUSES, EVENTS, PHASES, PHASE_BUSES, PHASE_LINES, ALARMS)
+TABLES = (PLANT, UNITS, STORAGE, BUSES, EVENTS, PHASES, PHASE_BUSES, PHASE_UNITS, PHASE_LINES, ALARMS)
 FILES = (MANIFEST, SCENARIO, SUMMARY, *(table.file for table in TABLES))
 
 

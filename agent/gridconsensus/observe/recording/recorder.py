@@ -175,6 +175,8 @@ class Recorder:
         self._folder.add(files.PHASES, *(cells[column] for column in files.PHASES.columns))
         for bus in phase.buses:
             self._folder.add(files.PHASE_BUSES, end.number, bus.id, bus.price, bus.v_pu, bus.v_price)
+        for unit in phase.units:
+            self._folder.add(files.PHASE_UNITS, end.number, unit.id, unit.bus, unit.p_mw, unit.q_mvar)
         for line in phase.lines:
             self._folder.add(
                 files.PHASE_LINES, end.number, line.id, *line.between, line.mva, line.rating_mva, line.price

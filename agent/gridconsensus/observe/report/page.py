@@ -109,12 +109,16 @@ def _places(recording: Recording) -> dict[str, str]:
 def _units(recording: Recording) -> str:
     places, scale = _places(recording), recording.scale
     known = {unit.id: (places[unit.bus], unit.p_min_mw, unit.p_max_mw) for unit in recording.scenario.grid.units}
+    ended = recording.summary.units if recording.summary and recording.scenario.grid.reactive else ()
+    reactive = {unit.id: scale.of(unit.q_mvar) for unit in ended if unit.q_mvar is not None}
     rows = []
     for unit, curve in recording.outputs.items():
         place, *limits = known.get(unit, ("added later", math.nan, math.nan))
         last_mw = curve.values[max(bisect_left(curve.time_s, recording.end_s or math.inf) - 1, 0)]
-        rows.append(words(unit, place) + "".join(number(scale.of(mw), 2) for mw in (last_mw, *limits)))
-    return table(["Unit", "Bus"], [(heading, scale.symbol) for heading in ("Output", "Minimum", "Maximum")], rows)
+        active = "".join(number(scale.of(mw), 2) for mw in (last_mw, *limits))
+        rows.append(words(unit, place) + active + number(reactive.get(unit), 2) * bool(reactive))
+    figures = [(heading, scale.symbol) for heading in ("Output", "Minimum", "Maximum")]
+    return table(["Unit", "Bus"], figures + [("Reactive output", f"{scale.prefix}var")] * bool(reactive), rows)
 
 
 def _buses(recording: Recording) -> str:

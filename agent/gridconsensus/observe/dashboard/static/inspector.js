@@ -63,8 +63,8 @@ export class Inspector {
       agent,
       this.#rowIfAny("Fault", (live) => live.buses[id].faults?.join("; ")),
       this.#rowIfAny("Price", ({ buses: { [id]: bus } }) => bus.state === "online" && `${figure(bus.nodal, 3)} per MWh`),
-      this.#rowIfAny("Voltage", (live) => live.buses[id].bound && boundText(live.buses[id].bound)),
-      ...own.flatMap((unit) => [this.#unitRow(unit), this.#storeRow(unit)]),
+      this.#rowIfAny("Voltage", (live) => voltageText(live.buses[id])),
+      ...own.flatMap((unit) => [this.#unitRow(unit), this.#reactiveRow(unit), this.#storeRow(unit)]),
       this.#row("Load", (live) => power(live.buses[id].load, 2), loadForm),
       this.#linesRow(id, lines),
       ...(own.length ? [this.#endRow(), ...own.map((unit) => this.#settings(unit))] : []),
@@ -111,6 +111,10 @@ export class Inspector {
     const row = this.#row("Override", () => "the next lasts", this.#end.select);
     row.classList.add("of-commands");
     return row;
+  }
+
+  #reactiveRow({ id }) {
+    return this.#rowIfAny("Reactive", ({ units: { [id]: unit } }) => unit.reactive !== null && power(unit.reactive, 1, "var"));
   }
 
   #storeRow({ id, capacity }) {
@@ -195,6 +199,10 @@ export class Inspector {
     this.#refreshers.push((live) => setText(button, choose(live)[0]));
     return button;
   }
+}
+
+function voltageText({ voltage, bound }) {
+  return [voltage && `${figure(voltage, 3)} p.u.`, bound && boundText(bound)].filter(Boolean).join(", ");
 }
 
 function boundText({ kind, price }) {

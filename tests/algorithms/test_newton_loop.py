@@ -1,0 +1,64 @@
+"""tree-newton's closed loop: wrong line data, noisy meters, lagging units, and lines that nobody meters."""
+
+import numpy as np
+import pytest
+from pypower.idx_brch import PF, PT, QF, QT, RATE_A
+from pypower.idx_bus import VM, VMAX, VMIN
+from pypower.idx_gen import PG
+
+from gridconsensus import load_scenario, simulate
+from gridconsensus.plant.metering.meters import Meters
+from newton import noisy_feeder
+from oracle import power_flow_at
+from pglib import baselines
+from support import outputs
+
+FULL = {"reactive": True, "limits": "all"}
+PJM = baselines()["case5_pjm"]
+
+
+def test_line_data_are_wrong_by_the_seed_and_alike_at_both_ends():
+    scenario = load_scenario({"case": "case9", "line_data_error": 0.2, "reactive": True})
+
+    def told(bus, seed):
+        return next(line.x_pu for line in scenario.agent_configs(seed)[bus].wiring.lines if line.id == "2")
+
+    assert told("4", 0) == told("5", 0) != told("4", 1)
+    assert 0 < abs(told("4", 0) / 0.092 - 1) <= 0.2
+
+
+@pytest.mark.parametrize("name", ["case5_pjm", pytest.param("case30_ieee", marks=pytest.mark.long)])
+def test_wrong_line_data_leave_the_true_grid_balanced_and_within_its_limits(name):
+    path, _, best = baselines()[name]
+    result = simulate({"case": str(path), "line_data_error": 0.2}, **FULL)
+    assert result.status == "converged" and result.cost == pytest.approx(best, rel=3e-3)
+    flow = power_flow_at(str(path), result)
+    bus, branch = flow["bus"], flow["branch"]
+    assert flow["gen"][:, PG].sum() == pytest.approx(sum(outputs(result)), rel=2e-4)
+    loading = np.hypot(branch[:, [PF, PT]], branch[:, [QF, QT]]).max(axis=1) / branch[:, RATE_A]
+    assert loading.max() == pytest.approx(1, abs=1e-3)
+    assert (bus[:, VMIN] - 1e-3 <= bus[:, VM]).all() and (bus[:, VM] <= bus[:, VMAX] + 1e-3).all()
+
+
+@pytest.mark.long
+def test_lagging_units_come_to_rest_at_the_optimum():
+    result = simulate({"case": str(PJM.path), "equipment": [{"lag_s": 1}]}, **FULL)
+    assert result.status == "converged" and result.cost == pytest.approx(PJM.cost, rel=1e-3)
+
+
+@pytest.mark.long
+def test_noise_neither_costs_the_sun_nor_breaks_the_bound():
+    least_kw, highest_pu = noisy_feeder(seed=0, seconds=40)
+    assert least_kw >= 72 and highest_pu <= 1.052
+
+
+def test_where_no_line_is_metered_the_model_has_the_losses(monkeypatch):
+    read = Meters.read
+
+    def without_lines(self, *arguments):
+        readings = read(self, *arguments).items()
+        return {bus: keys | {"lines": None, "delivery_factor": None, "limits": None} for bus, keys in readings}
+
+    monkeypatch.setattr(Meters, "read", without_lines)
+    result = simulate("sunny-feeder", reactive=True)
+    assert result.status == "converged" and -1e3 * result.units[0].p_mw == pytest.approx(75.696, abs=0.01)
