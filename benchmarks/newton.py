@@ -134,11 +134,11 @@ def wrong_data(names: list[str]) -> None:
         for seed in range(3):
             scenario, counter = full_problem(name).model_copy(update={"line_data_error": 0.2}), StepCounter()
             result = play_in_virtual_time(scenario, seed, watchers=[counter])
-            effort = f"{counter.searches} searches, {counter.steps} steps"
+            effort = f"{counter.searches} searches, {counter.steps} steps {result.warnings or ''}"
             print(row(name, result), f"mismatch {result.mismatch_mw / result.demand_mw:+.4%},", effort, flush=True)
 
 
-def noisy_feeder(seed: int, seconds: int = 300) -> tuple[float, float]:
+def noisy_feeder(seed: int, seconds: int = 120) -> tuple[float, float]:
     """The least export in kW and the highest voltage, in the plant's power flow, from the tenth second on."""
     scenario = load_scenario("sunny-feeder").with_changes(reactive=True)
     world = VirtualGrid(scenario.model_copy(update={"meters": Metering(noise=0.01)}), seed)
@@ -157,7 +157,7 @@ def feeder(_: list[str]) -> None:
     for reactive in (False, True):
         scenario = load_scenario("sunny-feeder").with_changes(algorithm="tree-newton", reactive=reactive)
         print(f"reactive {reactive}: {-1e3 * play_in_virtual_time(scenario).units[0].p_mw:.2f} kW exported")
-    for seed in range(10):
+    for seed in range(3):
         print(
             "1% noise, seed {}: at least {:.2f} kW, at most {:.4f} p.u.".format(seed, *noisy_feeder(seed)), flush=True
         )

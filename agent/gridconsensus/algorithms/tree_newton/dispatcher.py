@@ -10,7 +10,7 @@ from gridconsensus.algorithms.waves.messages import Wave
 from gridconsensus.grid.opf.answer import Answer
 from gridconsensus.grid.opf.survey import Survey
 from gridconsensus.protocol.precision import demand_band
-from gridconsensus.protocol.wire import trusted
+from gridconsensus.protocol.wire import sendable, trusted
 
 _TIE_BAND = 3e-5
 """Of the grid's size. It must be more than what a search leaves unbalanced, or each would call for the next."""
@@ -37,7 +37,11 @@ class Dispatcher:
         self.senses.follow(view)
         if view.measured and not view.meter_lag:
             self.moved_at = None
-        if _off_target_mw(view, self.targets_mw) <= 3 * view.noise * sum(map(abs, self.targets_mw.values())) + 1e-9:
+        targets_mw = self.targets_mw
+        if (
+            not targets_mw
+            or _off_target_mw(view, targets_mw) <= 3 * view.noise * sum(map(abs, targets_mw.values())) + 1e-9
+        ):
             self._arrived_at = view.time_s
 
     def compare(self, view: View) -> None:
@@ -119,7 +123,7 @@ class Dispatcher:
 
 def balance_of(view: View) -> Balance:
     least_mw, most_mw = sum([unit.p_min_mw for unit in view.units]), sum([unit.p_max_mw for unit in view.units])
-    return Balance(view.demand_mw, sum(view.setpoints_mw.values()), least_mw, most_mw)
+    return Balance._make(map(sendable, (view.demand_mw, sum(view.setpoints_mw.values()), least_mw, most_mw)))
 
 
 def _band_mw(view: View, standing: Standing) -> float:

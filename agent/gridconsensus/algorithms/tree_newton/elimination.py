@@ -4,6 +4,7 @@ A bus adds its own part of the Newton system to its children's fronts. It elimin
 whose lines are now in the sum, and what is left is its own front. On a radial grid that is a single bus.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
@@ -13,8 +14,6 @@ from gridconsensus.algorithms.tree_newton.messages import Front, Solutions, pack
 from gridconsensus.grid.opf.flows import PER_BUS, Floats, Indices
 from gridconsensus.grid.opf.iterate import System
 from gridconsensus.protocol.wire import trusted
-
-_WITHIN_A_BUS = np.arange(PER_BUS)
 
 
 class Elimination:
@@ -49,7 +48,7 @@ class Elimination:
         outer = np.concatenate([matrix[:, :kept], matrix[:, size:]], axis=1)
         self._by_front = np.linalg.solve(matrix[kept:, kept:size], outer[kept:])
         rest = outer[:kept] - matrix[:kept, kept:size] @ self._by_front
-        if not (np.isfinite(rest).all() and np.isfinite(self._by_front).all() and np.isfinite(imbalance).all()):
+        if not math.isfinite(rest.sum() + self._by_front.sum() + imbalance.sum()):
             raise np.linalg.LinAlgError("not finite")
         self.imbalance = imbalance[len(self._kept) :]
         """Of the buses that it has eliminated, at which the sums are whole."""
@@ -71,8 +70,12 @@ class Elimination:
         return found[self._own], trusted(Solutions, {"buses": self._wanted, "numbers": numbers})
 
     def _unknowns(self, buses: Sequence[str]) -> Indices:
-        firsts = np.array([PER_BUS * self._place[bus] for bus in buses], dtype=np.intp)
-        return (firsts[:, None] + _WITHIN_A_BUS).ravel()
+        return _unknowns_at(tuple([self._place[bus] for bus in buses]))
+
+
+@lru_cache(maxsize=4096)
+def _unknowns_at(places: tuple[int, ...]) -> Indices:
+    return (PER_BUS * np.array(places, dtype=np.intp)[:, None] + np.arange(PER_BUS)).ravel()
 
 
 @lru_cache(maxsize=32)

@@ -5,7 +5,7 @@ bus is still in the grid. Each of its neighbours stands in for it, with what its
 """
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import NamedTuple, Self
 
@@ -93,9 +93,9 @@ class Outline(NamedTuple):
         impedances = (math.hypot(line.r_pu, line.x_pu) for branch in self.branches if (line := branch.line))
         return sum(self.wiring.base_mva / impedance for impedance in impedances if impedance)
 
-    def unheard(self, links: Collection[str]) -> Counter[str]:
+    def unheard(self, links: Collection[str]) -> dict[str, int]:
         far = {branch.to for branch in self.branches}.difference(links)
-        return Counter({self.wiring.bus.id: len(far), **dict.fromkeys(far, -1)})
+        return {self.wiring.bus.id: len(far), **dict.fromkeys(far, -1)} if far else {}
 
     def is_wired_as(self, other: Self) -> bool:
         return {branch[:2] for branch in self.branches} == {branch[:2] for branch in other.branches}

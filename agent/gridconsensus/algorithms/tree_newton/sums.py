@@ -14,6 +14,8 @@ from gridconsensus.protocol.wire import sendable, trusted
 
 def total(parts: Sequence[Sum]) -> Sum:
     """The first is the bus's own, whose front already holds the others'."""
+    if len(parts) == 1:
+        return parts[0]
     keys: dict[str, object] = {
         "buses": min(sum([part.buses for part in parts]), MOST_COUNTED),
         "height": max([part.height for part in parts]),
@@ -27,8 +29,8 @@ def total(parts: Sequence[Sum]) -> Sum:
         keys["findings"] = _total_findings(findings)
     if progress := [part.progress for part in parts if part.progress]:
         keys["progress"] = Progress.total(progress)
-    if trials := [Trials.of(part.trials) for part in parts if part.trials]:
-        keys["trials"] = Trials.total(trials).flat
+    if trials := [part.trials for part in parts if part.trials]:
+        keys["trials"] = Trials.flat_total(trials)
     if prices := [part.prices for part in parts if part.prices]:
         keys["prices"] = tuple(map(sum, zip(*prices, strict=True)))
     return trusted(Sum, keys)

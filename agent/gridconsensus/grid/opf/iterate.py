@@ -36,6 +36,10 @@ class System(NamedTuple):
     imbalance: Floats
     """For each bus, of P and of Q. Like the rest, it is whole only when all parts are added."""
     limit_rows: list[Rows]
+    stiffness: Floats
+    """Of each limit's spring."""
+    pulls: Floats
+    """How each limit's multiplier would move in the two solutions, if nothing else did."""
     unmet: float
     """By how much the slacks miss their limits' values, as shares of the limits' spans."""
     price_error: float
@@ -109,12 +113,12 @@ class Iterate:
 
     def system(self) -> System:
         program, x, size = self.program, self.x, len(self.x)
-        ends, first_output, each = program.ends, len(program.load), np.arange(len(self.x))
+        ends, first_output = program.ends, len(program.load)
         flows = ends.flows(x, self.untapped)
 
         # The balances, and the curvature that they have at their prices.
         worth = x[ends.prices[:, 0]] - 1j * x[ends.prices[:, 1]]
-        by_unknown = np.stack([flows.gradient.real, flows.gradient.imag], axis=1)
+        by_unknown = np.concatenate([flows.gradient.real, flows.gradient.imag], axis=1)
         marginal, curvature = program.costs(self.outputs)
         gradient = np.concatenate([program.load, marginal - x[program.balances]])
         gradient += _summed(ends.prices, flows.power.view(float), size) - _summed(program.balances, self.outputs, size)
@@ -125,36 +129,30 @@ class Iterate:
         for unknown, pinned in program.pins.items():
             diagonal[unknown] += _PIN
             gradient[unknown] += _PIN * (x[unknown] - pinned)
-        feeds = -np.ones(len(program.outputs))
-        blocks = [
-            _block(ends.unknowns, ends.unknowns, (worth[:, None, None] * flows.hessian).real),
-            across := _block(ends.prices, ends.unknowns, by_unknown),
-            (across[1], across[0], across[2]),
-            (program.balances, each[first_output:], feeds),
-            (each[first_output:], program.balances, feeds),
-            (each, each, diagonal),
-        ]
+        feeds = np.full(2 * len(program.outputs), -1.0)
+        blocks = [(worth[:, None, None] * flows.hessian).real, by_unknown, by_unknown, feeds, diagonal]
 
         # The limits, each a spring that stiffens as it nears its bound.
         limit_rows = program.rows(x, flows)
-        values, price, stiffness = _values(limit_rows), self.multipliers[0], self._stiffness
-        pulls = np.array([price, stiffness * values, stiffness * self._push])
+        values, price, stiffness = _values(limit_rows), self.multipliers[0], 1 / (self.slacks / self.multipliers).sum(0)
+        push = 1 / price - 1 / self.multipliers[1]  # how far each unit of barrier holds a limit off
+        pulls = np.array([price, stiffness * values, stiffness * push])
         forces, at = np.zeros((3, size)), 0
         for unknowns, value, slope, hessian in limit_rows:
             these, at = slice(at, at + len(value)), at + len(value)
             entries = stiffness[these, None, None] * slope[:, :, None] * slope[:, None, :]
             if hessian is not None:
                 entries += price[these, None, None] * hessian
-            blocks.append(_block(unknowns, unknowns, entries))
+            blocks.append(entries)
             forces += [_summed(unknowns, pull[these, None] * slope, size) for pull in pulls]
         gradient += forces[0]
 
-        rows, columns, entries = map(np.concatenate, zip(*blocks, strict=True))
-        sides = -np.stack([gradient + forces[1], forces[2]], axis=1)
+        forces[1] += gradient
+        entries, sides = np.concatenate(blocks, axis=None), -forces[1:].T
         unmet = np.maximum(values - self.slacks[1], 0) / program.penalties_and_spans[1]
         price_error = np.abs(gradient[first_output:]) / (1 + np.abs(x[program.balances]))
         errors = float(unmet.max(initial=0)), float(price_error.max(initial=0))
-        return System(rows, columns, entries, sides, imbalance, limit_rows, *errors)
+        return System(*program.pattern, entries, sides, imbalance, limit_rows, stiffness, pulls[1:].T, *errors)
 
     def progress(self, system: System, imbalance: Floats) -> Progress:
         """`imbalance` is that of the buses which this part is to count."""
@@ -164,8 +162,7 @@ class Iterate:
     def direction(self, system: System, solutions: Floats) -> Direction:
         """From the system's two solutions, those of the slacks and multipliers."""
         moved = [(rows.gradient[:, :, None] * solutions[rows.unknowns]).sum(axis=1) for rows in system.limit_rows]
-        price = np.concatenate([np.zeros((0, 2)), *moved]) + np.array([_values(system.limit_rows), self._push]).T
-        price *= self._stiffness[:, None]
+        price = system.stiffness[:, None] * np.concatenate([np.zeros((0, 2)), *moved]) + system.pulls
         multipliers = np.array([price, -price])
         slacks = -(self.slacks / self.multipliers)[:, :, None] * multipliers
         slacks[:, :, 0] -= self.slacks
@@ -198,15 +195,6 @@ class Iterate:
             self.untapped * (1 - move.primal),
         )
 
-    @property
-    def _stiffness(self) -> Floats:
-        return np.array(1 / (self.slacks / self.multipliers).sum(axis=0))
-
-    @property
-    def _push(self) -> Floats:
-        """How far the barrier holds each limit off, for each unit of barrier."""
-        return np.array(1 / self.multipliers[0] - 1 / self.multipliers[1])
-
 
 def _values(limit_rows: list[Rows]) -> Floats:
     return np.concatenate([np.zeros(0), *(rows.value for rows in limit_rows)])
@@ -214,8 +202,3 @@ def _values(limit_rows: list[Rows]) -> Floats:
 
 def _summed(unknowns: Indices, values: Floats, size: int) -> Floats:
     return np.bincount(unknowns.ravel(), values.ravel(), size).astype(float, copy=False)
-
-
-def _block(rows: Indices, columns: Indices, entries: Floats) -> tuple[Indices, Indices, Floats]:
-    """A stack of small matrices as entries."""
-    return rows.repeat(columns.shape[1]), columns.repeat(rows.shape[1], axis=0).ravel(), entries.ravel()

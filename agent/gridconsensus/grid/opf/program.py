@@ -133,6 +133,28 @@ class Program:
         return Ends(self._ends)
 
     @cached_property
+    def pattern(self) -> tuple[Indices, Indices]:
+        """The row and column of each entry of the Newton system, in the order in which `Iterate.system` lists them."""
+        ends, each = self.ends, np.arange(len(self.is_price))
+        outputs, across = each[len(self.load) :], _cells(ends.prices, ends.unknowns)
+        limited = [
+            *([self._linear_arrays[0]] if self._linear else []),
+            *([ends.unknowns[self._end_arrays[0]]] if self._end_circles else []),
+            *([self._output_arrays[0]] if self._output_circles else []),
+        ]
+        rows, columns = zip(
+            _cells(ends.unknowns, ends.unknowns),
+            across,
+            across[::-1],
+            (self.balances, outputs),
+            (outputs, self.balances),
+            (each, each),
+            *(_cells(unknowns, unknowns) for unknowns in limited),
+            strict=True,
+        )
+        return np.concatenate(rows), np.concatenate(columns)
+
+    @cached_property
     def balances(self) -> Indices:
         return np.array([output.balance for output in self.outputs], dtype=np.intp)
 
@@ -183,6 +205,11 @@ class Program:
         is_given = np.arange(width) < np.array([[len(group)] for group in groups])
         weights = np.where(self.balances[unknowns - len(self.load)] % PER_BUS == Q_PRICE, 1j, 1) * is_given
         return unknowns, weights, np.array(radius), np.array(offset)
+
+
+def _cells(rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
+    """Of a stack of small matrices."""
+    return rows.repeat(columns.shape[1]), columns.repeat(rows.shape[1], axis=0).ravel()
 
 
 def _within(

@@ -61,12 +61,12 @@ class Trials(NamedTuple):
 
     @property
     def flat(self) -> tuple[float, ...]:
-        return tuple(np.ravel(self).tolist())
+        return tuple(np.concatenate(self).tolist())
 
-    @classmethod
-    def total(cls, parts: Sequence[Self]) -> Self:
-        stacked = np.array(parts)
-        return cls(*stacked[:, :2].min(axis=0), *stacked[:, 2:].sum(axis=0))
+    @staticmethod
+    def flat_total(parts: Sequence[Sequence[float]]) -> tuple[float, ...]:
+        columns = list(zip(*parts, strict=True))
+        return *map(min, columns[: 2 * CHOICES]), *map(sum, columns[2 * CHOICES :])
 
 
 class Move(NamedTuple):
