@@ -81,6 +81,8 @@ class View:
     """The one that holds its lines: the same, unless real equipment stands beside a plant."""
     listeners: tuple[str, ...] = ()
     """Those that hear it: the same as `links`, unless some are one-way."""
+    coasted: int = 0
+    """Rounds since the last step in which the bus only passed rows on: see `Step.may_coast`."""
 
     def periods_since(self, time_s: float) -> float:
         return (self.time_s - time_s) / self.timing.period_s
@@ -126,6 +128,8 @@ class Step:
     """For observers, from a method that finds it with no delivery factor."""
     doubt: str | None = None
     """Why its dispatch is not what it promises. The phase's result says so, and has not converged."""
+    may_coast: int = 0
+    """For up to so many rounds in which rows come and nothing else changes, pass them on without a step."""
 
 
 class Algorithm(ABC, Generic[S]):

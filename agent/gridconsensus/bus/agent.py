@@ -1,5 +1,6 @@
 """The machine that one bus runs. It routes messages to its parts, and runs its cycle whenever a round is due."""
 
+import math
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from typing import NamedTuple, cast
@@ -79,6 +80,8 @@ class BusAgent:
         self._snapshot: Snapshot | None = None
         """The last that it has followed."""
         self._review_due, self._said_it_waits = True, False
+        self.reports_every_round = True
+        """Else only what the judge needs is reported at once, and prices on their way now and then."""
         self.subscriptions = self._subscriptions_for(self._first_peers)
 
     @property
@@ -88,8 +91,13 @@ class BusAgent:
         if self._duty is None:
             return min(self._presence.due_at, self._ticked_at + self._timing.heartbeat_s)
         cycle, rounds = self._duty
-        due = min(rounds.deadline, cycle.setpoints.heartbeat_at, self._presence.due_at)
-        return due if rounds.pacer.has_work else min(due, self._reporter.due_at)
+        report_at = math.inf if rounds.pacer.has_work else self._reporter.due_at
+        return min(rounds.deadline, cycle.setpoints.heartbeat_at, self._presence.due_at, report_at)
+
+    @property
+    def effort(self) -> tuple[int, int, int, int]:
+        rounds = self._duty and self._duty.rounds
+        return (rounds.rounds, rounds.messages, rounds.bytes, rounds.waves) if rounds else (0, 0, 0, 0)
 
     @property
     def memory(self) -> Memory:
@@ -119,7 +127,8 @@ class BusAgent:
         if kind == "state":
             if duty:
                 duty.rounds.hear(now, sender, cast(State, message), latest)
-                self._reporter.note_refusal(sender, None)
+                if self._reporter.refusals:
+                    self._reporter.refusals.pop(sender, None)
         elif isinstance(message, Measurement):
             self._readings.take(now, kind, message, latest, duty.cycle.equipment.commands.p_mw if duty else {})
             if self._attacker and self._attacker.follow(kind, message) and duty:
@@ -180,10 +189,10 @@ class BusAgent:
             rounds.neighbours.forgive_silence(now)
         if cycle.is_plan_over(now):
             rounds.pacer.hurry()
-        if links := rounds.begin(now):
-            outcome = cycle.run(now, links, self._attacker)
+        if rounds.is_due(now):
+            outcome = cycle.outcome if cycle.may_coast and rounds.coast() else cycle.run(now, rounds.begin(), self._attacker)
             has_words = rounds.end(now, outcome.step, outcome.is_moving)
-            self._reporter.note_change()
+            self._reporter.note_round(cycle, rounds, self.reports_every_round)
         self._desk.keep_plan(cycle.planner.own.memory)
         outbox = rounds.speak(now, has_words)
         if self._attacker:
@@ -198,7 +207,9 @@ class BusAgent:
             is_real = self._snapshot and self._snapshot.is_real
             outbox.append(setpoints.publish(now, self._readings.time.wall.time_s(now) if is_real else None))
         outbox += self._reporter.publish_plan(cycle)
-        return outbox + self._reporter.publish(now, cycle, rounds, self._desk.memory.overrides)
+        if now >= self._reporter.due_at:
+            outbox += self._reporter.publish(now, cycle, rounds, self._desk.memory.overrides)
+        return outbox
 
     def _follow_readings(self, now: float) -> None:
         """Bring the snapshot up to date with orders and with time, and show it to the cycle if it is new."""

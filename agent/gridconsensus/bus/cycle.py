@@ -48,6 +48,12 @@ class Cycle:
         self._snapshot = snapshot
         self._decided_on: Snapshot | None = None
 
+    @property
+    def may_coast(self) -> bool:
+        """Nothing that it has read, and no plan, calls for a pass."""
+        snapshot = self._snapshot
+        return snapshot is self._decided_on and not (self.outcome.is_moving or self.planner.is_in_use(snapshot))
+
     def run(self, now: float, links: Links, attacker: Attacker | None = None) -> Outcome:
         snapshot = self._snapshot
         estimate = self.estimator.among(snapshot, links.linked)
@@ -74,6 +80,7 @@ class Cycle:
             meter=snapshot.meter,
             network=snapshot.network,
             listeners=links.listeners,
+            coasted=links.coasted,
         )
         step = self._algorithm.step(told := attacker.falsify(view) if attacker else view)
         assumed_mw = self.setpoints.shed_mw if snapshot.meter.shed_mw is None else 0.0

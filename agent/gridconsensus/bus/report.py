@@ -28,23 +28,31 @@ class Reporter:
         """The last that was published."""
         self._unsaved: list[str] = []
         self._answers: dict[str, str | None] = {}
-        self._refusals: dict[str, str] = {}
+        self.refusals: dict[str, str] = {}
         """Why each neighbour's last bad message was dropped."""
 
     def note_change(self) -> None:
-        self.due_at = self._sent_at + self._timing.report_s
+        self.due_at = min(self.due_at, self._sent_at + self._timing.report_s)
+
+    def note_round(self, cycle: Cycle, rounds: Rounds, is_traced: bool) -> None:
+        last, steady = self._last, _is_steady(cycle, rounds)
+        has_flipped = steady != last.get("steady", False)
+        if has_flipped and cycle.equipment.units:  # a phase ends when all units are steady
+            self.due_at = 0.0
+        elif is_traced or has_flipped or not rounds.pacer.has_work or rounds.neighbours.lost != last.get("lost"):
+            self.note_change()
+        else:
+            self.due_at = min(self.due_at, self._sent_at + self._timing.report_s + self._timing.patience_s)
 
     def note_faults(self, faults: list[str]) -> None:
         if faults != self._faults:
             self._faults = faults
             self.note_change()
 
-    def note_refusal(self, neighbour: str, error: PeerError | None) -> None:
-        """None for a message that was taken. Another method's tables may also look malformed, which explains less."""
-        if error is None:
-            self._refusals.pop(neighbour, None)
-        elif not self._refusals.get(neighbour, "").startswith("other-algorithm"):
-            self._refusals[neighbour] = str(error)[:200]
+    def note_refusal(self, neighbour: str, error: PeerError) -> None:
+        """Another method's tables may also look malformed, which explains less."""
+        if not self.refusals.get(neighbour, "").startswith("other-algorithm"):
+            self.refusals[neighbour] = str(error)[:200]
 
     def note_answer(self, command: str, refusal: str | None) -> None:
         self._answers = dict([*self._answers.items(), (command, refusal and refusal[:1000])][-MOST_ANSWERS:])
@@ -67,12 +75,9 @@ class Reporter:
         return [Publish(topics.of_bus(self._identity.bus, "plan"), trusted(WholePlan, keys), retain=True)]
 
     def publish(self, now: float, cycle: Cycle, rounds: Rounds, overrides: tuple[Event, ...]) -> list[Publish]:
-        """Empty if it is not due, or would say the same as the last."""
-        (step, nodal_price, is_moving), neighbours, has_units = cycle.outcome, rounds.neighbours, cycle.equipment.units
-        steady = rounds.whole and (not rounds.pacer.has_work or (step.dispatched and not is_moving))
-        # A phase ends when all units are steady, so that news is not held back.
-        if now < self.due_at and not (has_units and steady != self._last.get("steady", False)):
-            return []
+        """Empty if it would say the same as the last."""
+        (step, nodal_price, _), neighbours, has_units = cycle.outcome, rounds.neighbours, cycle.equipment.units
+        steady = _is_steady(cycle, rounds)
         self._faults = cycle.faults if has_units else self._faults
         faults = self._unsaved + self._faults
         self.due_at = math.inf
@@ -92,7 +97,7 @@ class Reporter:
             "messages": rounds.messages,
             "bytes": rounds.bytes,
             "rejected": dict(counts) if (counts := self.rejections.counts) else None,
-            "refused": {bus: self._refusals[bus] for bus in neighbours.lost if bus in self._refusals} or None,
+            "refused": {bus: self.refusals[bus] for bus in neighbours.lost if bus in self.refusals} or None,
             "warning": step.warning[:1000] if step.warning else faults[0][:1000] if faults else None,
             "doubt": step.doubt and step.doubt[:1000],
             "faults": tuple(fault[:1000] for fault in faults[:MOST_FAULTS]) if faults else (),
@@ -109,3 +114,8 @@ class Reporter:
         self._count, self._sent_at, self._last = self._count + 1, now, report
         message = trusted(Report, report | {"stamp": (self._identity.incarnation, self._count)})
         return [Publish(topics.of_bus(self._identity.bus, "report"), message, retain=True)]
+
+
+def _is_steady(cycle: Cycle, rounds: Rounds) -> bool:
+    step, _, is_moving = cycle.outcome
+    return rounds.whole and (not rounds.pacer.has_work or (step.dispatched and not is_moving))

@@ -10,7 +10,7 @@ from gridconsensus.grid.physics.troubles import is_grave
 from gridconsensus.judge.balance import Balance
 from gridconsensus.judge.claims import Claims
 from gridconsensus.judge.criteria import Criteria
-from gridconsensus.judge.effort import EffortLog
+from gridconsensus.judge.effort import EffortLog, Probe
 from gridconsensus.judge.evidence import OperatingPoint, Totals
 from gridconsensus.judge.partitions import neglected_limits, partitions
 from gridconsensus.protocol.bus_messages import Report
@@ -26,7 +26,7 @@ _TIMEOUTS_OF_AN_ATTACK = 3
 
 
 class Phases:
-    def __init__(self, criteria: Criteria) -> None:
+    def __init__(self, criteria: Criteria, probe: Probe | None = None) -> None:
         self.number = -1
         self.ended = True
         self.label, self.start_s = "", 0.0
@@ -34,7 +34,7 @@ class Phases:
         self.balance = Balance(criteria)
         self.claims = Claims(criteria, self.reports)
         self._criteria = criteria
-        self._effort = EffortLog(criteria.timing.period_s / 4, criteria.most_samples)
+        self._effort = EffortLog(criteria.timing.period_s / 4, criteria.most_samples, probe)
         self._unsteady: set[str] = set()
         self._faulty: dict[str, Sequence[str]] = {}
         self._awaited: dict[str, float] = {}
@@ -76,10 +76,9 @@ class Phases:
         self._awaited.pop(bus, None)
 
     def note_report(self, time_s: float, bus: str, report: Report, counts: bool) -> None:
-        before, self.reports[bus] = self.reports.get(bus), report
+        self.reports[bus] = report
         self.claims.hear_report(bus, report)
-        if counts or before is not None:
-            self._effort.add(time_s, bus, report, before)
+        self._effort.hear(time_s, bus, (report.rounds, report.messages, report.bytes, report.waves or 0), not counts)
         if report.faults:
             self._faulty[bus] = report.faults
         else:
@@ -93,6 +92,7 @@ class Phases:
 
     def note_totals(self, time_s: float, totals: Totals, outputs_mw: Mapping[str, float]) -> None:
         self.balance.note(time_s, totals)
+        self._effort.sample(time_s)
         self._collapses += self._was_solved and not totals.solved
         self._was_solved = totals.solved
         is_ideal = self._units_lag_s is None and not self.balance.is_noisy
@@ -191,6 +191,7 @@ class Phases:
         named = self.claims.named(time_s)
         faults = [*named.values(), *neglected_limits(point, reports, conditions), *self._faults(offline)]
         settled_s = time_s if status == "not-converged" else self.balance.settled_at(self.start_s, totals, price or 0.0)
+        self._effort.sample(time_s)
         effort = self._effort.until(settled_s + self._criteria.timing.report_s / 2)
         buses, lines = point.tables(*prices_in(reports))
         q_mvar = point.outputs_mvar()

@@ -1,5 +1,6 @@
 """The plant's machine. It routes messages to its parts, and keeps the conditions in force."""
 
+from gridconsensus.judge.effort import Probe
 import math
 from collections.abc import Mapping
 from typing import cast
@@ -33,7 +34,7 @@ _PAST_S = 1e-7
 
 
 class Plant:
-    def __init__(self, config: PlantConfig, started_ms: int) -> None:
+    def __init__(self, config: PlantConfig, started_ms: int, probe: Probe | None = None) -> None:
         self.rejections = Rejections("the plant")
         self.conditions = Conditions(
             scenario=config.fingerprint(),
@@ -62,7 +63,7 @@ class Plant:
         self._calendar = Calendar(config, self.physics, self.conditions)
         self._field = Field(config, started_ms, self.physics, self.conditions, self._calendar)
         self._liveness = Liveness(config.timing)
-        self._phases = Phases(config.criteria)
+        self._phases = Phases(config.criteria, probe)
         self._frequency = Frequency(config.nominal_hz)
         self._agenda = Agenda(config.events, config.profile.end_s if config.profile and config.loops else None)
         self._publisher = Publisher(config.timing, started_ms, self._phases, lambda time_s: time_s * config.speed)

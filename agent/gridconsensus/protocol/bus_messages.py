@@ -348,10 +348,6 @@ class Report(Message):
     settings: Annotated[dict[Name, Settings], Field(max_length=MOST_LINKS)] | None = None
     """With no plant: its units' limits and prices, wherever they have come from."""
 
-    def waves_since(self, before: "Report | None") -> int:
-        now, then = self.waves or 0, (before and before.waves) or 0
-        return now - then if now >= then else now
-
     def effort_since(self, before: "Report | None") -> tuple[int, int, int]:
         """Rounds, messages and bytes. Counts that have fallen are those of a restarted agent."""
         if before is None or self.rounds < before.rounds or self.messages < before.messages:

@@ -34,7 +34,8 @@ class FailureDetector:
             self._lenient_until = min(max(self._lenient_until, now) + memory_s, now + _MOST_TIMEOUTS * memory_s)
         self._trusts_wills_from, self._late_at = now, now + _LATE * timeout_s
         self.overdue_at = now + self._timing.overdue_s
-        self.dead_at = now + max(timeout_s, (self._lenient_until - now) / _TIMEOUTS_TO_FORGET)
+        lenient_s = (self._lenient_until - now) / _TIMEOUTS_TO_FORGET
+        self.dead_at = now + (lenient_s if lenient_s > timeout_s else timeout_s)
 
     def suspect(self, now: float) -> None:
         """A last will only shortens the wait, since a stopping broker sends the wills of agents that are alive."""

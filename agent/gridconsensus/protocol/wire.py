@@ -55,7 +55,7 @@ class PeerError(Exception):
 
 def sendable(number: float) -> float:
     """Within what receivers accept, so that no wild input or message can silence the sender."""
-    return min(max(number, -LARGEST_NUMBER), LARGEST_NUMBER)
+    return -LARGEST_NUMBER if number < -LARGEST_NUMBER else LARGEST_NUMBER if number > LARGEST_NUMBER else number
 
 
 def encode(message: Message) -> bytes:

@@ -1,5 +1,6 @@
 """The agents and the plant in seeded virtual time, around a model of a broker with wills and retained messages."""
 
+from gridconsensus.judge.effort import Counts
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -64,7 +65,7 @@ class VirtualGrid:
 
         `equipment` has a machine for each bus that meters itself. The plant plays all others.
         """
-        # Reports cost no bandwidth here, so every round is reported and the counts are exact.
+        # Reports cost no bandwidth here, so none is held back.
         timing = scenario.timing.model_copy(update={"report_s": 0.0})
         scenario = scenario.model_copy(
             update={"timing": timing, "external": External(equipment=tuple(equipment or ()))}
@@ -94,6 +95,7 @@ class VirtualGrid:
         for watcher in watchers:
             for topic in watcher.subscriptions:
                 self._watchers[topic].append(watcher)
+        self._is_traced = any(topic.endswith("/report") for topic in self._watchers)
         self.start(PLANT)
         self._plant_config = self._plant_config.model_copy(update={"supervised": False})
         for bus in self.configs:
@@ -163,11 +165,12 @@ class VirtualGrid:
         if name == PLANT and self._scenario.no_plant:
             machine = Monitor(self._scenario, clock_ms, self._memories.get(name))
         elif name == PLANT:
-            machine = Plant(self._plant_config, clock_ms)
+            machine = Plant(self._plant_config, clock_ms, self._count_effort)
         else:
             machine = BusAgent(
                 config or self.configs[name], clock_ms, self._random.getrandbits(30), memory=self._memories.get(name)
             )
+            machine.reports_every_round = self._is_traced
         self.attach(name, machine)
 
     def attach(self, name: str, machine: Machine) -> None:
@@ -213,6 +216,10 @@ class VirtualGrid:
         for name in self._nodes:
             self._at(self.now + self._random.uniform(0, 0.5), partial(self._connect, name))
 
+    def _count_effort(self) -> dict[str, Counts]:
+        machines = (node.machine for node in self._nodes.values())
+        return {each.config.bus: each.effort for each in machines if type(each) is BusAgent}
+
     def _connect(self, name: str) -> None:
         if (node := self._nodes.get(name)) and self._broker_is_up and not (node.connected or node.cut_off):
             node.connected = True
@@ -237,10 +244,10 @@ class VirtualGrid:
 
     def _wake(self, node: _Node) -> None:
         # A little late, as real timers are; rounding then cannot leave a deadline just out of reach.
-        due = max(node.born + node.machine.deadline, self.now) + 1e-7
-        if due < node.alarms[-1]:
+        due = node.born + node.machine.deadline
+        if (due := (due if due > self.now else self.now) + 1e-7) < node.alarms[-1]:
             node.alarms.append(due)
-            self._at(due, partial(self._tick, node))
+            heappush(self._queue, (due, next(self._order), partial(self._tick, node)))
 
     def _tick(self, node: _Node) -> None:
         node.alarms.pop()

@@ -80,7 +80,7 @@ class OfferConsensus(Algorithm[OfferState]):
         settled = self._review_bidders(tolerance)
         # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
         output_mw = self._output_mw
-        outdated = abs(output_mw - row.output_mw) > band_mw * count**0.75
+        outdated = abs(output_mw - row.output_mw) > max(band_mw * count**0.75, tuning.OUTPUT_NEWS * self._size_mw)
         if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
             self._write(row.demand_mw, output_mw, row.offer)
             outdated = False
@@ -149,7 +149,7 @@ class OfferConsensus(Algorithm[OfferState]):
     def _update_row(self, view: View, rebid: bool, band_mw: float) -> bool:
         """A small change of demand waits for the next offer to carry it, or a few steps; return whether one waits."""
         row = self.ledger.own
-        self._steps_since_writing += 1
+        self._steps_since_writing += 1 + view.coasted
         drift_mw = math.inf if row is None else abs(row.demand_mw - sendable(view.demand_mw))
         overdue = self._steps_since_writing >= 2 * _steps_between_offers(view)
         urgent_mw = tuning.URGENT_DRIFT * self._size_mw / (len(view.graph.present) or 1)
@@ -170,7 +170,7 @@ class OfferConsensus(Algorithm[OfferState]):
     def _relay(self, view: View, behind: bool) -> Step:
         """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""
         # A leaf has nothing to pass on, so it takes one unhurried step where the others take many.
-        self._steps_since_clearing += PATIENCE_PERIODS if len(view.links) == 1 else 1
+        self._steps_since_clearing += PATIENCE_PERIODS if len(view.links) == 1 else 1 + view.coasted
         self._quiet_steps = 0 if view.heard_rows or self.ledger.unsent else self._quiet_steps + 1
         lull = self._quiet_steps >= tuning.STEPS_OF_A_LULL
         due = self._steps_since_clearing * tuning.ROWS_CLEARED_PER_STEP >= len(view.graph.present)
@@ -178,6 +178,8 @@ class OfferConsensus(Algorithm[OfferState]):
             self._clear(view)
         step = self._outcome(steady=lull and not behind)
         step.unhurried = step.dispatched = not behind
+        if view.whole and view.limits is None and not (behind or self._quiet_steps):
+            step.may_coast = len(view.graph.present) // tuning.ROWS_CLEARED_PER_STEP - self._steps_since_clearing
         return step
 
     def _clear(self, view: View) -> bool:

@@ -35,6 +35,9 @@ STALE_DELIVERY, STALE_ANCHOR = 0.003, 0.02
 change better, and costs messages."""
 URGENT_DRIFT = 0.025
 """Of the mean load of a bus: such a change of demand waits for no offer to carry it."""
+OUTPUT_NEWS = 3e-5
+"""Of the grid's size: a smaller change of output alone is not told. Less makes the mismatch that observers see more
+exact, and costs a last flood of messages."""
 BUSES_PER_OFFER_STEP = 40
 """Steps between offers grow with the root of the number of buses over this. Less saves messages, and costs rounds."""
 MOST_POINTS = 256
@@ -46,7 +49,7 @@ SILENT_METER_PERIODS = 20
 
 STEPS_OF_A_LULL = 2
 """Without news, after which it clears. More saves time, and leaves its price older."""
-ROWS_CLEARED_PER_STEP = 10
+ROWS_CLEARED_PER_STEP = 3
 """On average, before a lull. More keeps its price fresher, and costs time."""
 
 # Limits

@@ -25,6 +25,10 @@ class Membership:
         """Every link is confirmed by both its ends, so no bus's row dates from before a change that others reflect."""
         return not self._missing and self._mutual
 
+    @property
+    def has_changed(self) -> bool:
+        return bool(self._changed)
+
     def links_of(self, bus: str) -> tuple[str, ...]:
         return self.ledger.rows[bus].links
 

@@ -50,7 +50,8 @@ class Pacer:
         if not self.has_work:
             return math.inf
         if not self._awaited:
-            return self._round_began_at + (timing.period_s if gossip.has_news else self._round_s)
+            is_hurried = self._round_s != timing.period_s and gossip.has_news
+            return self._round_began_at + (timing.period_s if is_hurried else self._round_s)
         # Where nothing gets lost, a promised message is only late, and stepping without it would just add load.
         lossy = gossip.is_lossy(self._round_began_at)
         return self._round_began_at + (timing.patience_s if lossy else timing.heartbeat_s / 2)

@@ -28,6 +28,7 @@ class Links(NamedTuple):
     whole: bool
     heard_rows: bool
     listeners: tuple[str, ...] = ()
+    coasted: int = 0
 
 
 class Rounds:
@@ -49,6 +50,8 @@ class Rounds:
         self.gossip = Gossip(config.bus, algorithm.state_model, ledgers, self.membership, config.timing)
         self._topic = topics.of_bus(config.bus, "state")
         self._spoke_at = -math.inf
+        self._coasted = self._may_coast = 0
+        """Rounds since the last step, and how many that allowed. Any change among the neighbours ends them."""
 
     @property
     def whole(self) -> bool:
@@ -56,10 +59,9 @@ class Rounds:
 
     @property
     def deadline(self) -> float:
-        timing = self._timing
         if self.neighbours.changed:
             return 0.0
-        step_at = self.pacer.step_due(self.gossip)
+        step_at, timing = self.pacer.step_due(self.gossip), self._timing
         if self.pacer.has_work and not self._algorithm.prompt:
             return step_at
         speak_at = self._spoke_at + (timing.period_s if self.gossip.answer_due else timing.heartbeat_s)
@@ -83,16 +85,25 @@ class Rounds:
     def note_status(self, now: float, bus: str, status: Status) -> None:
         self.neighbours.note_status(now, bus, status)
         if self._roster and status.online != (bus in self._online):
-            self._online ^= {bus}
+            self._online, self._may_coast = self._online ^ {bus}, 0
             self.pacer.hurry()
 
-    def begin(self, now: float) -> Links | None:
-        """Look after the neighbours, and begin a round if one is due."""
-        neighbours, membership = self.neighbours, self.membership
-        if neighbours.changed or now >= neighbours.quiet_until:
+    def is_due(self, now: float) -> bool:
+        """After looking after the neighbours."""
+        if self.neighbours.changed or now >= self.neighbours.quiet_until:
             self._review_neighbours(now)
-        if now < self.pacer.step_due(self.gossip):
-            return None
+        return now >= self.pacer.step_due(self.gossip)
+
+    def coast(self) -> bool:
+        """Begin a round that only passes rows on, if the last step allows it."""
+        if self._coasted >= self._may_coast or self.membership.has_changed or not self.gossip.has_news:
+            return False
+        self._coasted += 1
+        return True
+
+    def begin(self) -> Links:
+        """Begin a round with a step."""
+        neighbours, membership, coasted, self._coasted = self.neighbours, self.membership, self._coasted, 0
         if neighbours.resolved:
             membership.announce(neighbours.links)
         if self._algorithm.needs_graph:
@@ -101,14 +112,15 @@ class Rounds:
         if roster := self._roster:  # its demand then hangs on who is there, and not on the graph
             unheard = (bus for bus in roster.listeners if bus not in roster.sources and bus in self._online)
             mutual = (bus for bus in neighbours.links if not neighbours.peers[bus].is_one_way)
-            return Links(neighbours.links, self._online, membership, self.whole, heard_rows, (*mutual, *unheard))
+            return Links(neighbours.links, self._online, membership, self.whole, heard_rows, (*mutual, *unheard), coasted)
         linked = own.links if own else {bus for bus, peer in neighbours.peers.items() if peer.link is not Link.LOST}
-        return Links(neighbours.links, linked, membership, self.whole, heard_rows, neighbours.links)
+        return Links(neighbours.links, linked, membership, self.whole, heard_rows, neighbours.links, coasted)
 
     def end(self, now: float, step: Step, is_moving: bool) -> bool:
         """Return whether there is something to tell the neighbours."""
         self.rounds += step.rounds
         self.waves += step.waves
+        self._may_coast = step.may_coast
         self.gossip.note_step(has_last_words=step.speak and self._algorithm.prompt)
         owed, has_news = self.pacer.activity is Activity.PROMISED, self.gossip.has_news
         self.pacer.end_round(now, step, has_news, is_moving)
@@ -146,5 +158,6 @@ class Rounds:
         links, heard, resolved = neighbours.links, neighbours.heard, neighbours.resolved
         neighbours.review(now)
         if (links, heard, resolved) != (neighbours.links, neighbours.heard, neighbours.resolved):
+            self._may_coast = 0
             self.pacer.relink(neighbours.links)
             self.gossip.answer(with_everything=not set(neighbours.links) <= set(links))

@@ -81,9 +81,12 @@ class Planner:
         is_new = snapshot.forecast != (forecast and forecast.forecast)
         return bool(self.tables) and (is_new or bool(outlook and self.own.have_strayed(outlook.outlook, time_s)))
 
+    def is_in_use(self, snapshot: Snapshot) -> bool:
+        return bool(self.tables and (snapshot.forecast or self._outlooks.rows or self.own.insist(snapshot)))
+
     def plan(self, now: float, snapshot: Snapshot, estimate: Estimate, links: Links, equipment: Equipment) -> Plan:
         time_s = snapshot.clock.time_s(now)
-        if not (self.tables and (snapshot.forecast or self._outlooks.rows or self.own.insist(snapshot))):
+        if not self.is_in_use(snapshot):
             return Plan(self.own.offers(time_s, snapshot, estimate.load_mw))
         if snapshot.forecast != ((own := self._forecasts.own) and own.forecast):
             self._forecasts.write(snapshot.forecast)
