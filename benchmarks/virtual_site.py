@@ -28,10 +28,11 @@ class Equipment:
         self.site = stand_in["Site"](drawing)
         self.extra: dict[str, dict[str, Any]] = {}
         """By bus: keys to add."""
+        self.extra_of_units: dict[str, dict[str, Any]] = {}
         self._interval_s, self._unmetered, self._ticks = interval_s, unmetered, 0
 
     def receive(self, now: float, topic: str, message: Message) -> None:
-        self.site.command(now, json.loads(encode(message)))
+        self.site.command(now, topics.bus_of(topic), json.loads(encode(message)))
 
     def tick(self, now: float) -> list[Publish]:
         self.deadline, self._ticks = now + self._interval_s, self._ticks + 1
@@ -41,6 +42,8 @@ class Equipment:
             for meter in (keys, *keys["units"].values()):
                 for key in meter.keys() & self._unmetered:
                     del meter[key]
+            for name, meter in keys["units"].items():
+                meter |= self.extra_of_units.get(name, {})
             payload = json.dumps({"stamp": (1, self._ticks), **keys, **self.extra.get(bus, {})}).encode()
             outbox.append(Publish(topics.of_bus(bus, "measurement"), Measurement(stamp=(1, 1)), payload=payload))
         return outbox

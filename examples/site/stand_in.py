@@ -53,6 +53,9 @@ class Site:
             name: unit["storage"]["energy_kwh"] for name, unit in self.units.items() if "storage" in unit
         }
         self.voltage = dict.fromkeys(self.buses, 1 + 0j)
+        self.running: dict[str, bool] = {}
+        """What it was told of each unit that may be off."""
+        self.shed_kw: dict[str, float] = {}
         self._zone, self._random = ZoneInfo(drawing["time_zone"]), Random(seed)
         self._told: dict[str, tuple[float, complex]] = {}
         self._kvar = dict.fromkeys(self.units, 0.0)
@@ -60,7 +63,9 @@ class Site:
         self._ends: dict[str, tuple[complex, complex]] = {}
         self._sun_kw, self._tie = 0.0, next(iter(self.units))
 
-    def command(self, now: float, setpoint: dict[str, Any]) -> None:
+    def command(self, now: float, bus: str, setpoint: dict[str, Any]) -> None:
+        self.running |= setpoint.get("running") or {}
+        self.shed_kw[bus] = 1000 * (setpoint.get("shed_mw") or 0.0)
         for name, p_mw in setpoint.get("p_mw", {}).items():
             self._told[name] = now, 1000 * complex(p_mw, (setpoint.get("q_mvar") or {}).get(name, 0.0))
 
@@ -72,7 +77,8 @@ class Site:
         )
         busy = 1 + 0.4 * math.sin(math.pi * (hour - 9) / 12)
         for name, bus in self.buses.items():
-            self._loads[name] = weather.load_kw.get(name, bus["load_kw"] * busy) * complex(1, TAN_PHI)
+            load_kw = weather.load_kw.get(name, bus["load_kw"] * busy) - self.shed_kw.get(name, 0.0)
+            self._loads[name] = load_kw * complex(1, TAN_PHI)
         for name in list(self.units)[1:]:
             told_at, told = self._told.get(name, (-math.inf, 0j))
             told = told if now < told_at + FALLBACK_AFTER_S else 0j
@@ -94,7 +100,8 @@ class Site:
         if name in self.stored_kwh:
             kwh = self.stored_kwh[name]
             return unit["p_min_kw"] * (kwh < unit["storage"]["capacity_kwh"]), unit["p_max_kw"] * (kwh > 0)
-        return 0.0, min(unit["p_max_kw"], self._sun_kw) if name == "pv" else unit["p_max_kw"]
+        most_kw = min(unit["p_max_kw"], self._sun_kw) if name == "pv" else unit["p_max_kw"]
+        return min(unit.get("p_min_kw", 0.0), 0.0), most_kw * self.running.get(name, True)
 
     def _sweep(self) -> None:
         """Currents add up from the far end, and voltages drop from the near one."""
@@ -156,7 +163,7 @@ def main() -> None:
             if message.topic == "stand-in":
                 site.weather = replace(site.weather, **json.loads(message.payload))
             else:
-                site.command(time.monotonic(), json.loads(message.payload))
+                site.command(time.monotonic(), message.topic.split("/")[-2], json.loads(message.payload))
         except (ValueError, TypeError) as error:
             print(f"{message.topic}: {error}", flush=True)
 

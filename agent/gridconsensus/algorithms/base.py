@@ -171,6 +171,10 @@ class Algorithm(ABC, Generic[S]):
         """Raise UnsupportedError, naming the unit, if the method cannot dispatch it."""
 
     @classmethod
+    def takes_any_unit(cls) -> bool:
+        return cls.check_unit.__func__ is Algorithm.check_unit.__func__  # type: ignore[attr-defined]
+
+    @classmethod
     def check_grid(cls, grid: Grid) -> None:
         """The same for a whole scenario, before it starts. No agent ever calls this."""
         for unit in grid.units:

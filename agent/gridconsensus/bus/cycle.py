@@ -145,7 +145,7 @@ class Cycle:
         }
 
     def _command(self, commands: Commands, needs_flows: bool | None, wants_reading: bool) -> None:
-        """A unit that is out is told to give nothing, and a stand-in is told nothing."""
+        """A unit that is out is told to give nothing and to stop, and a stand-in is told nothing."""
         commands, out, stand_ins = (
             self.planner.own.complete(commands),
             self._snapshot.out,
@@ -154,7 +154,8 @@ class Cycle:
         if out or stand_ins:
             theirs = {each.unit.id for each in stand_ins.values()}
             p_mw = {name: p_mw for name, p_mw in commands.p_mw.items() if name not in theirs}
-            commands = commands._replace(p_mw=p_mw | {unit.id: 0.0 for unit in out})
+            running = commands.running and {**commands.running, **{u.id: False for u in out if u.commit}}
+            commands = commands._replace(p_mw=p_mw | {unit.id: 0.0 for unit in out}, running=running)
         if self.estimator.estimate.is_watching:
             commands = commands._replace(poll=True)
         self.setpoints.command(commands, needs_flows, wants_reading)

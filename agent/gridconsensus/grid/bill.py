@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from gridconsensus.grid.calendar import HOUR_S
 from gridconsensus.grid.progress import Progress
 from gridconsensus.grid.shedding import ShedLoad
-from gridconsensus.grid.terms import HOUR_S
 from gridconsensus.grid.units import Unit
 
 IMBALANCE = "imbalance"
@@ -22,7 +22,7 @@ class Bill:
     ) -> None:
         self.items = dict(items or {})
         self.progress = dict(progress or {})
-        self._time_s = time_s
+        self._time_s = self._clock_s = time_s
         self._rates: dict[str, float] = {}
         self._units: dict[str, Unit] = {}
         """Those with terms."""
@@ -39,18 +39,22 @@ class Bill:
                 self._rates[item] = self._rates.get(item, 0.0) + unit.cost(p_mw)
             if unit.has_terms:
                 self._units[unit.id] = unit
-                before = self.progress.get(unit.id) or Progress.at_start(unit, self._time_s, edges_s)
+                before = self.progress.get(unit.id)
+                if before is None or before.time_s != self._clock_s:
+                    before = Progress.resumed(before, unit, self._clock_s, edges_s)
                 self.progress[unit.id] = after = before.giving(p_mw, unit.in_service)
                 if unit.commit:
                     self.add(f"{unit.id}: starts", unit.commit.start_cost * (after.starts - before.starts))
 
-    def advance(self, time_s: float, edges_s: Sequence[float]) -> None:
+    def advance(self, time_s: float, edges_s: Sequence[float], clock_s: float | None = None) -> None:
+        """Terms go by `clock_s`, where that is not the time that has passed."""
         hours, self._time_s = (time_s - self._time_s) / HOUR_S, time_s
+        self._clock_s = time_s if clock_s is None else clock_s
         for item, rate in self._rates.items():
             self.add(item, hours * rate)
         for name, unit in self._units.items():
             before = self.progress[name]
-            self.progress[name] = after = before.at(unit, time_s, edges_s)
+            self.progress[name] = after = before.at(unit, self._clock_s, edges_s)
             if unit.peak:
                 self.add(f"{name}: peak", unit.peak.price * (after.raised_mw - before.raised_mw))
 

@@ -15,11 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridconsensus.grid.calendar import HOUR_S
 from gridconsensus.grid.offers import LEAST_PRICE
 from gridconsensus.grid.program import Answer, Effort, Program, Terms
 from gridconsensus.grid.progress import Progress, row_at
 from gridconsensus.grid.shedding import ShedLoad
-from gridconsensus.grid.terms import HOUR_S, Window, windows_of
+from gridconsensus.grid.terms import Window
 from gridconsensus.grid.units import Unit
 
 EVENNESS = 2e-4
@@ -27,7 +28,7 @@ EVENNESS = 2e-4
 equal plans. More also gives up real savings."""
 _RELUCTANCE = 1e-5
 """Of the usual cost of an interval: added to each start and stop, so that equal plans do not switch a unit about."""
-_LATENESS = 0.01
+LATENESS = 0.01
 """Of a minimum time. A unit that switches this soon after a row begins counts as having switched with it."""
 _DOUBT = 1e-3
 """For each hour ahead: how much less it matters that something gives way then. So the present is served first."""
@@ -243,8 +244,8 @@ class _Model:
             for running, change, sign in ((True, started, -1.0), (False, stopped, 1.0)):
                 held_s = unit.commit.held_s(running)
                 switched[running] = [each for each in switched[running] if time_s < each[0]]
-                switched[running].append((time_s + (1 - _LATENESS) * held_s, change))
-                is_held = running == progress.running and time_s < progress.held_until_s(unit) - _LATENESS * held_s
+                switched[running].append((time_s + (1 - LATENESS) * held_s, change))
+                is_held = running == progress.running and time_s < progress.held_until_s(unit) - LATENESS * held_s
                 is_held &= not running or all(earlier in ons for earlier in range(number))
                 changes = [(change, 1.0) for _, change in switched[running]]
                 program.at_most([*changes, (on, sign)], (not running) - is_held)
@@ -253,19 +254,21 @@ class _Model:
         program, unit = self.program, course[0].unit
         assert unit.peak is not None
         progress, edges_s = self._start.progress[unit.id], self._start.edges_s[unit.id]
-        first_s = progress.row_s or row_at(edges_s, progress.time_s)
+        first_s = progress.row_s or row_at(unit, edges_s, progress.time_s)
         shares: dict[tuple[float, float], list[tuple[_Output, float]]] = defaultdict(list)
         for output in course:
             time_s, end_s = self._intervals[output.number][:2]
             while time_s < end_s:
-                row_s = first_s if time_s < first_s[1] else row_at(edges_s, time_s)
+                row_s = first_s if time_s < first_s[1] else row_at(unit, edges_s, time_s)
                 shares[row_s].append((output, (min(end_s, row_s[1]) - time_s) / (row_s[1] - row_s[0])))
-                time_s = row_s[1]
+                # Rows that lie whole in one interval are all alike, so the first and the last stand for all.
+                is_whole = time_s == row_s[0]
+                time_s = max(row_s[1], row_at(unit, edges_s, end_s - 1e-3)[0]) if is_whole else row_s[1]
         price = unit.peak.price * self._money / self._hours
         rises: dict[int, int] = defaultdict(lambda: program.variable(price))
         for row_s, parts in shares.items():
-            period, room = unit.peak.period_at(row_s[0]), program.variable()
-            reached_mw = progress.reached_mw if period == unit.peak.period_at(first_s[0]) else 0.0
+            period, room = unit.period_at(row_s[0]), program.variable()
+            reached_mw = progress.reached_mw if period == unit.period_at(first_s[0]) else 0.0
             spent_mw = progress.row_mwh * HOUR_S / (row_s[1] - row_s[0]) if row_s == first_s else 0.0
             mean = [term for output, share in parts for term in output.times(share)]
             fixed = sum(output.fixed * share for output, share in parts)
@@ -276,11 +279,11 @@ class _Model:
     def _deadlines(self, course: Sequence[_Output]) -> None:
         """What can still be taken after the last interval need not be taken before."""
         program, unit, first_s, last_s = self.program, course[0].unit, self._intervals[0][0], self._intervals[-1][1]
-        for window in windows_of(unit.needs, first_s, last_s):
+        for window in unit.windows(first_s, last_s):
             taken: Terms = []
             for output in course:
                 if overlap_s := window.overlap_s(*(span_s := self._intervals[output.number][:2])):
-                    open_s = sum(each.overlap_s(*span_s) for each in windows_of(unit.needs, *span_s))
+                    open_s = sum(each.overlap_s(*span_s) for each in unit.windows(*span_s))
                     taken += output.times(-self._weights[output.number] * overlap_s / open_s)
             before_mwh = self._start.progress[unit.id].taken_mwh if window.from_s <= first_s else 0.0
             wanted_mwh = max(window.energy_mwh - before_mwh, 0.0)
@@ -437,7 +440,7 @@ def _pieces(unit: Unit, base_mw: float) -> Iterator[tuple[float, float, float, f
 
 def _within_windows(unit: Unit, interval: Interval) -> Unit:
     """As a mean over the interval."""
-    open_s = sum(window.overlap_s(*interval[:2]) for window in windows_of(unit.needs, *interval[:2]))
+    open_s = sum(window.overlap_s(*interval[:2]) for window in unit.windows(*interval[:2]))
     share = min(open_s / (interval.end_s - interval.start_s), 1.0)
     return unit.within(share * unit.p_min_mw, share * unit.p_max_mw)
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler
 
 from gridconsensus.grid.shedding import ShedLoad, shed_by_bus
 from gridconsensus.grid.sizes import power_text
-from gridconsensus.grid.terms import Window, time_text
+from gridconsensus.grid.terms import Window
 from gridconsensus.grid.units import Unit
 
 Status = Literal["converged", "infeasible", "not-converged"]
@@ -152,7 +152,7 @@ def renewables(units: Iterable[Unit]) -> list[Unit]:
 
 
 def shortfall_text(unit: str, window: Window, short_mwh: float) -> str:
-    needed = f"the {power_text(window.energy_mwh)}h that it needs by {time_text(window.until_s)}"
+    needed = f"the {power_text(window.energy_mwh)}h that it needs by {window.deadline}"
     return f"unit {unit} falls {power_text(short_mwh)}h short of {needed}"
 
 

@@ -7,22 +7,25 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
+from gridconsensus.grid.calendar import FIRST_DATE_S, HOUR_S
 from gridconsensus.grid.fields import NonNegative, Number
-from gridconsensus.grid.terms import HOUR_S, windows_of
 from gridconsensus.grid.units import Unit
 
 _USUAL_ROW_S = 900.0
-"""Where no profile or forecast gives rows, a peak is the mean over a quarter of an hour."""
+"""A peak is the mean over a quarter of an hour where nothing gives rows, and on a site over no more than that."""
+_MOST_SETBACK_S = 60.0
 
 
-def row_at(edges_s: Sequence[float], time_s: float) -> tuple[float, float]:
-    """The start and end of the row that holds this time."""
-    after = bisect_right(edges_s, time_s)
-    if 0 < after < len(edges_s):
+def row_at(unit: Unit, edges_s: Sequence[float], time_s: float) -> tuple[float, float]:
+    """The start and end of the row that holds this time, for the unit's peak."""
+    length_s = unit.peak and unit.peak.interval_s
+    after = bisect_right(edges_s := () if length_s else edges_s, time_s)
+    if 0 < after < len(edges_s) and time_s <= FIRST_DATE_S:
         return edges_s[after - 1], edges_s[after]
-    start_s = _USUAL_ROW_S * math.floor(time_s / _USUAL_ROW_S)
-    end_s = start_s + _USUAL_ROW_S
-    return max([start_s, *edges_s[after - 1 : after]]), min([end_s, *edges_s[after : after + 1]])
+    start_s = time_s - time_s % (length_s := length_s or _USUAL_ROW_S)
+    if start_s + length_s <= time_s:  # by rounding
+        start_s += length_s
+    return max([start_s, *edges_s[after - 1 : after]]), min([start_s + length_s, *edges_s[after : after + 1]])
 
 
 class Progress(BaseModel):
@@ -59,9 +62,16 @@ class Progress(BaseModel):
         running = not unit.commit or unit.commit.running
         if not unit.peak:
             return cls(time_s=time_s, running=running)
-        row_s, reached_mw = row_at(edges_s, time_s), unit.peak.reached_mw
+        row_s, reached_mw = row_at(unit, edges_s, time_s), unit.peak.reached_mw
         row_mwh = reached_mw * (time_s - row_s[0]) / HOUR_S
         return cls(time_s=time_s, running=running, reached_mw=reached_mw, row_s=row_s, row_mwh=row_mwh)
+
+    @classmethod
+    def resumed(cls, kept: Self | None, unit: Unit, time_s: float, edges_s: Sequence[float] = ()) -> Self:
+        """Nothing is known of what it gave in between. A clock that has gone back far begins another run."""
+        if kept is None or kept.time_s > time_s + _MOST_SETBACK_S:
+            return cls.at_start(unit, time_s, edges_s)
+        return kept.giving(0.0, kept.running).at(unit, time_s, edges_s)
 
     def held_until_s(self, unit: Unit) -> float:
         """It may not start or stop before this."""
@@ -87,24 +97,24 @@ class Progress(BaseModel):
         return self.model_copy(update=update)
 
     def _taken_mwh(self, unit: Unit, time_s: float) -> float:
-        for window in windows_of(unit.needs, time_s, time_s):
+        for window in unit.windows(time_s, time_s):
             before_mwh = self.taken_mwh if window.from_s <= self.time_s else 0.0
             return max(before_mwh - self.p_mw * window.overlap_s(self.time_s, time_s) / HOUR_S, 0.0)
         return 0.0
 
     def _rows_until(self, unit: Unit, time_s: float, edges_s: Sequence[float]) -> dict[str, object]:
         assert unit.peak is not None
-        (start_s, end_s), since_s = self.row_s or row_at(edges_s, self.time_s), self.time_s
+        (start_s, end_s), since_s = self.row_s or row_at(unit, edges_s, self.time_s), self.time_s
         reached_mw, raised_mw, row_mwh = self.reached_mw, self.raised_mw, self.row_mwh
         while end_s <= time_s:
             mean_mw = (row_mwh * HOUR_S + self.p_mw * (end_s - since_s)) / (end_s - start_s)
             reached_mw, raised_mw = max(reached_mw, mean_mw), raised_mw + max(mean_mw - reached_mw, 0.0)
-            if unit.peak.period_at(end_s) != unit.peak.period_at(start_s):
+            if unit.period_at(end_s) != unit.period_at(start_s):
                 reached_mw = 0.0
             # Rows that pass whole at one output are all alike, so the last stands for however many there were.
-            start_s = since_s = max(end_s, row_at(edges_s, row_at(edges_s, time_s)[0] - 1e-3)[0])
-            if unit.peak.period_at(start_s) != unit.peak.period_at(end_s):
+            start_s = since_s = max(end_s, row_at(unit, edges_s, row_at(unit, edges_s, time_s)[0] - 1e-3)[0])
+            if unit.period_at(start_s) != unit.period_at(end_s):
                 reached_mw = 0.0
-            end_s, row_mwh = row_at(edges_s, start_s)[1], 0.0
+            end_s, row_mwh = row_at(unit, edges_s, start_s)[1], 0.0
         row_mwh += self.p_mw * (time_s - since_s) / HOUR_S
         return {"reached_mw": reached_mw, "raised_mw": raised_mw, "row_s": (start_s, end_s), "row_mwh": row_mwh}

@@ -1,46 +1,17 @@
 """The terms that tie one moment of a unit or a load to others: starts, peaks, deadlines and shedding."""
 
 import math
-import re
 from collections.abc import Iterable
-from datetime import UTC, date, datetime, time
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
+from gridconsensus.grid.calendar import DAY_S, FIRST_DATE_S, HOUR_S, PLAIN, Calendar, Time, is_dated
 from gridconsensus.grid.fields import NonNegative, Number, Positive, Record
 
-HOUR_S, DAY_S = 3600, 86_400
-FIRST_DATE_S = 1e8
-"""A later time is a date, in seconds from 1970. An earlier one counts from the start of a scenario."""
-_MOST_WINDOWS = 10_000
-_CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
-
-
-def _as_seconds(value: object) -> object:
-    if isinstance(value, time | date):
-        value = value.isoformat()
-    if not isinstance(value, str):
-        return value
-    if clock := _CLOCK.fullmatch(value):
-        return HOUR_S * int(clock[1]) + 60 * int(clock[2]) + float(clock[3] or 0)
-    try:
-        moment = datetime.fromisoformat(value)
-    except ValueError:
-        raise ValueError(f'{value[:40]!r} is not a time: write "07:30", "2025-01-31 07:30" or seconds') from None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-
-
-Time = Annotated[Number, BeforeValidator(_as_seconds, json_schema_input_type=float | str)]
-
-
-def time_text(time_s: float) -> str:
-    """As a time is written in a profile."""
-    if FIRST_DATE_S < time_s < 100 * FIRST_DATE_S:
-        return f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%d %H:%M} UTC"
-    hours, minutes = divmod(round(time_s / 60), 60)
-    return f"{hours:02}:{minutes:02}"
+_MOST_WINDOWS, _MOST_DAYS = 10_000, 400_000
 
 
 class Commit(Record):
@@ -67,15 +38,16 @@ class Peak(Record):
     """Already paid for, in the billing period that holds at the start."""
     period: Literal["day", "week", "month", "year"] = "month"
     """With each new one the peak starts from 0."""
+    interval_s: Annotated[Number, Field(ge=1, le=DAY_S)] | None = None
+    """The mean is taken over intervals of this length, in place of rows."""
 
-    def period_at(self, time_s: float) -> int:
-        """A number that rises with each billing period. The clock's 0 is midnight before 1 January."""
-        days = math.floor(time_s / DAY_S)
+    def period_at(self, time_s: float, calendar: Calendar) -> int:
+        """A number that rises with each billing period."""
+        day = calendar.local(time_s)
         if self.period == "day":
-            return days
-        if self.period == "week":  # from Monday on a calendar, and otherwise from the start
-            return (days + 3 * (time_s > FIRST_DATE_S)) // 7
-        day = date.fromordinal(min(max(date(1970, 1, 1).toordinal() + days, 1), date.max.toordinal()))
+            return day.toordinal()
+        if self.period == "week":  # from Monday, or with no dates from the start
+            return (day.toordinal() - (1 if calendar.has_dates(time_s) else 4)) // 7
         return day.year if self.period == "year" else 12 * day.year + day.month
 
 
@@ -83,6 +55,8 @@ class Window(NamedTuple):
     from_s: float
     until_s: float
     energy_mwh: float
+    deadline: str
+    """Its end, in words."""
 
     def overlap_s(self, start_s: float, end_s: float) -> float:
         return max(min(end_s, self.until_s) - max(start_s, self.from_s), 0.0)
@@ -93,43 +67,75 @@ class Need(Record):
 
     model_config = ConfigDict(serialize_by_alias=True)
 
-    from_s: Time = Field(default=0.0, validation_alias="from", serialization_alias="from")
-    """On the grid's clock, as is the next. By default the window is open already."""
-    until_s: Time = Field(validation_alias="until", serialization_alias="until")
+    since: Time = Field(default=0.0, validation_alias="from", serialization_alias="from")
+    """A time of day, a date and time, or seconds on the grid's clock, as is the next. By default it is open already."""
+    until: Time
     energy_mwh: NonNegative
-    every_h: Annotated[Positive, Field(ge=1)] | None = None
-    """The window comes again at this interval."""
+    every_h: Annotated[Positive, Field(ge=1, le=1e5)] | None = None
+    """The window comes again at this interval. On a site, one with no date comes daily."""
 
     @model_validator(mode="after")
     def _ends_after_it_begins(self) -> Self:
-        if self.until_s <= self.from_s:
-            hint = f'; for the next day write "{time_text(self.until_s + DAY_S)}"' * (self.from_s < DAY_S)
-            raise ValueError(f"until {time_text(self.until_s)} is not after from {time_text(self.from_s)}{hint}")
-        if self.every_h and self.until_s - self.from_s > HOUR_S * self.every_h:
+        if self.since and is_dated(self.since) != is_dated(self.until):
+            raise ValueError("give both from and until with a date, or both without")
+        from_s, until_s, _, until = _window(self, PLAIN, False, 0, 0.0)
+        if until_s <= from_s:
+            hint = f'; for the next day write "{PLAIN.text(until_s + DAY_S)}"' * (0 < from_s < DAY_S)
+            raise ValueError(f"until {until} is not after from {PLAIN.text(from_s)}{hint}")
+        if self.every_h and until_s - from_s > HOUR_S * self.every_h:
             raise ValueError(f"the window is longer than every_h {self.every_h:g}")
         return self
 
-    def windows(self, start_s: float, end_s: float) -> list[Window]:
+    def windows(self, calendar: Calendar, start_s: float, end_s: float) -> list[Window]:
         """Those that are open at some time from the start to the end, both included."""
-        every_s = HOUR_S * (self.every_h or 0.0)
-        first = max(math.floor((start_s - self.until_s) / every_s), 0) if every_s else 0
-        last = math.floor((end_s - self.from_s) / every_s) if every_s else 0
-        shifts_s = (lap * every_s for lap in range(first, last + 1)[:_MOST_WINDOWS])
-        found = (Window(self.from_s + shift_s, self.until_s + shift_s, self.energy_mwh) for shift_s in shifts_s)
-        return [window for window in found if window.from_s <= end_s and start_s < window.until_s]
+        is_unix = start_s > FIRST_DATE_S
+        found = [first := _window(self, calendar, is_unix, 0, 0.0)]
+        if every_s := HOUR_S * (self.every_h or 24 * (is_unix and not is_dated(self.until))):
+            # With a margin, since the clocks change.
+            least = max(math.ceil((start_s - first.until_s - 2 * HOUR_S) / every_s), 0)
+            laps = range(least, math.floor((end_s - first.from_s + 2 * HOUR_S) / every_s) + 1)[:_MOST_WINDOWS]
+            days, rest_s = (0, every_s) if every_s % DAY_S else (round(every_s / DAY_S), 0.0)
+            found = [_window(self, calendar, is_unix, min(lap * days, _MOST_DAYS), lap * rest_s) for lap in laps]
+        return [each for each in found if each.from_s <= end_s and max(start_s, each.from_s) < each.until_s]
+
+    def as_told_at(self, time_s: float, calendar: Calendar) -> Self:
+        """From a device, a time of day means the next such time, and that one only."""
+        is_unix = time_s > FIRST_DATE_S
+        if self.every_h or is_dated(self.until) or not (is_unix or isinstance(self.until, str)):
+            return self
+        days = min(max(math.floor((time_s - calendar.clock_s(self.until, is_unix)) / DAY_S) - 1, 0), _MOST_DAYS)
+        near = [_window(self, calendar, is_unix, days + more, 0.0) for more in range(4)]
+        window = next((each for each in near if each.until_s > time_s), near[-1])
+        # Seconds count on a profile's own clock, unless that has dates.
+        shift_s = 0.0 if calendar.has_dates(time_s) else calendar.start_s
+        since = window.from_s + shift_s if self.since else 0.0
+        return self.model_copy(update={"since": since, "until": window.until_s + shift_s})
 
 
-def windows_of(needs: Iterable[Need] | None, start_s: float, end_s: float) -> list[Window]:
-    return sorted(window for need in needs or () for window in need.windows(start_s, end_s))
+@lru_cache(maxsize=4096)
+def _window(need: Need, calendar: Calendar, is_unix: bool, days: int, later_s: float) -> Window:
+    from_s, until_s = (calendar.clock_s(each, is_unix, days) + later_s for each in (need.since, need.until))
+    return Window(from_s, until_s, need.energy_mwh, calendar.text(until_s))
+
+
+def windows_of(needs: Iterable[Need] | None, calendar: Calendar | None, start_s: float, end_s: float) -> list[Window]:
+    return sorted(window for need in needs or () for window in need.windows(calendar or PLAIN, start_s, end_s))
+
+
+def overlap_in(windows: Iterable[Window], calendar: Calendar | None) -> str | None:
+    """Energy that is taken in two windows at once would belong to neither."""
+    for first, second in pairwise(windows):
+        if second.from_s < first.until_s:
+            one, other = ((calendar or PLAIN).text(window.from_s) for window in (first, second))
+            return f"the windows from {one} and {other} overlap"
+    return None
 
 
 def check_apart(needs: tuple[Need, ...]) -> tuple[Need, ...]:
-    """Energy that is taken in two windows at once would belong to neither."""
     for need in needs:
-        week = windows_of(needs, need.from_s, need.from_s + (7 * DAY_S if need.every_h else 0))
-        for first, second in pairwise(week):
-            if second.from_s < first.until_s:
-                raise ValueError(f"the windows from {time_text(first.from_s)} and {time_text(second.from_s)} overlap")
+        from_s = PLAIN.clock_s(need.since, False)
+        if fault := overlap_in(windows_of(needs, None, from_s, from_s + (7 * DAY_S if need.every_h else 0)), None):
+            raise ValueError(fault)
     return needs
 
 

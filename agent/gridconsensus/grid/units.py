@@ -7,8 +7,9 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from gridconsensus.grid.calendar import PLAIN, Calendar
 from gridconsensus.grid.fields import Id, NonNegative, Number, Positive, Record
-from gridconsensus.grid.terms import Commit, Needs, Peak
+from gridconsensus.grid.terms import Commit, Needs, Peak, Window, windows_of
 
 Curve = list[tuple[float, float]]
 """(price, MW) points, non-decreasing in both, joined by straight lines and flat beyond the ends."""
@@ -167,6 +168,8 @@ class Unit(Record):
     peak: Peak | None = None
     needs: Needs | None = None
     """Makes this a load, such as a car, that takes each need's energy in its window, and none outside a window."""
+    calendar: Calendar | None = None
+    """For the last two. A scenario fills it in from its profile and its time zone."""
     ramp_mw_per_s: Positive | None = None
     """The fastest that its setpoint may move."""
     p_mw: Number | None = None
@@ -266,6 +269,20 @@ class Unit(Record):
 
     def clip(self, p_mw: float) -> float:
         return min(max(p_mw, self.p_min_mw), self.p_max_mw)
+
+    def windows(self, start_s: float, end_s: float) -> list[Window]:
+        """Of its needs: those that are open at some time from the start to the end, both included."""
+        return windows_of(self.needs, self.calendar, start_s, end_s)
+
+    def period_at(self, time_s: float) -> int:
+        """A number that rises with each billing period of its peak."""
+        return self.peak.period_at(time_s, self.calendar or PLAIN) if self.peak else 0
+
+    def on_calendar(self, calendar: Calendar) -> Self:
+        """Unless it has one, or needs none."""
+        if self.calendar or calendar == PLAIN or not (self.peak or self.needs is not None):
+            return self
+        return self.model_copy(update={"calendar": calendar})
 
     def reactive_range_mvar(self, p_mw: float = 0.0) -> tuple[float, float]:
         """The least and most at this active output; infinite where there is no limit."""

@@ -46,9 +46,9 @@ class Accounts:
             "shed_mwh": sum(self.shed_mw.values()),
         }
 
-    def advance(self, time_s: float, end_s: float, edges_s: Sequence[float] = ()) -> None:
-        """Totals stop at `end_s`. `edges_s` are those of the rows over which peaks count."""
+    def advance(self, time_s: float, end_s: float, edges_s: Sequence[float] = (), clock_s: float | None = None) -> None:
+        """Totals stop at `end_s`. `edges_s` are those of the rows over which peaks count, and `clock_s` a site's."""
         hours, self._time_s, self._edges_s = (min(time_s, end_s) - min(self._time_s, end_s)) / 3600, time_s, edges_s
-        self._bill.advance(min(time_s, end_s), edges_s)
+        self._bill.advance(min(time_s, end_s), edges_s, clock_s)
         if self._rates:
             self._sums = self._sums.after(hours, self._rates)

@@ -8,15 +8,16 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractAsyncContextManager, nullcontext
 
 from gridconsensus.errors import InputError
+from gridconsensus.grid.calendar import PLAIN
 from gridconsensus.grid.central.day import best_day
 from gridconsensus.grid.central.totals import totals_of, with_stores_settled
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import listed
-from gridconsensus.grid.terms import windows_of
 from gridconsensus.observe.collector import ResultCollector
 from gridconsensus.observe.currents import with_overcurrents_named
 from gridconsensus.observe.results import PhaseResult, Result, Totals, hours_of, is_feasible
 from gridconsensus.protocol.changes import WINDOW
+from gridconsensus.protocol.guards import log
 from gridconsensus.protocol.plant_messages import Phase
 from gridconsensus.runtime.processes.supervisor import Launch, LiveGrid, launched
 from gridconsensus.runtime.virtual import VirtualGrid
@@ -28,6 +29,7 @@ Companion = Callable[[LiveGrid], AbstractAsyncContextManager[object]]
 
 
 def solve_centrally(scenario: Scenario) -> Result:
+    _warn_of_needs_beyond_the_profile(scenario)
     started = time.perf_counter()
     starts_s, labels, grids = zip(*_phases_of(scenario), strict=True)
     edges_s = scenario.profile.edges_s if scenario.profile else ()
@@ -55,7 +57,7 @@ def _phases_of(scenario: Scenario) -> list[tuple[float, str, Grid]]:
         raise InputError(
             f"{scenario.name}: unit {unit.id}: to plan for its {key}, solve needs a profile of two rows or more"
         )
-    windows = (window for unit in scenario.grid.units for window in windows_of(unit.needs, 0.0, end_s or 0.0))
+    windows = (window for unit in scenario.grid.units for window in unit.windows(0.0, end_s or 0.0))
     edges_s = {edge_s for window in windows for edge_s in window[:2] if 0 < edge_s < (end_s or 0)} - {*starts_s}
     found = [(start_s, *phase) for start_s, phase in zip(starts_s, phases, strict=True)]
     found += [(edge_s, WINDOW, phases[bisect_right(starts_s, edge_s) - 1][1]) for edge_s in edges_s]
@@ -135,3 +137,15 @@ def _check(scenario: Scenario, timeout_s: float | None) -> None:
     if timeout_s is not None and not 0 < timeout_s < 1e9:
         raise InputError(f"the timeout must be a positive number of seconds, not {timeout_s:g}")
     scenario.check_algorithm()
+    _warn_of_needs_beyond_the_profile(scenario)
+
+
+def _warn_of_needs_beyond_the_profile(scenario: Scenario) -> None:
+    if scenario.profile is None or scenario.no_plant or scenario.loop:
+        return
+    for unit in scenario.grid.units:
+        for need in unit.needs or ():
+            if not need.windows(unit.calendar or PLAIN, 0.0, scenario.profile.end_s):
+                log.warning(
+                    "%s: unit %s: its need until %s lies outside the profile", scenario.name, unit.id, need.until
+                )

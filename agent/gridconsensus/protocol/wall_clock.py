@@ -1,25 +1,14 @@
 """Unix time and the local day of a named time zone, through clock changes."""
 
 from datetime import date, datetime, time, timedelta
-from typing import Annotated, NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator
+from gridconsensus.grid.calendar import TimeZone as TimeZone
 
 DAY_S = 86_400
 MOST_CLOCK_ERROR_S = 60.0
 """Clocks that differ by more disagree. A tariff's interval is many times as long."""
-
-
-def _checked(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f'there is no zone {name[:40]!r}; give one like "Europe/Berlin"') from None
-    return name
-
-
-TimeZone = Annotated[str, AfterValidator(_checked)]
 
 
 class Clock(NamedTuple):

@@ -77,6 +77,7 @@ class Document(TimelineKeys, GridKeys):
                 raise InputError(f"meters.errors[{number}].bus: there is no bus {error.bus}")
         check_links(self.network, grid)
         timeline = self.read_timeline(folder, grid)
+        grid = grid.model_copy(update={"units": tuple(unit.on_calendar(timeline.calendar) for unit in grid.units)})
         scenario = Scenario(
             name=name,
             grid=grid,

@@ -6,7 +6,6 @@ from typing import Any, Literal, Self
 
 from pydantic import ValidationError
 
-from gridconsensus.algorithms.base import Algorithm
 from gridconsensus.algorithms.registry import (
     DEFAULT_ALGORITHM,
     FULL_AC_ALGORITHM,
@@ -171,7 +170,7 @@ class Scenario(World):
                 raise UnsupportedError(
                     f"{algorithm.name} cannot respect limits of lines or voltages; {DEFAULT_ALGORITHM} can"
                 )
-            is_choosy = algorithm.check_unit.__func__ is not Algorithm.check_unit.__func__  # type: ignore[attr-defined]
+            is_choosy = not algorithm.takes_any_unit()
             if (is_choosy or algorithm.private) and (term := self._first_term()):
                 raise UnsupportedError(f"{algorithm.name} cannot follow a plan for {term}; {DEFAULT_ALGORITHM} can")
             switches_lines = self.network.links and any(event.do == "open-line" for event in self.events)

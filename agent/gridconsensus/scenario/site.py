@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.terms import overlap_in
 from gridconsensus.plant.config import Rows, World
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.site import SiteConfig, Timetable
 from gridconsensus.protocol.wall_clock import DAY_S
 from gridconsensus.scenario.links import own_networks
 
+_ANY_DAY_S = 1.7e9
 _OF_THE_PLANT = {"meters": "meters", "behaviours": "equipment", "loop": "loop", "line_data_error": "line_data_error"}
 
 
@@ -21,6 +23,9 @@ def refusals(world: World) -> list[str]:
         found.append("a site goes by the wall clock, so it takes no speed")
     if world.profile and not _is_playable(world.profile):
         found.append("a profile without dates repeats daily, so its times must be within a day")
+    for unit in world.grid.units:
+        if fault := overlap_in(unit.windows(_ANY_DAY_S, _ANY_DAY_S + 8 * DAY_S), unit.calendar):
+            found.append(f"unit {unit.id}: on a site, needs with no date come daily, and then {fault}")
     if bus := _tie_bus_with_other_links(world):
         found.append(f"bus {bus} has the tie, for which its neighbours stand in, so its links must be its lines")
     return found
@@ -43,10 +48,9 @@ def notes(world: World, time_zone: str | None) -> list[str]:
         key for name, key in _OF_THE_PLANT.items() if name in fields and getattr(world, name) != fields[name].default
     ]
     found = [f"{key} describes the plant's model, and has no effect on real equipment" for key in unused]
-    if world.profile and time_zone is None:
-        found.append(
-            'the profile\'s times are taken for UTC; name the zone with time_zone = "Europe/Berlin" or the like'
-        )
+    if time_zone is None and (world.profile or any(unit.needs is not None for unit in world.grid.units)):
+        whose = "the profile's" if world.profile else "the needs'"
+        found.append(f'{whose} times are taken for UTC; name the zone with time_zone = "Europe/Berlin" or the like')
     if tie_of(world.grid) is None:
         found.append("no one unit is the tie to the utility; set v_pu = false on all but the one that forms the grid")
     return found

@@ -1,11 +1,13 @@
 """The keys of a scenario file that say what happens, and when."""
 
+import math
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
 from pydantic import BeforeValidator
 
 from gridconsensus.errors import InputError
+from gridconsensus.grid.calendar import DAY_S, PLAIN, Calendar
 from gridconsensus.grid.fields import Record
 from gridconsensus.grid.model import Grid
 from gridconsensus.plant.config import Series
@@ -29,6 +31,7 @@ class Timeline(NamedTuple):
     """Of its last row, which lasts as long as the one before it. None with fewer than two rows."""
     dated_s: float | None = None
     """The Unix time of its first row, if it has dates."""
+    calendar: Calendar = PLAIN
 
 
 class TimelineKeys(Record):
@@ -52,7 +55,7 @@ class TimelineKeys(Record):
         """The events, merged with those of the profile."""
         self._check_order()
         if self.profile is None:
-            return Timeline(self.events)
+            return Timeline(self.events, calendar=Calendar(time_zone=self.time_zone))
         timed: list[Event] = []
         for event in self.events:
             timed.append(event.model_copy(update={"at": timed[-1].at}) if event.at == "same" else event)
@@ -77,7 +80,10 @@ def timeline_of(keys: ProfileKeys, folder: Path, grid: Grid, time_zone: str | No
     rows = read_profile_for(grid, keys.model_copy(update={"time_zone": keys.time_zone or time_zone}), folder)
     starts_s = tuple(row.at_s for row in rows)
     end_s = 2 * starts_s[-1] - starts_s[-2] if len(rows) > 1 else None
-    return Timeline(tuple(event for row in rows for event in _events_of(row)), starts_s, end_s, rows[0].unix_s)
+    dated_s, ahead_s = rows[0].unix_s, math.fmod(rows[0].ahead_s, DAY_S)
+    start_s = dated_s or (keys.start if isinstance(keys.start, int | float) else 0.0)
+    calendar = Calendar(start_s=start_s, time_zone=time_zone or keys.time_zone, ahead_s=ahead_s)
+    return Timeline(tuple(event for row in rows for event in _events_of(row)), starts_s, end_s, dated_s, calendar)
 
 
 def _events_of(row: ProfileRow) -> list[Event]:

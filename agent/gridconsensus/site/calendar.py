@@ -34,11 +34,13 @@ class SiteCalendar:
         """Totals add up the time that has passed, so a clock that is set does not move them."""
         self._accounted_s += max(now - self._advanced_at, 0.0) * self.clock.speed
         self._advanced_at = now
-        self.accounts.advance(self._accounted_s, math.inf)
-        today = local(self.clock.time_s(now), self.site.time_zone).date()
+        self.accounts.advance(self._accounted_s, math.inf, clock_s=(clock_s := self.clock.time_s(now)))
+        today = local(clock_s, self.site.time_zone).date()
         if (date := today.isoformat()) != self.site.date:
             self.site = self.site.model_copy(
                 update={"date": date, "midnight_s": unix_s_at(today, 0, self.site.time_zone)}
             )
             accrued = self._memory.accrued if self._memory.site and self._memory.site.date == date else None
-            self.accounts.resume(self._memory.model_copy(update={"time_s": self._accounted_s, "accrued": accrued}))
+            present = {"time_s": self._accounted_s, "accrued": accrued, "progress": self.accounts.progress}
+            self.accounts.resume(self._memory.model_copy(update=present))
+            self.accounts.advance(self._accounted_s, math.inf, clock_s=clock_s)

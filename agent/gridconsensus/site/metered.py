@@ -11,10 +11,11 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BusResult, LineResult, marginal_price
 from gridconsensus.grid.physics.islands import Flow, Island, islands_of
 from gridconsensus.grid.physics.tables import network_tables
+from gridconsensus.grid.shedding import ShedLoad, shed_by_unit, shed_loads
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.grid.units import Unit
 from gridconsensus.judge.evidence import Totals
-from gridconsensus.protocol.bus_messages import Measurement
+from gridconsensus.protocol.bus_messages import Measurement, Setpoint, UnitMeter
 from gridconsensus.protocol.filtering import Signal
 
 _NOISE_MARGIN = 2.0
@@ -24,13 +25,19 @@ _NOISE_MARGIN = 2.0
 class MeteredGrid:
     def __init__(self, grid: Grid, tie: str | None) -> None:
         self.grid = grid
-        """With metered loads. What no meter sees stands at the tie's bus."""
+        """With metered loads, and those that may be shed as units. What no meter sees stands at the tie's bus."""
         self.outputs_mw: dict[str, float] = {}
         self.energy_mwh: dict[str, float] = {}
         self.unmetered_mw = 0.0
+        self.off: tuple[str, ...] = ()
+        """Units with `commit` that could run, and do not."""
         self.troubles: dict[str, str] = {}
         self._tie = tie
         self._readings: dict[str, Measurement] = {}
+        self._setpoints_mw: dict[str, float] = {}
+        self._told_to_run: dict[str, bool] = {}
+        self._told_to_shed_mw: dict[str, float] = {}
+        self._shed_mw: dict[str, float] = {}
         self._signals: dict[tuple[str, str], Signal] = defaultdict(Signal)
         self._islands: list[Island] = []
         self._flows: list[Flow] = []
@@ -52,10 +59,17 @@ class MeteredGrid:
         holders = (unit for unit in self.grid.units if unit.v_pu and unit.id in self.outputs_mw)
         return self.outputs_mvar(), {unit.id: v_pu for unit in holders if (v_pu := self._value("voltage", unit.bus))}
 
-    def hear(self, bus: str, reading: Measurement, units: Container[str], setpoints_mw: Mapping[str, float]) -> None:
-        """`units` are the bus's own."""
+    def hear_setpoint(self, bus: str, setpoint: Setpoint, units: Container[str]) -> None:
+        """`units` are the bus's own. What a meter leaves unsaid is taken to be as it was told."""
+        self._setpoints_mw |= {name: p_mw for name, p_mw in setpoint.p_mw.items() if name in units}
+        self._told_to_run |= {name: running for name, running in (setpoint.running or {}).items() if name in units}
+        self._told_to_shed_mw[bus] = setpoint.shed_mw or 0.0
+
+    def hear(self, bus: str, reading: Measurement, units: Container[str]) -> None:
+        setpoints_mw = self._setpoints_mw
+        self._shed_mw[bus] = self._told_to_shed_mw.get(bus, 0.0) if reading.shed_mw is None else reading.shed_mw
         figures = {
-            ("load", bus): reading.load_mw,
+            ("load", bus): reading.load_mw + self._shed_mw[bus],
             ("load_mvar", bus): reading.load_mvar,
             ("voltage", bus): reading.v_pu,
         }
@@ -79,10 +93,15 @@ class MeteredGrid:
     def solve(self, grid: Grid, limits: Limits | None, offline: Container[str]) -> Totals:
         """`grid` has the settings in force."""
         units = tuple(map(self._as_metered, grid.units))
+        pairs = zip(grid.units, units, strict=True)
+        self.off = tuple(unit.id for unit, seen in pairs if unit.commit and self._is_able(unit) and not seen.in_service)
         metered_mw = {unit.id: self._value("output", unit.id) or 0.0 for unit in units if unit.in_service}
+        loads_mw = {bus.id: self._value("load", bus.id) or 0.0 for bus in grid.buses}
+        shedding = [unit for bus in grid.buses if bus.shed for unit in shed_loads(bus.id, bus.shed, loads_mw[bus.id])]
+        units += tuple(shedding)
+        metered_mw |= shed_by_unit(shedding, {unit.bus: self._shed_mw.get(unit.bus, 0.0) for unit in shedding})
         governors_mw = {name: mw for name in metered_mw if (mw := self._value("governor", name)) is not None}
         self.outputs_mw = {name: p_mw - governors_mw.get(name, 0.0) for name, p_mw in metered_mw.items()}
-        loads_mw = {bus.id: self._value("load", bus.id) or 0.0 for bus in grid.buses}
         losses_mw = sum(flow.losses_mw for flow in self._flows)  # of a moment ago, which is near enough to solve anew
         self.unmetered_mw = sum(metered_mw.values()) - sum(loads_mw.values()) - losses_mw if governors_mw else 0.0
         if governors_mw:
@@ -114,6 +133,12 @@ class MeteredGrid:
             warnings=list(self.troubles.values()),
         )
 
+    def as_described(self) -> Grid:
+        """For observers, who are told of shed load and of what is off in other ways."""
+        own = (unit for unit in self.grid.units if not isinstance(unit, ShedLoad))
+        units = (unit.model_copy(update={"in_service": True}) if unit.id in self.off else unit for unit in own)
+        return self.grid.model_copy(update={"units": tuple(units)})
+
     def island_buses(self) -> list[list[str]]:
         return [[bus.id for bus in island.buses] for island in self._islands]
 
@@ -144,15 +169,26 @@ class MeteredGrid:
         names = (f"{a} {b} {id_}" for a, b in (line.between, line.between[::-1]) for id_ in (line.id, ""))
         return [self._signals["flow", name] for name in names if ("flow", name) in self._signals]
 
+    def _meter_of(self, unit: Unit) -> UnitMeter | None:
+        return reading.units.get(unit.id) if (reading := self._readings.get(unit.bus)) else None
+
+    def _is_able(self, unit: Unit) -> bool:
+        return unit.in_service and (meter := self._meter_of(unit)) is not None and meter.available
+
     def _as_metered(self, unit: Unit) -> Unit:
         """One that is out but still gives power counts, at what it gives."""
-        meter = reading.units.get(unit.id) if (reading := self._readings.get(unit.bus)) else None
         p_mw, most_mw = self._value("output", unit.id) or 0.0, self._value("available", unit.id)
         if most_mw is not None and most_mw < unit.p_max_mw:
             unit = unit.within(min(unit.p_min_mw, most_mw), most_mw)
-        is_running = meter is not None and meter.available and unit.in_service
+        is_running = self._is_able(unit)
+        if unit.commit and (meter := self._meter_of(unit)):
+            is_running &= (
+                self._told_to_run.get(unit.id, unit.commit.running) if meter.running is None else meter.running
+            )
         if not is_running and abs(p_mw) > 10 * LIMIT_TOLERANCE * unit.size_mw:
             unit, is_running = unit.within(p_mw, p_mw), True
+            if unit.shifts_energy:  # those must be able to stand idle
+                unit = unit.model_copy(update={"storage": None, "needs": None})
         v_pu = unit.v_pu and (self._value("voltage", unit.bus) or unit.v_pu)
         return unit.model_copy(
             update={"in_service": is_running, "v_pu": v_pu, "q_mvar": self._value("mvar", unit.id) or 0.0}
@@ -181,14 +217,17 @@ class MeteredGrid:
             if storage and mwh is not None:
                 left_mwh = mwh - storage.min_mwh if excess_mw > 0 else storage.capacity_mwh - mwh
                 end_mw *= left_mwh > 10 * LIMIT_TOLERANCE * storage.capacity_mwh
+            if unit.needs is not None:  # it takes no more than it needs
+                end_mw = max(end_mw, p_mw)
             return (end_mw - p_mw) * math.copysign(1, excess_mw)
 
         able = [u for u in units if u.in_service and u is not tie and headroom_mw(u) > 10 * LIMIT_TOLERANCE * u.size_mw]
         if not able:
-            return "every other unit is out, or at its limit"
+            is_off = self.off and excess_mw > 0
+            return f"unit {self.off[0]} is off" if is_off else "every other unit is out, or at its limit"
         if dead := [unit for unit in able if unit.bus in offline]:
-            return f"unit {dead[0].id} could relieve it, but its agent is dead"
-        return f"unit {max(able, key=headroom_mw).id} seems able to relieve it, but does not"
+            return f"{_name_of(dead[0])} could relieve it, but its agent is dead"
+        return f"{_name_of(max(able, key=headroom_mw))} seems able to relieve it, but does not"
 
     def _broken_limits(self, limits: Limits | None) -> dict[str, str]:
         (buses, lines), kinds, found = self.tables({}, {}), limits.kinds if limits else (), {}
@@ -209,3 +248,7 @@ class MeteredGrid:
                 text = f"bus {bus.id} is at {v_pu:.3f} p.u., beyond its bound of {bound_pu:g}"
                 found[f"voltage/{bus.id}"] = text + ", going by the loads" * (not meter)
         return found
+
+
+def _name_of(unit: Unit) -> str:
+    return f"shedding at bus {unit.bus}" if isinstance(unit, ShedLoad) else f"unit {unit.id}"

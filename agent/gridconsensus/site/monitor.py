@@ -1,6 +1,7 @@
 """Listens to a site's meters and agents, and tells observers what a plant would. No dispatch depends on it."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 
 from pydantic import ValidationError
@@ -8,6 +9,7 @@ from pydantic import ValidationError
 from gridconsensus.errors import InputError
 from gridconsensus.grid.equipment import Metering
 from gridconsensus.grid.model import Grid
+from gridconsensus.grid.progress import Progress
 from gridconsensus.judge.alarms import Alarms, log_changes
 from gridconsensus.judge.evidence import Totals
 from gridconsensus.judge.liveness import Liveness
@@ -55,7 +57,6 @@ class Monitor:
         self._liveness, self._alarms = Liveness(timing), Alarms(timing.timeout_s)
         self._meter_watch, self._relay = MeterWatch(grid, self._units, timing), Relay(self._units, started_ms)
         self._gates = Gates(timing.timeout_s, started_ms)
-        self._setpoints_mw: dict[str, float] = {}
         self._commands: list[Event] = []
         self._due_at, self._described_at, self._saved_at = math.inf, -math.inf, 0.0
         self._described: object = None
@@ -116,13 +117,13 @@ class Monitor:
         elif isinstance(message, Setpoint):
             self._gates.admit(now, topic, message.stamp)
             self._liveness.hear(now, bus)
-            self._setpoints_mw |= {name: p_mw for name, p_mw in message.p_mw.items() if name in self._units[bus]}
+            self._point.hear_setpoint(bus, message, self._units[bus])
             self._relay.hear_setpoint(self._calendar.wall.time_s(now), bus, message)
         elif isinstance(message, Measurement):
             self._gates.admit(now, topic, message.stamp)
             self._meter_watch.hear(now, bus, message)
             self._phases.claims.hear_meter(bus, message)
-            self._point.hear(bus, message, self._units[bus], self._setpoints_mw)
+            self._point.hear(bus, message, self._units[bus])
             if message.speed and message.time_s is not None:  # a test rig's
                 self._calendar.follow_rig(Clock(now, message.time_s, message.speed))
 
@@ -198,7 +199,10 @@ class Monitor:
             self._resting_mw = totals.demand_mw
             phase = phase.model_copy(update={"start_s": round(self._calendar.time_s(phases.start_s), 6)})
             self._publisher.tell(topics.PLANT_PHASE, PhaseEnd(number=phases.number, phase=phase, last=False))
-        if now >= self._saved_at + _SAVE_S or self.memory.overrides != self.conditions.overrides:
+        is_news = self.memory.overrides != self.conditions.overrides or _marks(self.memory.progress) != _marks(
+            accounts.progress
+        )
+        if now >= self._saved_at + _SAVE_S or is_news:
             present = {"accrued": accounts.accrued, "progress": dict(accounts.progress)}
             self._saved_at, self.memory = now, self.conditions.model_copy(update=present)
 
@@ -209,14 +213,15 @@ class Monitor:
         totals = point.solve(grid, before.limits, offline)
         if changed := set(offline) ^ set(before.offline):
             self._begin(now, f"agent {min(changed)} {'lost' if min(changed) in offline else 'back'}")
-        described = grid, offline, self._calendar.site, [unit.in_service for unit in point.grid.units]
-        if described != self._described or (now >= self._described_at + _DESCRIBE_S and point.grid != before.grid):
+        described = grid, offline, self._calendar.site, [unit.in_service for unit in point.grid.units], point.off
+        is_due = now >= self._described_at + _DESCRIBE_S
+        if described != self._described or (is_due and point.as_described() != before.grid):
             self._described, self._described_at = described, now
             # The units of a dead agent go on as they are, and the tie goes on making up the rest.
             alone = (unit.id for unit in grid.units if unit.bus in offline and unit.id != self._tie)
             fixed_mw = {name: (point.outputs_mw.get(name, 0.0),) * 2 for name in alone}
-            update = {"grid": point.grid, "offline": offline, "deliverable_mw": fixed_mw, "site": self._calendar.site}
-            self.conditions = before.model_copy(update=update)
+            update = {"grid": point.as_described(), "off": point.off, "offline": offline, "deliverable_mw": fixed_mw}
+            self.conditions = before.model_copy(update=update | {"site": self._calendar.site})
         return totals
 
     def _troubles(self, now: float, totals: Totals) -> dict[str, str]:
@@ -243,3 +248,8 @@ class Monitor:
                 unit = unit.under(report.settings.get(unit.id)) if report and report.settings else unit
             units.append(unit)
         return self._scenario.grid.model_copy(update={"units": tuple(units)})
+
+
+def _marks(progress: Mapping[str, Progress]) -> object:
+    """What would be billed again if a restart lost it."""
+    return {name: (each.running, each.reached_mw) for name, each in progress.items()}

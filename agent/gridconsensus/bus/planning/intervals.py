@@ -9,13 +9,13 @@ import numpy as np
 
 from gridconsensus.bus.planning.network import LinearLimits
 from gridconsensus.bus.planning.orders import Answer, Question
-from gridconsensus.grid.horizon import Interval, Plan, Row, Start, plan
+from gridconsensus.grid.calendar import DAY_S, HOUR_S
+from gridconsensus.grid.horizon import LATENESS, Interval, Plan, Row, Start, plan
 from gridconsensus.grid.limits import LIMIT_TOLERANCE
 from gridconsensus.grid.outcome import shortfall_text
 from gridconsensus.grid.program import Effort
 from gridconsensus.grid.progress import Progress
 from gridconsensus.grid.shedding import ShedLoad, shed_loads
-from gridconsensus.grid.terms import DAY_S, HOUR_S, windows_of
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.forecasts import MOST_INTERVALS, Course, Forecast, Orders, Schedule
 from gridconsensus.protocol.wire import MOST_LINKS, sendable
@@ -96,16 +96,22 @@ def _start(question: Question, units: Mapping[str, Sequence[Unit]]) -> Start:
 
 
 def _ends_s(question: Question, start: Start) -> list[float]:
-    """Those of the forecasts' intervals, of windows, and of the rows that peaks are in.
+    """Those of the forecasts' intervals, of windows, of the rows that peaks are in, and of minimum times.
 
     With no forecast all is expected to stay as it is, hour by hour for a day.
     """
     outlooks, forecasts, time_s = question
     ends_s = {end_s for each in forecasts.values() for end_s in each.times_s if time_s < end_s < time_s + _LONGEST_S}
     ends_s = ends_s or {HOUR_S * (math.floor(time_s / HOUR_S) + hours) for hours in range(1, 25)}
-    last_s, needs = max(ends_s), (unit.needs for outlook in outlooks.values() for unit in outlook.units)
-    ends_s.update(edge_s for each in needs for window in windows_of(each, time_s, last_s) for edge_s in window[:2])
+    last_s, units = max(ends_s), {f"{bus}/{u.id}": u for bus, outlook in outlooks.items() for u in outlook.units}
+    ends_s.update(edge_s for unit in units.values() for window in unit.windows(time_s, last_s) for edge_s in window[:2])
     ends_s.update(progress.row_s[1] for progress in start.progress.values() if progress.row_s)
+    for name, unit in units.items():
+        if unit.commit:
+            until_s = start.progress[name].held_until_s(unit)
+            near_s = LATENESS * unit.commit.held_s(start.progress[name].running)
+            if until_s > time_s + near_s and all(abs(until_s - end_s) > near_s for end_s in ends_s):
+                ends_s.add(until_s)
     return sorted(end_s for end_s in ends_s if time_s < end_s <= last_s)[:MOST_INTERVALS]
 
 
@@ -165,7 +171,7 @@ def _course(
         )
     elif first.needs is not None:
         short_mwh = {each.window: each.energy_mwh for each in found.shortfalls if each.unit == first.id}
-        windows = windows_of(first.needs, intervals[0].start_s, intervals[-1].end_s)[:MOST_INTERVALS]
+        windows = first.windows(intervals[0].start_s, intervals[-1].end_s)[:MOST_INTERVALS]
         keys["deadlines"] = [_short([w.until_s, w.energy_mwh, short_mwh.get(w, 0.0)], 12) for w in windows]
     elif any(unit.p_min_mw < 0 < unit.p_max_mw or unit.c1 != first.c1 for unit in units):
         keys["c1"] = [unit.c1 for unit in units]

@@ -4,8 +4,8 @@ from bisect import bisect_right
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from gridconsensus.grid.calendar import HOUR_S
 from gridconsensus.grid.offers import LEAST_PRICE
-from gridconsensus.grid.terms import HOUR_S
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.forecasts import Forecast, Outlook, Schedule
 
@@ -44,7 +44,7 @@ class Order(NamedTuple):
     peak_mw: float | None = None
     warning: str | None = None
     is_firm: bool = False
-    """A limit ahead may hang on it, so it holds against the small differences in price that losses make."""
+    """It holds against the small differences in price that losses make, or each hour would take several plans."""
 
     def hours_from(self, time_s: float) -> float:
         return max(self.until_s - time_s, 1e-3) / HOUR_S

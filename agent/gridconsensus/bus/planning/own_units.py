@@ -7,18 +7,15 @@ from pydantic import BaseModel, ConfigDict
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.planning.orders import CHANGE, order_in
 from gridconsensus.bus.planning.store import Store
-from gridconsensus.bus.planning.tracker import Tracker
+from gridconsensus.bus.planning.tracker import Tracker, Visit
 from gridconsensus.bus.sensing.snapshot import Snapshot
 from gridconsensus.bus.units.setpoints import Commands
+from gridconsensus.grid.calendar import Calendar
 from gridconsensus.grid.progress import Progress
 from gridconsensus.grid.shedding import shed_loads
-from gridconsensus.grid.terms import Needs
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.forecasts import Outlook, Schedule
 from gridconsensus.protocol.wire import sendable
-
-_REMEMBERED_EVERY_S = 60.0
-"""On the grid's clock. A restart loses up to this much of a car's energy and of a peak's row. Less wears a disk."""
 
 
 class PlanMemory(BaseModel):
@@ -27,15 +24,14 @@ class PlanMemory(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     progress: dict[str, Progress] = {}
-    needs: dict[str, Needs] = {}
-    """Those that measurements have brought."""
+    visits: dict[str, Visit] = {}
 
 
 class OwnUnits:
-    def __init__(self, config: AgentConfig, memory: PlanMemory) -> None:
+    def __init__(self, config: AgentConfig, memory: PlanMemory, takes_kinks: bool) -> None:
         self.memory = memory
         """Replaced when there is something new to keep."""
-        self._config = config
+        self._config, self._is_firm = config, takes_kinks
         self._stores = {unit.id: Store() for unit in config.units if unit.storage}
         self._trackers: dict[str, Tracker] = {}
         self._shed_for, self._shed_loads = 0.0, tuple(shed_loads(config.bus, config.shed, 0.0))
@@ -83,10 +79,12 @@ class OwnUnits:
         for store in self._stores.values():
             store.note_price(time_s, price)
 
-    def obey(self, time_s: float, schedule: Schedule | None) -> None:
-        is_firm = bool((wiring := self._config.wiring) and wiring.limits and not wiring.lossless)
+    def obey(self, time_s: float, schedule: Schedule | None, snapshot: Snapshot) -> None:
+        """An order lapses while its unit is out, or it would start that again."""
+        available = {unit.id for unit in snapshot.units}
         for name, part in (self._stores | self._trackers).items():
-            part.obey(time_s, order_in(schedule, self._config.bus, name, time_s, is_firm))
+            own = schedule if name in available else None
+            part.obey(time_s, order_in(own, self._config.bus, name, time_s, self._is_firm))
         self._remember()
 
     def offers(self, time_s: float, snapshot: Snapshot, load_mw: float) -> tuple[Unit, ...]:
@@ -160,23 +158,14 @@ class OwnUnits:
         )
 
     def _tracker_for(self, unit: Unit, time_s: float, edges_s: tuple[float, ...]) -> Tracker:
-        """Nothing is known of what it gave while its agent was away. A clock that has gone back begins another run."""
-        kept = self.memory.progress.get(unit.id)
-        if kept is None or kept.time_s > time_s + _REMEMBERED_EVERY_S:
-            return Tracker(unit, Progress.at_start(unit, time_s, edges_s), None)
-        return Tracker(unit, kept.giving(0.0, kept.running), self.memory.needs.get(unit.id))
+        kept, site = self.memory.progress.get(unit.id), self._config.site
+        unit = unit.on_calendar(Calendar(time_zone=site.time_zone)) if site else unit
+        visit = self.memory.visits.get(unit.id) if unit.needs is not None else None
+        unit = unit.model_copy(update={"needs": visit.needs}) if visit else unit
+        return Tracker(unit, Progress.resumed(kept, unit, time_s, edges_s), visit)
 
     def _remember(self) -> None:
-        progress = {name: tracker.progress for name, tracker in self._trackers.items()}
-        needs = {name: tracker.needs for name, tracker in self._trackers.items() if tracker.needs is not None}
-        if needs != self.memory.needs or any(
-            _is_ahead(now, self.memory.progress.get(n)) for n, now in progress.items()
-        ):
-            self.memory = PlanMemory(progress=progress, needs=needs)
-
-
-def _is_ahead(now: Progress, kept: Progress | None) -> bool:
-    if kept is None or (now.running, now.reached_mw) != (kept.running, kept.reached_mw):
-        return True
-    has_counted = (now.taken_mwh, now.row_mwh) != (kept.taken_mwh, kept.row_mwh)
-    return has_counted and abs(now.time_s - kept.time_s) >= _REMEMBERED_EVERY_S
+        trackers, kept = self._trackers.items(), self.memory
+        visits = {name: tracker.visit for name, tracker in trackers if tracker.visit}
+        if visits != kept.visits or any(tracker.is_ahead_of(kept.progress.get(name)) for name, tracker in trackers):
+            self.memory = PlanMemory(progress={name: tracker.progress for name, tracker in trackers}, visits=visits)

@@ -43,7 +43,7 @@ class Planner:
         memory: PlanMemory,
         executor: Executor | None,
     ) -> None:
-        self.own = OwnUnits(config, memory)
+        self.own = OwnUnits(config, memory, method.takes_any_unit())
         self.due_s = math.inf
         """On the grid's clock: when its units' orders run out."""
         self._forecasts = Ledger(identity, ("forecasts",), ForecastRow)
@@ -94,7 +94,7 @@ class Planner:
         if self.own.are_planned:
             if links.whole and (present := self._present(links)):
                 self._follow_lead(now, time_s, present)
-            self.own.obey(time_s, self._schedule)
+            self.own.obey(time_s, self._schedule, snapshot)
             self._update_outlook(time_s, snapshot, estimate, links, equipment)
             self._watch_orders(now, time_s, snapshot)
         is_awaited = self._waits_since < math.inf and not self._has_given_up

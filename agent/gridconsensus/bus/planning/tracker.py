@@ -2,20 +2,31 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from gridconsensus.bus.planning.orders import CHANGE, Order
+from gridconsensus.grid.calendar import HOUR_S, PLAIN
 from gridconsensus.grid.progress import Progress
-from gridconsensus.grid.terms import HOUR_S, Need, Window, windows_of
+from gridconsensus.grid.terms import Needs, Window
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.bus_messages import UnitMeter
 
+_KEPT_EVERY_S, _KEPT_SHARE = 60.0, 0.01
+"""On the grid's clock, and of a need: the most that a restart loses of what has been counted. Less wears a disk."""
 _OFF = {"v_pu": None, "q_mvar": 0.0, "q_min_mvar": None, "q_max_mvar": None, "s_max_mva": None, "c0": 0.0}
 
 
+class Visit(NamedTuple):
+    """The needs that a measurement has brought."""
+
+    told: Needs
+    needs: Needs
+    """With times of day fixed to the days that they meant."""
+
+
 class Tracker:
-    def __init__(self, unit: Unit, progress: Progress, needs: tuple[Need, ...] | None) -> None:
-        """`needs` are those that a measurement has brought."""
-        self.progress, self.needs = progress, needs
+    def __init__(self, unit: Unit, progress: Progress, visit: Visit | None) -> None:
+        self.progress, self.visit = progress, visit
         self.order: Order | None = None
         self._unit, self._edges_s = unit, tuple[float, ...]()
         self.is_read = False
@@ -31,8 +42,11 @@ class Tracker:
         return self.order and self.order.warning
 
     def present(self, unit: Unit) -> Unit:
-        """With the needs in force."""
-        return unit if self.needs is None else unit.model_copy(update={"needs": self.needs})
+        """With the needs and the calendar in force."""
+        own = self._unit
+        if (unit.needs, unit.calendar) == (own.needs, own.calendar):
+            return unit
+        return unit.model_copy(update={"needs": own.needs, "calendar": own.calendar})
 
     def read(
         self, time_s: float, meter: UnitMeter | None, is_available: bool, exact: bool, edges_s: Sequence[float]
@@ -41,9 +55,11 @@ class Tracker:
         self._edges_s = tuple(edges_s)
         progress, unit = self.at(time_s), self._unit
         meter = meter or UnitMeter(p_mw=self.order.p_mw if self.order else 0.0)
-        if meter.needs is not None and unit.needs is not None and meter.needs != self.needs:
+        if meter.needs is not None and unit.needs is not None and not (self.visit and meter.needs == self.visit.told):
             # A later deadline or more energy is still the same car, as long as the window began when it did.
-            before, self.needs = self._window(time_s), meter.needs
+            needs = tuple(need.as_told_at(time_s, unit.calendar or PLAIN) for need in meter.needs)
+            before, self.visit = self._window(time_s), Visit(meter.needs, needs)
+            self._unit = unit.model_copy(update={"needs": needs})
             if not (before and (window := self._window(time_s)) and window.from_s == before.from_s):
                 progress = progress.model_copy(update={"taken_mwh": 0.0})
         if meter.taken_mwh is not None:
@@ -60,7 +76,7 @@ class Tracker:
             self.progress = self.at(time_s).giving(self.progress.p_mw, not self.progress.running)
 
     def at(self, time_s: float) -> Progress:
-        return self.progress.at(self.present(self._unit), time_s, self._edges_s)
+        return self.progress.at(self._unit, time_s, self._edges_s)
 
     def expected(self, time_s: float) -> Progress:
         """From now on, if it follows its order."""
@@ -69,7 +85,7 @@ class Tracker:
 
     def has_strayed(self, told: Progress, time_s: float) -> bool:
         """From where the bus that plans takes it to be."""
-        unit, progress = self.present(self._unit), self.at(time_s)
+        unit, progress = self._unit, self.at(time_s)
         told, window = told.at(unit, time_s, self._edges_s), self._window(time_s)
         if told.running != progress.running:
             return True
@@ -79,6 +95,17 @@ class Tracker:
             return False
         off_mw = abs(told.row_mwh - progress.row_mwh) * HOUR_S / (progress.row_s[1] - progress.row_s[0])
         return off_mw + abs(told.reached_mw - progress.reached_mw) > CHANGE * max(progress.reached_mw, abs(told.p_mw))
+
+    def is_ahead_of(self, kept: Progress | None) -> bool:
+        """Far enough to be worth keeping anew."""
+        now = self.progress
+        if kept is None or (now.running, now.reached_mw) != (kept.running, kept.reached_mw):
+            return True
+        if (now.taken_mwh, now.row_mwh) == (kept.taken_mwh, kept.row_mwh):
+            return False
+        window = self._window(now.time_s)
+        has_leapt = abs(now.taken_mwh - kept.taken_mwh) > (_KEPT_SHARE * window.energy_mwh if window else 0.0)
+        return has_leapt or abs(now.time_s - kept.time_s) >= _KEPT_EVERY_S
 
     def offer(self, unit: Unit, time_s: float) -> Unit:
         """Convex, and the same object for as long as nothing that matters has changed."""
@@ -113,5 +140,4 @@ class Tracker:
         return order.offer(unit, -wanted_mwh / hours, most_mw)
 
     def _window(self, time_s: float) -> Window | None:
-        needs = self._unit.needs if self.needs is None else self.needs
-        return next(iter(windows_of(needs, time_s, time_s)), None)
+        return next(iter(self._unit.windows(time_s, time_s)), None)

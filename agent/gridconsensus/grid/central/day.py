@@ -10,6 +10,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from gridconsensus.grid.calendar import HOUR_S
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.central.totals import INSTANT_H, totals_of
 from gridconsensus.grid.horizon import EVENNESS, Interval, Order, Plan, Row, Start, plan
@@ -21,7 +22,6 @@ from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.program import Effort
 from gridconsensus.grid.progress import Progress
 from gridconsensus.grid.shedding import shed_by_unit, with_shed_loads
-from gridconsensus.grid.terms import HOUR_S
 from gridconsensus.grid.units import Unit
 
 _EFFORT = Effort(gap=2e-5, nodes=2000)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from gridconsensus.grid.bill import Bill
+from gridconsensus.grid.calendar import HOUR_S
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import Accrued, Dispatch
 from gridconsensus.grid.shedding import shed_by_unit, with_shed_loads
 from gridconsensus.grid.sizes import power_text
-from gridconsensus.grid.terms import HOUR_S
 
 INSTANT_H = 1e-8
 """A phase that is no longer than this has no part in a day."""

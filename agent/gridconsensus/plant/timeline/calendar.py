@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from gridconsensus.grid.terms import DAY_S, windows_of
+from gridconsensus.grid.calendar import DAY_S
 from gridconsensus.grid.units import Unit
 from gridconsensus.judge.accounts import Accounts
 from gridconsensus.plant.config import PlantConfig
@@ -45,9 +45,7 @@ class Calendar:
     @property
     def next_window_s(self) -> float:
         """When the window of a need next opens or closes."""
-        windows = (
-            w for car in self._cars.values() for w in windows_of(car.needs, self._time_s, self._time_s + 8 * DAY_S)
-        )
+        windows = (w for car in self._cars.values() for w in car.windows(self._time_s, self._time_s + 8 * DAY_S))
         return min((edge_s for window in windows for edge_s in window[:2] if edge_s > self._time_s), default=math.inf)
 
     def take_up(self, conditions: Conditions) -> None:

@@ -29,6 +29,8 @@ class ProfileRow:
     """By unit, keys of the event `set-unit`."""
     unix_s: float | None = None
     """If the file has dates."""
+    ahead_s: float = 0.0
+    """Of UTC, the file's clock at its first row."""
 
 
 def read_profile(path: Path, buses: Collection[str]) -> list[ProfileRow]:
@@ -57,6 +59,7 @@ def _rows(profile: Profile) -> list[ProfileRow]:
             totals[row],
             {unit: {key: values[row] for key, values in keys.items()} for unit, keys in units.items()},
             None if profile.dated_s is None else profile.dated_s + at_s,
+            profile.ahead_s,
         )
         for row, at_s in enumerate(profile.starts_s.tolist())
     ]

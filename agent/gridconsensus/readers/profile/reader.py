@@ -36,6 +36,7 @@ class Profile(NamedTuple):
     series: dict[Target, Floats]
     """A value for each start."""
     dated_s: float | None
+    ahead_s: float
 
 
 def read_series(path: Path, keys: ProfileKeys, known: Known, grid: Grid | None = None) -> Profile:
@@ -78,7 +79,7 @@ def read_series(path: Path, keys: ProfileKeys, known: Known, grid: Grid | None =
     for unit in grid.units if grid else ():
         if unit.id in named:
             _check_settings(unit, series, terms, plan)
-    return Profile(plan.starts_s, series, plan.dated_s)
+    return Profile(plan.starts_s, series, plan.dated_s, plan.ahead_s)
 
 
 def _check_settings(unit: Unit, series: dict[Target, Floats], terms: list[Term], plan: Schedule) -> None:

@@ -30,6 +30,8 @@ class Schedule(NamedTuple):
     """As `given_s`, with the rows that are to fill gaps."""
     dated_s: float | None
     """The Unix time of the start, if the file has dates. Times with no zone are taken for UTC."""
+    ahead_s: float
+    """Of UTC, the file's clock at the start."""
 
     def row_at(self, place: int) -> int:
         """The file's row that holds at one of `starts_s`."""
@@ -73,9 +75,8 @@ def schedule(times: Times, is_dated: bool, is_blank: Mask, column: Column, keys:
     filling = [given_s[gap] + usual_s * np.arange(1, count) for gap, count in zip(gaps, counts, strict=True)]
     steps_s[gaps] = usual_s
     lengths_s = np.append(steps_s, steps_s[-1] if len(steps_s) else keys.step_s or usual_step_s(times.wall_s))
-    return Schedule(
-        rows, given_s, lengths_s, np.sort(np.concatenate([given_s, *filling])), float(start_s) if is_dated else None
-    )
+    starts_s, ahead_s = np.sort(np.concatenate([given_s, *filling])), float((times.wall_s - seconds)[rows[0]])
+    return Schedule(rows, given_s, lengths_s, starts_s, float(start_s) if is_dated else None, ahead_s)
 
 
 def _gaps(steps_s: Floats, usual_s: float) -> NDArray[np.intp]:
