@@ -5,18 +5,16 @@ It loads SciPy and the solvers, so among agents only one that may have to plan i
 Everything is soft, so there is always a plan. What gives way first is what `_Rank` prices lowest.
 """
 
-import statistics
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from gridconsensus.grid.calendar import HOUR_S
-from gridconsensus.grid.offers import LEAST_PRICE
+from gridconsensus.grid.intervals import Frame, Interval, Row, Shape
 from gridconsensus.grid.program import Answer, Effort, Program, Terms
 from gridconsensus.grid.progress import Progress, row_at
 from gridconsensus.grid.shedding import ShedLoad
@@ -32,8 +30,6 @@ LATENESS = 0.01
 """Of a minimum time. A unit that switches this soon after a row begins counts as having switched with it."""
 _DOUBT = 1e-3
 """For each hour ahead: how much less it matters that something gives way then. So the present is served first."""
-_WIDEST = 20.0
-"""Of the grid's size, since a limit may stand for "unlimited"."""
 _NEGLIGIBLE = 1e-5
 
 
@@ -48,26 +44,6 @@ class _Rank(IntEnum):
     LIMIT = 70
     LOAD = 150
     LEAST_ENERGY = 300
-
-
-class Row(NamedTuple):
-    """Σ factor × output = bound for a balance, and ≤ bound for a limit."""
-
-    factors: Mapping[str, float]
-    bound: float
-    is_limit: bool = False
-
-
-class Interval(NamedTuple):
-    start_s: float
-    end_s: float
-    units: Sequence[Unit]
-    """Those that are available, with the limits and costs that hold then."""
-    rows: Sequence[Row]
-
-    @property
-    def hours(self) -> float:
-        return (self.end_s - self.start_s) / HOUR_S
 
 
 class Start(NamedTuple):
@@ -114,8 +90,9 @@ def plan(
     firmness: float = EVENNESS,
 ) -> Plan | None:
     """Batteries and cars are drawn towards `near`, or to 0. None if a solver fails."""
-    floors_mwh = _Model(intervals, start, None).lowest_energies() if _has_reserves_at_stake(intervals) else {}
-    model = _Model(intervals, start, floors_mwh)
+    frame = Frame(intervals)
+    floors_mwh = _Model(frame, start, None).lowest_energies() if _has_reserves_at_stake(intervals) else {}
+    model = _Model(frame, start, floors_mwh)
     model.draw_towards(near, firmness)
     while (answer := model.program.solve(effort)) and model.forbid_cycling(answer):
         pass
@@ -155,19 +132,22 @@ class _Output:
 class _Model:
     """In units of the grid's size, its usual price and the longest interval."""
 
-    def __init__(
-        self, intervals: Sequence[Interval], start: Start, floors_mwh: Mapping[tuple[str, int], float] | None
-    ) -> None:
+    def __init__(self, frame: Frame, start: Start, floors_mwh: Mapping[tuple[str, int], float] | None) -> None:
         """Backup and final energy need be no more than `floors_mwh`.
 
         With None the model is for finding those, and counts no money: only what gives way.
         """
-        self.program, self._intervals, self._start, self._floors_mwh = Program(), intervals, start, floors_mwh
-        self._choose_scales()
+        self._intervals = intervals = frame.intervals
+        self.program, self._start, self._floors_mwh = Program(), start, floors_mwh
+        self._size, self._sizes_mw, self._hours = frame.size_mw, frame.sizes_mw, frame.hours
+        self._weights, self._energy = [each.hours / self._hours for each in intervals], self._size * self._hours
+        self._price, self._dearest = frame.usual_price, max(frame.dearest_price / frame.usual_price, 1.0)
         self._money = 0.0 if floors_mwh is None else 1 / self._price
         self._rows: list[list[tuple[int, float]]] = []
         self._shortfalls: list[tuple[str, Window, int]] = []
-        self._outputs = [{u.id: self._output(u, number) for u in each.units} for number, each in enumerate(intervals)]
+        self._outputs = [
+            {each.unit.id: self._output(each, number) for each in shapes} for number, shapes in enumerate(frame.shapes)
+        ]
         self._courses: dict[str, list[_Output]] = defaultdict(list)
         for interval, outputs in zip(intervals, self._outputs, strict=True):
             self._rows.append([self._balance_or_limit(row, interval, outputs) for row in interval.rows])
@@ -188,13 +168,11 @@ class _Model:
 
     # The constraints
 
-    def _output(self, unit: Unit, number: int) -> _Output:
+    def _output(self, shape: Shape, number: int) -> _Output:
         program, interval, weight = self.program, self._intervals[number], self._weights[number]
-        unit = unit.within(unit.clip(-_WIDEST * self._size), unit.clip(_WIDEST * self._size))
-        if unit.needs is not None:
-            unit = _within_windows(unit, interval)
-        output, base_mw = _Output(unit, number), unit.clip(0.0)
-        for side, price, rise, width_mw in _pieces(unit, base_mw):
+        unit, base_mw, pieces = shape
+        output = _Output(unit, number)
+        for side, price, rise, width_mw in pieces:
             slope = weight * price * self._money
             if self._floors_mwh is None and isinstance(unit, ShedLoad):
                 slope = weight * self._penalty(_Rank.SHEDDING, interval)
@@ -399,21 +377,6 @@ class _Model:
 
     # Scales
 
-    def _choose_scales(self) -> None:
-        intervals, units = self._intervals, [unit for interval in self._intervals for unit in interval.units]
-        self._sizes_mw: dict[str, float] = defaultdict(float)
-        for unit in units:
-            self._sizes_mw[unit.id] = max(self._sizes_mw[unit.id], unit.size_mw)
-        demands_mw = (abs(row.bound) for interval in intervals for row in interval.rows if not row.is_limit)
-        shifting_mw = sum(self._sizes_mw[name] for name in sorted({unit.id for unit in units if unit.shifts_energy}))
-        self._size = max(demands_mw, default=0.0) + shifting_mw or 1.0
-        self._hours = max(interval.hours for interval in intervals)
-        self._weights, self._energy = [each.hours / self._hours for each in intervals], self._size * self._hours
-        prices = [abs(unit.marginal(unit.clip(self._size))) for unit in units if not isinstance(unit, ShedLoad)]
-        self._price = statistics.median([price for price in prices if price] or [LEAST_PRICE])
-        dearest = max((_dearest_price(unit, self._size, self._hours) for unit in units), default=0.0)
-        self._dearest = max(dearest / self._price, 1.0)
-
     def _penalty(self, rank: _Rank, when: Interval | None = None) -> float:
         ahead_h = (when.start_s - self._intervals[0].start_s) / HOUR_S if when else 0.0
         return rank * self._dearest * (1 - _DOUBT * ahead_h / (1 + 10 * _DOUBT * ahead_h))
@@ -424,31 +387,3 @@ class _Model:
 
     def _floor(self, output: _Output, wanted_mwh: float) -> float:
         return min(wanted_mwh, (self._floors_mwh or {}).get((output.unit.id, output.number), np.inf))
-
-
-def _pieces(unit: Unit, base_mw: float) -> Iterator[tuple[float, float, float, float]]:
-    """Away from this output: the side, the cost of the first MWh, its rise for each MW, and the width."""
-    for (first, low_mw), (last, high_mw) in pairwise(unit.marginal_curve(base_mw)):
-        if high_mw > low_mw:
-            rise, split_mw = max(last - first, 0.0) / (high_mw - low_mw), min(max(base_mw, low_mw), high_mw)
-            price = first + rise * (split_mw - low_mw)
-            if split_mw < high_mw:
-                yield 1.0, price, rise, high_mw - split_mw
-            if split_mw > low_mw:
-                yield -1.0, -price, rise, split_mw - low_mw
-
-
-def _within_windows(unit: Unit, interval: Interval) -> Unit:
-    """As a mean over the interval."""
-    open_s = sum(window.overlap_s(*interval[:2]) for window in unit.windows(*interval[:2]))
-    share = min(open_s / (interval.end_s - interval.start_s), 1.0)
-    return unit.within(share * unit.p_min_mw, share * unit.p_max_mw)
-
-
-def _dearest_price(unit: Unit, size_mw: float, hours: float) -> float:
-    """For each MWh, if its start or its peak were for one interval alone."""
-    most_mw = unit.clip(size_mw)
-    price = max(abs(unit.marginal(most_mw)), abs(unit.marginal(unit.clip(-size_mw), -1)))
-    if unit.commit and most_mw:
-        price += (abs(unit.c0) + unit.commit.start_cost / hours) / abs(most_mw)
-    return price + (unit.peak.price / hours if unit.peak else 0.0)

@@ -19,6 +19,9 @@ Terms = list[tuple[int, float]]
 
 _PIECES = 12
 """Of a curved cost. More sets switches better where two settings cost nearly the same, and takes longer."""
+_PLAIN_SEARCH = {"mip_heuristic_run_feasibility_jump": False, "mip_detect_symmetry": False, "mip_pscost_minreliable": 0}
+_SUB_SEARCHES = "mip_allow_restart", *(f"mip_heuristic_run_{name}" for name in ("rins", "rens", "root_reduced_cost"))
+"""They take most of HiGHS's time, and are needed only where plain branching does not finish."""
 
 
 class Effort(NamedTuple):
@@ -121,11 +124,14 @@ class Program:
         lower = np.where(self._is_exact + [False] * len(gate_bounds), upper, -np.inf)
         is_whole = np.isin(owner, self._switches if effort else []).astype(np.int32)
         highs = highspy.Highs()  # type: ignore[no-untyped-call, unused-ignore]
-        options = {"output_flag": False, "threads": 1}
-        for key, value in (
-            options | ({"mip_rel_gap": effort.gap, "mip_max_nodes": effort.nodes} if effort else {})
-        ).items():
-            highs.setOptionValue(key, value)
+
+        def choose(**options: float) -> None:
+            for key, value in options.items():
+                highs.setOptionValue(key, value)
+
+        choose(output_flag=False, threads=1, **_PLAIN_SEARCH, **dict.fromkeys(_SUB_SEARCHES, False))
+        if effort:
+            choose(mip_rel_gap=effort.gap, mip_max_nodes=effort.nodes)
         by_column, least = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
         highs.passModel(
             *(len(owner), len(upper), matrix.nnz, by_column, least, 0.0),
@@ -133,6 +139,9 @@ class Program:
             *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data, is_whole),
         )
         highs.run()
+        if effort and highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            choose(**dict.fromkeys(_SUB_SEARCHES, True))
+            highs.run()  # from the best so far
         if (info := highs.getInfo()).primal_solution_status != highspy.kSolutionStatusFeasible:
             return None
         return np.bincount(owner, highs.getSolution().col_value).astype(float), info.mip_gap if effort else 0.0

@@ -10,7 +10,8 @@ import numpy as np
 from gridconsensus.bus.planning.network import LinearLimits
 from gridconsensus.bus.planning.orders import Answer, Question
 from gridconsensus.grid.calendar import DAY_S, HOUR_S
-from gridconsensus.grid.horizon import LATENESS, Interval, Plan, Row, Start, plan
+from gridconsensus.grid.horizon import LATENESS, Plan, Start, plan
+from gridconsensus.grid.intervals import Interval, Row
 from gridconsensus.grid.limits import LIMIT_TOLERANCE
 from gridconsensus.grid.outcome import shortfall_text
 from gridconsensus.grid.program import Effort

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from gridconsensus.grid.horizon import Order, Row
+from gridconsensus.grid.horizon import Order
+from gridconsensus.grid.intervals import Row
 from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.grid.physics.islands import Island, islands_of
 from gridconsensus.grid.physics.limits import IslandLimits, LimitName

@@ -13,7 +13,8 @@ import numpy as np
 from gridconsensus.grid.calendar import HOUR_S
 from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.central.totals import INSTANT_H, totals_of
-from gridconsensus.grid.horizon import EVENNESS, Interval, Order, Plan, Row, Start, plan
+from gridconsensus.grid.horizon import EVENNESS, Order, Plan, Start, plan
+from gridconsensus.grid.intervals import Interval, Row
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import Dispatch, shortfall_text
