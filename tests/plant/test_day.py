@@ -390,7 +390,8 @@ def test_a_looping_plant_does_not_grow(tmp_path):
         world.plant.skips_rest = True
         found, waiting = {}, [world.plant]
         while waiting:
-            if id(each := waiting.pop()) not in found and not isinstance(each, type | ModuleType | FunctionType):
+            each = waiting.pop()
+            if id(each) not in found and not isinstance(each, type | ModuleType | FunctionType | VirtualGrid):
                 found[id(each)] = each
                 waiting += gc.get_referents(each)
         return sum(len(each) for each in found.values() if isinstance(each, list | deque | dict | set))

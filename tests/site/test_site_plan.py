@@ -4,9 +4,7 @@ import pytest
 from pytest import approx
 
 from gridconsensus import InputError
-from gridconsensus.observe.dashboard.plan import plan_section
 from gridconsensus.protocol import topics
-from gridconsensus.protocol.forecasts import WholePlan
 from gridconsensus.runtime.virtual import PLANT
 from sites import DRAWING, seconds_until, settled
 
@@ -37,10 +35,6 @@ def test_a_window_follows_the_local_clock_and_the_energy_taken_outlives_a_restar
     needs = [{"from": "23:14", "until": "23:15", "energy_kwh": 0.12}]
     site = settled(shop_kw=20, units=[GRID, PV, CAR | {"needs": needs}], **QUICK)
     assert site.output_kw["car"] == 0
-    plan = site._retained[topics.of_bus("barn", "plan")]
-    assert isinstance(plan, WholePlan)
-    mark = plan_section({"barn": plan}, site.said[topics.PLANT_CONDITIONS].site)["marks"][0]
-    assert mark["seconds"] == approx(23.25 * 3600)
     taken_kwh = 0
     for second in range(90):
         if second == 50:

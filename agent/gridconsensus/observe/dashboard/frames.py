@@ -71,7 +71,7 @@ class Frames:
         sections: Section = {
             "totals": self._totals(),
             "alerts": alerts(view),
-            "plan": plan_section(view.live_plans(), view.conditions.site),
+            "plan": plan_section(view.live_plans()),
             "overrides": self._overrides(),
             "marks": [
                 {"number": number, "t": round(at, 4), "seconds": time_s, "label": label}

@@ -4,17 +4,14 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
-from gridconsensus.grid.calendar import FIRST_DATE_S
 from gridconsensus.grid.sizes import power_text
 from gridconsensus.protocol.forecasts import Course, WholePlan
-from gridconsensus.protocol.plant_messages import Site
-from gridconsensus.protocol.wall_clock import time_of_day_s
 
 _MOST_UNITS = 12
 """The largest are drawn, and no more marks than three times this."""
 
 
-def plan_section(plans: Mapping[str, WholePlan], site: Site | None) -> dict[str, Any] | None:
+def plan_section(plans: Mapping[str, WholePlan]) -> dict[str, Any] | None:
     """Each part of a split grid has a plan, by the bus that made it. This is the one with most units."""
     made = [(bus, plan) for bus, plan in sorted(plans.items()) if plan.times_s]
     if not made:
@@ -23,15 +20,13 @@ def plan_section(plans: Mapping[str, WholePlan], site: Site | None) -> dict[str,
     largest = sorted(plan.courses, key=lambda course: -max(map(abs, course.p_mw)))[:_MOST_UNITS]
     courses = [course for course in plan.courses if course in largest]
     marks = sorted(mark for course in plan.courses for mark in _marks(course, plan.times_s))
-    start_s = plan.times_s[0]
-    midnight_s = start_s - time_of_day_s(start_s, site.time_zone) if site and start_s > FIRST_DATE_S else 0.0
     return {
         "bus": bus,
-        "times": [time_s - midnight_s for time_s in plan.times_s],
+        "times": plan.times_s,
         "demand": plan.demand_mw,
         "shed": plan.shed_mw,
         "units": [course.model_dump(exclude={"bus", "running", "deadlines"}, exclude_none=True) for course in courses],
-        "marks": [{"seconds": time_s - midnight_s, "label": label} for time_s, label in marks[: 3 * _MOST_UNITS]],
+        "marks": [{"seconds": time_s, "label": label} for time_s, label in marks[: 3 * _MOST_UNITS]],
     }
 
 
