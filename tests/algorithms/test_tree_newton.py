@@ -166,8 +166,14 @@ def test_a_search_that_does_not_converge_leaves_a_balance_and_a_warning(monkeypa
     assert abs(result.mismatch_mw) < 1e-3 * result.demand_mw
 
 
+def test_a_lossless_grid_is_dispatched_within_its_ratings():
+    result = simulate({"case": "case30", "losses": "none", "load_scale": 1.3}, algorithm="tree-newton", limits="lines")
+    assert result.status == "converged" and result.cost == pytest.approx(result.optimum_cost, rel=1e-4)
+    assert max(line.mva / line.rating_mva for line in result.lines) == pytest.approx(1, abs=1e-3)
+
+
 def test_what_cannot_apply_is_refused_with_what_can():
-    with pytest.raises(InputError, match=r'needs losses = "ac"; offer-consensus takes any'):
+    with pytest.raises(InputError, match=r'needs losses = "ac" or "none"; offer-consensus takes any'):
         simulate("binetti-1", algorithm="tree-newton")
     with pytest.raises(InputError, match="cannot respect limits of angles; tree-newton can"):
         simulate("case9", algorithm="offer-consensus", limits="angles")

@@ -17,7 +17,7 @@ from gridconsensus.protocol.machine import Publish
 from gridconsensus.runtime.virtual import VirtualGrid
 from homes import DIESEL, HOUR, SUPPLY, battery, car, kw, kwh, running, site, warnings_of
 
-METHODS = ["offer-consensus", "tree-clearing"]
+METHODS = ["offer-consensus", "tree-clearing", "tree-newton"]
 
 
 class Plans:
@@ -36,7 +36,7 @@ def outage(since_h, until_h, how):
     return [{"at": at_h * HOUR, "do": do, **target} for at_h, do in zip((since_h, until_h), kinds, strict=True)]
 
 
-@pytest.mark.parametrize(("algorithm", "how"), [("offer-consensus", "between"), ("tree-clearing", "unit")])
+@pytest.mark.parametrize(("algorithm", "how"), [*zip(METHODS, ["between", "unit", "between"], strict=True)])
 def test_in_an_outage_that_nobody_announced_the_site_carries_itself_and_then_recovers(tmp_path, algorithm, how):
     """Of 20 kW, 2 are cheaper to shed than to make, the diesel makes 10, and the backup gives the 2 that it can."""
     shed = [{"share": 0.1, "price": 300}, {"share": 0.5, "price": 2000}]

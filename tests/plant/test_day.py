@@ -394,7 +394,9 @@ def test_a_looping_plant_does_not_grow(tmp_path):
             if id(each) not in found and not isinstance(each, type | ModuleType | FunctionType | VirtualGrid):
                 found[id(each)] = each
                 waiting += gc.get_referents(each)
-        return sum(len(each) for each in found.values() if isinstance(each, list | deque | dict | set))
+        # The open phase's record is bounded, and longer in some laps than in others.
+        unbounded = (each for each in found.values() if not (isinstance(each, deque) and each.maxlen))
+        return sum(len(each) for each in unbounded if isinstance(each, list | deque | dict | set))
 
     early, late = size_after(8), size_after(16)
     assert late < early + 8  # less than one entry a lap

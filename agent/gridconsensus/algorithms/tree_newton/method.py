@@ -7,6 +7,7 @@ from numpy.linalg import LinAlgError
 
 from gridconsensus.algorithms.base import Step, View, balance_warning
 from gridconsensus.algorithms.tree_newton.dispatcher import Dispatcher, balance_of
+from gridconsensus.algorithms.tree_newton.lossless import Lossless
 from gridconsensus.algorithms.tree_newton.messages import Call, NewtonState, Sum
 from gridconsensus.algorithms.tree_newton.root import next_call, survey_call
 from gridconsensus.algorithms.tree_newton.search import Search
@@ -38,7 +39,7 @@ class TreeNewton(WaveMember[Call, Sum]):
 
     def __init__(self, identity: Identity, options: Record) -> None:
         super().__init__(identity, options)
-        self._dispatcher = Dispatcher()
+        self._dispatcher, self._lossless = Dispatcher(), Lossless()
         self._call = Call()
         """Of the wave that it is in, as it passes it on."""
         self._search: Search | None = None
@@ -53,9 +54,9 @@ class TreeNewton(WaveMember[Call, Sum]):
 
     @classmethod
     def check_grid(cls, grid: Grid) -> None:
-        if grid.losses != "ac":
+        if grid.losses not in ("ac", "none"):
             raise UnsupportedError(
-                f'{cls.name} works on the AC model of the lines, so it needs losses = "ac"; offer-consensus takes any'
+                f'{cls.name} models the lines, so it needs losses = "ac" or "none"; offer-consensus takes any'
             )
 
     def say(self) -> dict[str, Any]:
@@ -67,6 +68,7 @@ class TreeNewton(WaveMember[Call, Sum]):
         return super().hear(neighbour, state) or (has_flows and self._is_at_rest)
 
     def step(self, view: View) -> Step:
+        view = self._lossless.as_ac(view)
         tree, step, dispatcher = self._tree, Step(rounds=0), self._dispatcher
         self._follow_links(view)
         dispatcher.follow(view)
