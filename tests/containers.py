@@ -64,7 +64,7 @@ def project(folder, version):
         print(compose("logs", "--tail", "15"))  # pytest shows it if the test has failed
         if ids := docker("ps", "-aq", *compose.ours).split():
             docker("rm", "-f", *ids)
-        compose("down")
+        compose("down", "--volumes")
 
 
 class Stack:

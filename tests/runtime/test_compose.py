@@ -66,6 +66,14 @@ def test_a_crowd_of_containers_is_weighed_as_run_weighs_processes(tmp_path, argu
     assert shares == pytest.approx(weights, rel=0.03)
 
 
+def test_a_change_to_a_site_renews_only_the_services_that_it_concerns(tmp_path, write):
+    drawing = (ROOT / "examples/site/site.toml").read_text().replace('profile = "day.csv"', "")
+    before = compose(tmp_path / "site", write(drawing), "--no-plant", "--secure")
+    dearer = write(drawing.replace("c1 = 450", "c1 = 500"))
+    after = compose(tmp_path / "site", dearer, "--no-plant", "--secure", "--force")
+    assert {name for name in before if before[name] != after[name]} == {"bus-shop", "monitor"}
+
+
 def stack_of(folder, *arguments):
     done = cli("compose", *arguments, "--swarm", "--out", folder)
     assert done.returncode == 0, done.stderr

@@ -125,6 +125,50 @@ def test_bridges_dispatch_a_pv_inverter_and_a_battery_in_the_microgrid(tap_on, w
         wait_for_microgrid(tap, write, pv_kw=22.5)
 
 
+def test_the_farm_runs_with_no_plant_behind_bridges_and_keeps_an_override_through_restarts(tap_on, tmp_path):
+    def pv_kw():
+        return (
+            1000
+            * tap.latest.get("grid/main/bus/hall/measurement", {"units": {"pv": {"p_mw": 0}}})["units"]["pv"]["p_mw"]
+        )
+
+    def wait_for_pv(is_wanted):
+        """With every agent at work, and the utility's meter at its setpoint."""
+        tap.latest.clear()
+        wait_until(
+            lambda: (
+                is_wanted(pv_kw()) and len(state_of(tap).get("setpoints_mw", ())) >= 5 and state_of(tap)["balanced"]
+            ),
+            120,
+            lambda: f"{pv_kw()} kW, {state_of(tap)}",
+        )
+
+    examples, folder = ROOT / "examples/devices", tmp_path / "farm"
+    bridges = [word for path in sorted(examples.glob("farm/*.toml")) for word in ("--bridge", path)]
+    assert cli("compose", "farm", "--no-plant", *bridges, "--write", "--secure", "--out", folder).returncode == 0
+    for name in ("farm_devices.py", "sunspec_device.py", "farm/docker-compose.override.yml"):
+        shutil.copy(examples / name, folder)
+    with project(folder, version=1) as compose:
+        compose("up", "-d", "--build")
+        tap = tap_on(compose.port, login=("_observer", (folder / "secrets/_observer.password").read_text()))
+        wait_for_pv(lambda kw: kw > 12)
+        compose("run", "--rm", "tool", "inject", "set-unit", "--unit", "pv", "--set", "p_max_kw=10")
+        wait_for_pv(lambda kw: kw == pytest.approx(10, abs=0.1))
+
+        agent = compose("ps", "-q", "bus-hall")
+        docker("exec", agent, "sh", "-c", "kill 1")  # Docker leaves one alone that it was told to kill
+        wait_until(lambda: docker("inspect", "-f", "{{.RestartCount}}", agent) == "1")
+        compose("down")
+        compose("up", "-d")
+        wait_for_pv(lambda kw: kw == pytest.approx(10, abs=0.1))  # its fallback is 20
+        checked = set(compose.running()) - {"anchor", "farm-devices"}
+        wait_until(
+            lambda: len(docker("ps", "-q", *compose.ours, "--filter", "health=healthy").split()) == len(checked), 120
+        )
+        assert len(checked) == 12
+        assert "set-unit" in compose("exec", "-T", "recorder", "sh", "-c", "cat /recording/*/events.csv")
+
+
 def wait_for_microgrid(tap, write, pv_kw):
     """Until the devices' own meters read the optimum after the scenario's events, within 1% of a rating."""
     text = (ROOT / "scenarios/microgrid.toml").read_text().replace("p_max_kw = 12", f"p_max_kw = {pv_kw}")

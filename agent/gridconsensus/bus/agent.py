@@ -190,7 +190,9 @@ class BusAgent:
         if cycle.is_plan_over(now):
             rounds.pacer.hurry()
         if rounds.is_due(now):
-            outcome = cycle.outcome if cycle.may_coast and rounds.coast() else cycle.run(now, rounds.begin(), self._attacker)
+            outcome = (
+                cycle.outcome if cycle.may_coast and rounds.coast() else cycle.run(now, rounds.begin(), self._attacker)
+            )
             has_words = rounds.end(now, outcome.step, outcome.is_moving)
             self._reporter.note_round(cycle, rounds, self.reports_every_round)
         self._desk.keep_plan(cycle.planner.own.memory)

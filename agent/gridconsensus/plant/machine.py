@@ -1,6 +1,5 @@
 """The plant's machine. It routes messages to its parts, and keeps the conditions in force."""
 
-from gridconsensus.judge.effort import Probe
 import math
 from collections.abc import Mapping
 from typing import cast
@@ -8,6 +7,7 @@ from typing import cast
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import listed
 from gridconsensus.judge.alarms import Alarms, log_changes
+from gridconsensus.judge.effort import Probe
 from gridconsensus.judge.external import ExternalMeters
 from gridconsensus.judge.liveness import Liveness
 from gridconsensus.judge.meter_watch import MeterWatch

@@ -1,6 +1,5 @@
 """The agents and the plant in seeded virtual time, around a model of a broker with wills and retained messages."""
 
-from gridconsensus.judge.effort import Counts
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -14,6 +13,7 @@ from typing import Any
 from gridconsensus.algorithms.registry import is_built_in
 from gridconsensus.bus.agent import BusAgent
 from gridconsensus.bus.config import AgentConfig
+from gridconsensus.judge.effort import Counts
 from gridconsensus.plant.config import External
 from gridconsensus.plant.machine import Plant
 from gridconsensus.protocol import topics

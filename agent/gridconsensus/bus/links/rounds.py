@@ -112,7 +112,9 @@ class Rounds:
         if roster := self._roster:  # its demand then hangs on who is there, and not on the graph
             unheard = (bus for bus in roster.listeners if bus not in roster.sources and bus in self._online)
             mutual = (bus for bus in neighbours.links if not neighbours.peers[bus].is_one_way)
-            return Links(neighbours.links, self._online, membership, self.whole, heard_rows, (*mutual, *unheard), coasted)
+            return Links(
+                neighbours.links, self._online, membership, self.whole, heard_rows, (*mutual, *unheard), coasted
+            )
         linked = own.links if own else {bus for bus, peer in neighbours.peers.items() if peer.link is not Link.LOST}
         return Links(neighbours.links, linked, membership, self.whole, heard_rows, neighbours.links, coasted)
 

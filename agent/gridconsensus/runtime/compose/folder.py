@@ -33,7 +33,7 @@ def write_folder(deployment: Deployment, folder: Path, overwrite: bool = False) 
         if deployment.swarm:
             files[main := "stack.yml"] = stack_file(deployment, deployment.swarm, files).encode()
         else:
-            files[main := "docker-compose.yml"] = compose_file(deployment).encode()
+            files[main := "docker-compose.yml"] = compose_file(deployment, files).encode()
         stale = {name: data for name, data in files.items() if _content(folder / name) != data}
         if not overwrite and (changed := [name for name in stale if (folder / name).exists() and name != _PASSWORDS]):
             raise InputError(f"{folder}: this would change {listed(changed, 3)}; choose another --out, or give --force")

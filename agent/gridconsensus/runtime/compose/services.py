@@ -1,5 +1,7 @@
 """The compose file, for one host. It keeps to what Compose 1.29 and 2 both understand."""
 
+import hashlib
+from collections.abc import Mapping
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -32,7 +34,8 @@ _OF_A_SITE = "What dies restarts, and volumes keep its state: `down -v` would de
 Service = dict[str, Any]
 
 
-def compose_file(deployment: Deployment) -> str:
+def compose_file(deployment: Deployment, files: Mapping[str, bytes]) -> str:
+    """`files` are those of the folder."""
     is_site = deployment.scenario.no_plant
     services = {name: _broker(deployment, number) for number, name in enumerate(deployment.broker_names)}
     # Compose starts whatever a service depends on, so that must be nothing that a user might have killed on purpose.
@@ -46,7 +49,8 @@ def compose_file(deployment: Deployment) -> str:
     services |= {client.name: _client(deployment, client) for client in deployment.clients()}
     for name, service in services.items() if is_site else ():
         service["restart"] = "unless-stopped"
-        service |= {} if name == "anchor" else health_check(deployment, is_broker=name in deployment.broker_names)
+        if name != "anchor":
+            service |= upkeep(deployment, is_broker=name in deployment.broker_names) | _label_of_files(service, files)
     # Only in a crowd, since an engine that may not weigh containers can refuse them.
     if (niceness := Niceness.among(len(deployment.groups))).plant:
         for name, own in (
@@ -63,15 +67,19 @@ def compose_file(deployment: Deployment) -> str:
     return _HEADER.format(_OF_A_SITE if is_site else _OF_A_PLANT) + as_yaml(document)
 
 
-def health_check(deployment: Deployment, is_broker: bool = False) -> Service:
-    """On a site. A client is well while it is at work, even with no broker, and a broker even if it wants a login."""
+def upkeep(deployment: Deployment, is_broker: bool = False) -> Service:
+    """What a site needs to run for years: a bound on its logs, and a check of its health.
+
+    A client is well while it is at work, even with no broker, and a broker even if it wants a login.
+    """
     test = (
         "mosquitto_pub -t health -n || test $$? -eq 5 -o $$? -eq 135"
         if is_broker
         else f"find {ALIVE_PATH} -mmin -1 | grep -q ."
     )
     check = {"test": ["CMD-SHELL", test], "interval": "15s", "timeout": "10s", "retries": 4, "start_period": "60s"}
-    return {"healthcheck": check} if deployment.scenario.no_plant else {}
+    logging = {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}
+    return {"healthcheck": check, "logging": logging} if deployment.scenario.no_plant else {}
 
 
 def as_yaml(document: dict[str, Any]) -> str:
@@ -91,6 +99,13 @@ def dashboard_ports() -> str:
 def literal(text: str) -> str:
     """Compose would take a dollar sign for the start of a variable."""
     return text.replace("$", "$$")
+
+
+def _label_of_files(service: Service, files: Mapping[str, bytes]) -> Service:
+    """Compose does not look into mounted files, so without this `up` would leave a service on its old ones."""
+    mounted = (volume.partition(":")[0] for volume in service.get("volumes", ()))
+    contents = b"".join(files[path.removeprefix("./")] for path in mounted if path.startswith("./"))
+    return {"labels": {"gridconsensus.files": hashlib.sha256(contents).hexdigest()[:12]}}
 
 
 def _our_image() -> Service:

@@ -14,8 +14,8 @@ from gridconsensus.runtime.compose.services import (
     as_yaml,
     broker_ports,
     dashboard_ports,
-    health_check,
     literal,
+    upkeep,
 )
 
 _SECRETS = "/run/secrets"
@@ -43,7 +43,7 @@ def stack_file(deployment: Deployment, swarm: Swarm, files: Mapping[str, bytes])
     for number, name in enumerate(deployment.broker_names):
         keys: Service = {"image": mosquitto.IMAGE, "command": mosquitto.guarded_command(_SECRETS, _SECRETS)}
         given = {"mosquitto.conf": "broker/mosquitto.conf", "acl": "broker/acl", "passwords": "secrets/passwords"}
-        keys |= health_check(deployment, is_broker=True)
+        keys |= upkeep(deployment, is_broker=True)
         services[name] = service(keys | _published(swarm, broker_ports(number)), deployment.node_of(name), given)
     for client in deployment.clients():
         command, given = list(map(literal, client.command)), {"password": password_file(client.user)}
@@ -55,7 +55,7 @@ def stack_file(deployment: Deployment, swarm: Swarm, files: Mapping[str, bytes])
             given[name := PurePosixPath(client.file).name] = client.file
             command.append(f"{_SECRETS}/{name}")
         keys = {"image": literal(swarm.image), "command": command, "environment": environment}
-        keys |= health_check(deployment) | (
+        keys |= upkeep(deployment) | (
             {"volumes": [f"{_service_name(client.name)}:{client.volume}"]} if client.volume else {}
         )
         services[_service_name(client.name)] = service(keys, client.node, given)
