@@ -16,7 +16,7 @@ from gridconsensus.protocol import topics
 from gridconsensus.protocol.plant_messages import PlantState
 from gridconsensus.protocol.wire import Message
 
-HONEST_RUNS = 200
+HONEST_RUNS, HONEST_S = 200, 30.0
 ATTACK_S = 10.0
 
 
@@ -55,21 +55,26 @@ def honest_grid(seed: int) -> dict[str, Any]:
     return {
         "case": random.choice(["case6ww", "case9", "case14"]),
         "algorithm": random.choice(["offer-consensus", "offer-consensus", "tree-clearing"]),
-        "meters": {"noise": random.choice([0.005, 0.01, 0.02, 0.05]), "bias": random.choice([0, 0.01])},
+        "meters": {
+            "noise": random.choice([0.005, 0.01, 0.02, 0.05]),
+            "bias": random.choice([0, 0.01]),
+            "interval_s": random.choice([0.5, 1.0]),
+        },
         "network": {"drop": random.choice([0, 0.2])},
         "equipment": [{"lag_s": random.choice([0, 2])}],
-        "events": [{"at": 15, "do": "scale-load", "factor": random.uniform(0.8, 1.1)}, {"at": 30, **event}],
+        "events": [{"at": 8, "do": "scale-load", "factor": random.uniform(0.8, 1.1)}, {"at": 18, **event}],
     }
 
 
 def honest() -> None:
     wrongly = 0
     for seed in range(HONEST_RUNS):
-        result = play_in_virtual_time(load_scenario(honest_grid(seed)), seed, 50.0, [names := Names()])
+        result = play_in_virtual_time(load_scenario(honest_grid(seed)), seed, HONEST_S, [names := Names()])
         if named := {*names.first_s, *(bus for phase in result.phases for bus in phase.named)}:
             wrongly += 1
             print(f"seed {seed} names {', '.join(sorted(named))}", flush=True)
-    print(f"an honest bus was named in {wrongly} of {HONEST_RUNS} runs")
+        if (seed + 1) % 20 == 0:
+            print(f"an honest bus was named in {wrongly} of {seed + 1} runs", flush=True)
 
 
 if __name__ == "__main__":

@@ -126,22 +126,16 @@ def test_bridges_dispatch_a_pv_inverter_and_a_battery_in_the_microgrid(tap_on, w
 
 
 def test_the_farm_runs_with_no_plant_behind_bridges_and_keeps_an_override_through_restarts(tap_on, tmp_path):
-    def pv_kw():
-        return (
-            1000
-            * tap.latest.get("grid/main/bus/hall/measurement", {"units": {"pv": {"p_mw": 0}}})["units"]["pv"]["p_mw"]
-        )
+    def wait_for_pv(least_kw, most_kw):
+        """By its own meter, with the other units at work and the site in balance."""
 
-    def wait_for_pv(is_wanted):
-        """With every agent at work, and the utility's meter at its setpoint."""
+        def is_reached():
+            state, meter = state_of(tap), tap.latest.get("grid/main/bus/hall/measurement")
+            is_whole = meter and state and state["balanced"] and len(state["setpoints_mw"]) >= 5
+            return is_whole and least_kw < 1000 * meter["units"]["pv"]["p_mw"] < most_kw
+
         tap.latest.clear()
-        wait_until(
-            lambda: (
-                is_wanted(pv_kw()) and len(state_of(tap).get("setpoints_mw", ())) >= 5 and state_of(tap)["balanced"]
-            ),
-            120,
-            lambda: f"{pv_kw()} kW, {state_of(tap)}",
-        )
+        wait_until(is_reached, 120, lambda: state_of(tap))
 
     examples, folder = ROOT / "examples/devices", tmp_path / "farm"
     bridges = [word for path in sorted(examples.glob("farm/*.toml")) for word in ("--bridge", path)]
@@ -151,21 +145,18 @@ def test_the_farm_runs_with_no_plant_behind_bridges_and_keeps_an_override_throug
     with project(folder, version=1) as compose:
         compose("up", "-d", "--build")
         tap = tap_on(compose.port, login=("_observer", (folder / "secrets/_observer.password").read_text()))
-        wait_for_pv(lambda kw: kw > 12)
+        wait_for_pv(12, 45)
         compose("run", "--rm", "tool", "inject", "set-unit", "--unit", "pv", "--set", "p_max_kw=10")
-        wait_for_pv(lambda kw: kw == pytest.approx(10, abs=0.1))
+        wait_for_pv(9.9, 10.1)
 
         agent = compose("ps", "-q", "bus-hall")
         docker("exec", agent, "sh", "-c", "kill 1")  # Docker leaves one alone that it was told to kill
         wait_until(lambda: docker("inspect", "-f", "{{.RestartCount}}", agent) == "1")
-        compose("down")
+        compose("down", "--timeout", "2")
         compose("up", "-d")
-        wait_for_pv(lambda kw: kw == pytest.approx(10, abs=0.1))  # its fallback is 20
-        checked = set(compose.running()) - {"anchor", "farm-devices"}
-        wait_until(
-            lambda: len(docker("ps", "-q", *compose.ours, "--filter", "health=healthy").split()) == len(checked), 120
-        )
-        assert len(checked) == 12
+        wait_for_pv(9.9, 10.1)  # its fallback is 20
+        healthy = ("ps", "-q", *compose.ours, "--filter", "health=healthy")
+        wait_until(lambda: len(docker(*healthy).split()) == 12, 120)  # all but the anchor and the stand-ins
         assert "set-unit" in compose("exec", "-T", "recorder", "sh", "-c", "cat /recording/*/events.csv")
 
 
