@@ -30,6 +30,7 @@ def progress(site, bus, unit):
     return site.agent(bus).memory.plan.progress[unit]
 
 
+@pytest.mark.long
 def test_a_window_follows_the_local_clock_and_the_energy_taken_outlives_a_restart():
     """It opens 40 s after the start. An hour off, or with what it had taken forgotten, it would take none or more."""
     needs = [{"from": "23:14", "until": "23:15", "energy_kwh": 0.12}]
@@ -68,6 +69,7 @@ def test_a_peak_outlives_a_restart_and_is_billed_once():
     assert bill(site)["grid: peak"] == approx(reached_kw - 10, abs=0.3)
 
 
+@pytest.mark.long
 def test_the_monitor_bills_shed_load_and_a_start_and_a_diesel_keeps_its_time_through_a_restart():
     """The tie takes 50 kW at most, a tenth of the shop is cheaper to shed than to make, and the diesel runs 72 s."""
     buses = [bus | {"shed": [{"share": 0.1, "price": 300}]} if bus["id"] == "shop" else bus for bus in DRAWING["buses"]]
@@ -103,6 +105,19 @@ def test_a_battery_that_is_out_but_still_gives_power_is_described_validly():
     site.advance(8)
     battery = next(unit for unit in site.said[topics.PLANT_CONDITIONS].grid.units if unit.id == "battery")
     assert site.invalid == [] and battery.p_min_mw == battery.p_max_mw == approx(0.01)
+
+
+def test_a_restless_load_calls_for_few_plans_and_a_step_for_one_at_once():
+    site = settled(units=[GRID, DIESEL, PV], **QUICK)
+    planner = site.agent("shop")._duty.cycle.planner
+    made_s = set()
+    for second in range(20):
+        site.weather.load_kw["shop"] = 45 + 1.5 * (second // 4 % 2)
+        site.advance(1)
+        made_s.add(planner.answer.schedule.times_s[0])
+    assert len(made_s) <= 2
+    site.weather.load_kw["shop"] = 70
+    assert seconds_until(site, lambda: site.site.running["diesel"]) < 2
 
 
 def test_windows_that_would_overlap_from_day_to_day_are_refused():

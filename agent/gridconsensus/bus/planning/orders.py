@@ -83,3 +83,8 @@ def order_in(schedule: Schedule | None, bus: str, unit: str, time_s: float, is_f
         warning=orders.warning,
         is_firm=is_firm,
     )
+
+
+def is_alike(told: Unit, unit: Unit, band_mw: float) -> bool:
+    is_near = abs(told.p_min_mw - unit.p_min_mw) + abs(told.p_max_mw - unit.p_max_mw) <= band_mw
+    return is_near and all(getattr(told, key) == getattr(unit, key) for key in ("id", "c1", "sell_price", "needs"))

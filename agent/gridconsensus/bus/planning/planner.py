@@ -14,7 +14,7 @@ from gridconsensus.algorithms.base import Algorithm
 from gridconsensus.bus.config import AgentConfig
 from gridconsensus.bus.links.rounds import Links
 from gridconsensus.bus.planning.lead import Lead
-from gridconsensus.bus.planning.orders import CHANGE, Answer, Question
+from gridconsensus.bus.planning.orders import CHANGE, Answer, Question, is_alike
 from gridconsensus.bus.planning.own_units import OwnUnits, PlanMemory
 from gridconsensus.bus.sensing.estimator import Estimate
 from gridconsensus.bus.sensing.snapshot import Snapshot
@@ -45,7 +45,7 @@ class Planner:
     ) -> None:
         self.own = OwnUnits(config, memory, method.takes_any_unit())
         self.due_s = math.inf
-        """On the grid's clock: when its units' orders run out."""
+        """On the grid's clock: when its units' orders run out, or a plan is due."""
         self._forecasts = Ledger(identity, ("forecasts",), ForecastRow)
         self._outlooks = Ledger(identity, ("outlooks",), OutlookRow)
         self.tables: dict[str, Ledger[Any]] = (
@@ -129,8 +129,8 @@ class Planner:
         band_mw = CHANGE * sum(abs(row.outlook.demand_mw) for row in self._outlooks.rows.values())
         if abs(told.demand_mw - estimate.demand_mw) > band_mw or len(told.units) != len(units):
             return True
-        is_alike = all(_is_alike(*pair, band_mw) for pair in zip(told.units, units, strict=True))
-        return not is_alike or self.own.have_strayed(told, time_s)
+        are_alike = all(is_alike(*pair, band_mw) for pair in zip(told.units, units, strict=True))
+        return not are_alike or self.own.have_strayed(told, time_s)
 
     def _present(self, links: Links) -> Mapping[str, int] | None:
         """Each bus that this one reaches, with its distance in hops; None while their outlooks disagree on that."""
@@ -165,7 +165,7 @@ class Planner:
 
     def _watch_orders(self, now: float, time_s: float, snapshot: Snapshot) -> None:
         ends_s = (end_s for end_s in self._schedule.times_s[1:] if end_s > time_s) if self._schedule else ()
-        self.due_s = min(ends_s, default=math.inf)
+        self.due_s = min([*ends_s, self._lead.due_s if self._lead else math.inf])
         is_waiting = (self._is_wanted or self.own.insist(snapshot)) and self.own.lack_orders(snapshot)
         self._waits_since = min(self._waits_since, now) if is_waiting else math.inf
         self._has_given_up = now > self._waits_since + self._config.timing.startup_s
@@ -198,8 +198,3 @@ def _lines_of(wiring: Wiring | None) -> object:
 
 def _revision_of(row: OutlookRow) -> object:
     return row.bus, row.stamp[0], row.stamp[1] if row.outlook.revision is None else row.outlook.revision
-
-
-def _is_alike(told: Unit, unit: Unit, band_mw: float) -> bool:
-    is_near = abs(told.p_min_mw - unit.p_min_mw) + abs(told.p_max_mw - unit.p_max_mw) <= band_mw
-    return is_near and all(getattr(told, key) == getattr(unit, key) for key in ("id", "c1", "sell_price", "needs"))
