@@ -17,6 +17,10 @@ from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.forecasts import Outlook, Schedule
 from gridconsensus.protocol.wire import sendable
 
+_DRIFT_WITHIN_AN_ORDER = 0.02
+"""Of a store's capacity: less waits for the plan that the order's end brings anyway."""
+
+
 
 class PlanMemory(BaseModel):
     """What must outlive a restart, by unit."""
@@ -138,7 +142,8 @@ class OwnUnits:
             if unit.storage and (store := self._stores[unit.id]).is_read:
                 if unit.id not in told.stored:
                     return True
-                band_mwh = max(CHANGE * unit.storage.capacity_mwh, 4 * store.noise.deviation)
+                share = _DRIFT_WITHIN_AN_ORDER if store.order and time_s < store.order.until_s else CHANGE
+                band_mwh = max(share * unit.storage.capacity_mwh, 4 * store.noise.deviation)
                 if abs(told.energy_at(unit, time_s) - store.energy_at(unit.storage, time_s)) > band_mwh:
                     return True
         trackers = self._trackers.items()

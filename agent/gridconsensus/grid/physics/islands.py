@@ -101,6 +101,7 @@ class Island:
         self._told_mvar = np.array([q_mvar.get(unit.id, unit.q_mvar * (unit.v_pu is None)) for unit in self.units])
         self.held_pu = self._held_voltages(v_pu) if self.has_voltages else np.full(len(self.buses), np.nan)
         """NaN at a bus that holds none."""
+        self._reactive: tuple[bytes, ReactiveUnits] | None = None
         self._power_flows: dict[bytes, PowerFlow] = {}
 
     def without_losses(self) -> "Island":
@@ -216,9 +217,17 @@ class Island:
             self._power_flows[key] = PowerFlow(self._network.admittance(self._shunt), held_pu, shares)
         return self._power_flows[key]
 
+    def _reactive_units(self, setpoint_mw: Floats) -> ReactiveUnits:
+        """Without reactive limits they do not depend on the dispatch."""
+        told = self._told_mvar.tobytes()
+        if self.reactive or self._reactive is None or self._reactive[0] != told:
+            size = len(self.buses)
+            self._reactive = told, ReactiveUnits(self.units, self.unit_bus, size, setpoint_mw, self._told_mvar, self.reactive)
+        return self._reactive[1]
+
     def _solve_within_reactive_limits(self, setpoint_mw: Floats) -> tuple[Flow, Complexes] | None:
         """Where letting go of a voltage leaves no solution, units hold on beyond their limits, which gets a warning."""
-        units = ReactiveUnits(self.units, self.unit_bus, len(self.buses), setpoint_mw, self._told_mvar, self.reactive)
+        units = self._reactive_units(setpoint_mw)
         sides, found = np.zeros(len(self.buses), dtype=np.int8), None
         for _ in range(_MOST_SWITCHES):
             power_flow, given_mvar = self._power_flow(sides), units.fixed_mvar + units.at_limits_mvar(sides)
