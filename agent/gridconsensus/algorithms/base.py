@@ -113,7 +113,7 @@ class Step:
     bus_count: int | None = None
     """For observers, from a method that does without the graph: how many buses it is dispatched with."""
     idle_s: float | None = None
-    """From a prompt method that is not steady: it needs no step for this long, unless there is news."""
+    """From a method that is not steady: it needs no step for this long, unless there is news."""
     rounds: int = 1
     """How many it counts as. A prompt method counts the hops that its messages need, to be comparable with others."""
     waves: int = 0

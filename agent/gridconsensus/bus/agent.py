@@ -91,7 +91,7 @@ class BusAgent:
         if self._duty is None:
             return min(self._presence.due_at, self._ticked_at + self._timing.heartbeat_s)
         cycle, rounds = self._duty
-        report_at = math.inf if rounds.pacer.has_work else self._reporter.due_at
+        report_at = math.inf if rounds.pacer.has_work and not rounds.pacer.is_idling else self._reporter.due_at
         return min(rounds.deadline, cycle.setpoints.heartbeat_at, self._presence.due_at, report_at)
 
     @property

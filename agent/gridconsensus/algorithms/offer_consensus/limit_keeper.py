@@ -83,7 +83,8 @@ class LimitKeeper:
         step.steady &= self._guard.is_settled and not self._is_behind and not self._bridged_until
         step.warning = step.warning or self._failure
         step.dispatched = False  # a limit on its way moves setpoints, and shows as no imbalance
-        step.unhurried &= not self._is_behind
+        if self._is_behind:
+            step.unhurried, step.idle_s = False, None
         step.wants_measurement |= not self._guard.is_settled
         prices = self._prices
         if self.congestion:

@@ -87,7 +87,10 @@ class OfferConsensus(Algorithm[OfferState]):
         step = self._outcome(steady=settled and not (outdated or behind))
         step.setpoints_mw, step.dispatched = setpoints, settled
         step.wants_measurement = not settled and self._steps_since_learning + 1 >= _steps_between_offers(view)
-        step.unhurried = not settled and view.periods_since(self._learnt_at) > tuning.SILENT_METER_PERIODS
+        is_periodic = step.wants_measurement and view.meter is not None and not view.meter.exact
+        if is_periodic or (not settled and view.periods_since(self._learnt_at) > tuning.SILENT_METER_PERIODS):
+            # A meter with errors reads at its own pace. For any other, each wait is twice the last.
+            step.unhurried, step.idle_s = True, math.inf if is_periodic else view.time_s - self._learnt_at
         if settled:
             self._learnt_at = view.time_s
         return step

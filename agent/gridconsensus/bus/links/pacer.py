@@ -34,6 +34,8 @@ class Pacer:
         self.activity = Activity.WORKING
         self.has_work = True
         """It is not RESTING. Every message asks, so this is kept rather than worked out."""
+        self.is_idling = False
+        """It waits for news, for as long as its method allows."""
         self._timing, self._prompt = timing, method.prompt
         self._paced = method.paced
         self._stagger_s = _share_of(bus) * timing.period_s if method.staggered else 0.0
@@ -61,9 +63,11 @@ class Pacer:
             self.activity, self.has_work = Activity.WORKING, True
         if self._prompt:
             self._round_s = 0.0
+        elif self.is_idling:
+            self._round_s, self.is_idling = self._timing.patience_s, False
 
     def hurry(self) -> None:
-        self._round_s = self._timing.period_s
+        self._round_s, self.is_idling = self._timing.period_s, False
         self.wake()
 
     def hear(self, neighbour: str, busy: bool) -> None:
@@ -88,8 +92,9 @@ class Pacer:
         woken = self.activity is not Activity.PROMISED and now > self._round_began_at + timing.patience_s
         self._round_began_at = now + self._stagger_s if woken else now
         self._round_s = timing.patience_s if step.unhurried and activity is not Activity.PROMISED else timing.period_s
-        if self._prompt and step.idle_s is not None and not is_moving:
-            self._round_s = step.idle_s
+        self.is_idling = step.idle_s is not None and not is_moving and (self._prompt or activity is Activity.WORKING)
+        if self.is_idling and step.idle_s is not None:
+            self._round_s = step.idle_s if self._prompt else min(step.idle_s, timing.heartbeat_s)
         self.activity, self.has_work, self._awaited = activity, activity is not Activity.RESTING, self._busy.copy()
 
 

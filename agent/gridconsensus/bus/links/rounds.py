@@ -62,7 +62,7 @@ class Rounds:
         if self.neighbours.changed:
             return 0.0
         step_at, timing = self.pacer.step_due(self.gossip), self._timing
-        if self.pacer.has_work and not self._algorithm.prompt:
+        if self.pacer.has_work and not (self._algorithm.prompt or self.pacer.is_idling):
             return step_at
         speak_at = self._spoke_at + (timing.period_s if self.gossip.answer_due else timing.heartbeat_s)
         return min(step_at, speak_at, self.neighbours.deadline(self._spoke_at + timing.probe_s))
