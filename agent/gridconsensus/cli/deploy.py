@@ -149,6 +149,7 @@ def schemas(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     from gridconsensus.protocol import plant_messages as plant
     from gridconsensus.protocol.events import Event
     from gridconsensus.protocol.forecasts import WholePlan
+    from gridconsensus.protocol.schemas import schema_of
     from gridconsensus.protocol.site import Feed
 
     models: dict[str, type[BaseModel]] = {
@@ -166,7 +167,7 @@ def schemas(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, model in models.items():
-            schema = {"$schema": "https://json-schema.org/draft/2020-12/schema", **model.model_json_schema()}
+            schema = schema_of(model)
             (folder / f"{name}.json").write_text(json.dumps(schema, indent=1, ensure_ascii=False) + "\n", "utf-8")
     except OSError as error:
         raise InputError(f"{error.filename}: cannot write there: {error.strerror}") from None

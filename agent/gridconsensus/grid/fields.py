@@ -75,7 +75,7 @@ def accept_kilo(keys: object) -> object:
 class Record(BaseModel):
     """Immutable data that a person writes: a misspelt key is an error, and power may be given in kW."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True, extra="forbid")
 
     @model_validator(mode="before")
     @classmethod

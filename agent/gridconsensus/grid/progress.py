@@ -29,7 +29,7 @@ def row_at(unit: Unit, edges_s: Sequence[float], time_s: float) -> tuple[float, 
 
 
 class Progress(BaseModel):
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True)
 
     time_s: Number
     """On the grid's clock, as are the other times."""

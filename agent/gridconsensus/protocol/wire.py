@@ -30,9 +30,7 @@ Stamp = tuple[Count, Count]
 class Part(BaseModel):
     """Unknown keys are ignored, so that a later release can add some."""
 
-    model_config = ConfigDict(
-        allow_inf_nan=False, populate_by_name=True, serialize_by_alias=True, use_attribute_docstrings=True
-    )
+    model_config = ConfigDict(allow_inf_nan=False, populate_by_name=True, serialize_by_alias=True)
 
 
 class Message(Part):

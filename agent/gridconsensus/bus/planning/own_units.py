@@ -21,7 +21,6 @@ _DRIFT_WITHIN_AN_ORDER = 0.02
 """Of a store's capacity: less waits for the plan that the order's end brings anyway."""
 
 
-
 class PlanMemory(BaseModel):
     """What must outlive a restart, by unit."""
 

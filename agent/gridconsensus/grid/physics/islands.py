@@ -222,7 +222,10 @@ class Island:
         told = self._told_mvar.tobytes()
         if self.reactive or self._reactive is None or self._reactive[0] != told:
             size = len(self.buses)
-            self._reactive = told, ReactiveUnits(self.units, self.unit_bus, size, setpoint_mw, self._told_mvar, self.reactive)
+            self._reactive = (
+                told,
+                ReactiveUnits(self.units, self.unit_bus, size, setpoint_mw, self._told_mvar, self.reactive),
+            )
         return self._reactive[1]
 
     def _solve_within_reactive_limits(self, setpoint_mw: Floats) -> tuple[Flow, Complexes] | None:
