@@ -27,7 +27,7 @@ from gridconsensus.protocol.wire import Message
 from gridconsensus.runtime.processes.loop import run_loop
 from gridconsensus.runtime.virtual import VirtualGrid
 from gridconsensus.scenario.model import Scenario
-from held_grid import held
+from held_grid import HeldGrid, held
 from pglib import baselines
 
 TOLERANCE = 1e-4
@@ -164,16 +164,21 @@ def feeder(_: list[str]) -> None:
 
 
 def processes(names: list[str]) -> None:
+    def cpu_s(grid: HeldGrid) -> float:
+        return float(sum(sum(process.cpu_times()[:2]) for process in grid.processes().values()))
+
     async def measure(name: str) -> None:
         async with held(str(baselines()[name].path), "--reactive", "--limits", "all") as grid:
             first_wave_at = await grid.until(lambda: any(report.waves for _, report in grid.reports.values()))
-            best = baselines()[name].cost
+            best, before_s = baselines()[name].cost, cpu_s(grid)
             reached_at = await grid.until(lambda: grid.states and abs(grid.states[-1][1].cost / best - 1) < TOLERANCE)
+            spent_s = cpu_s(grid) - before_s
             await grid.until(lambda: grid.phases)
             agents = [process for title, process in grid.processes().items() if title.startswith("agent")]
             memory_mb = [agent.memory_full_info().pss / 1e6 for agent in agents]
             scipy = sum(any("/scipy/" in mapped.path for mapped in agent.memory_maps()) for agent in agents)
             print(f"{name}: {grid.phases[0].status}, {reached_at - first_wave_at:.1f} s after the first wave")
+            print(f"{spent_s:.1f} s of CPU meanwhile, in all processes")
             print(f"{len(agents)} agents, at most {max(memory_mb):.1f} MB of PSS, {scipy} with SciPy")
 
     for name in names or ["case118_ieee"]:

@@ -41,9 +41,10 @@ def test_wrong_line_data_leave_the_true_grid_balanced_and_within_its_limits(name
 
 
 @pytest.mark.long
-def test_lagging_units_come_to_rest_at_the_optimum():
-    result = simulate({"case": str(PJM.path), "equipment": [{"lag_s": 1}]}, **FULL)
-    assert result.status == "converged" and result.cost == pytest.approx(PJM.cost, rel=1e-3)
+def test_lagging_units_do_not_make_the_loop_ring():
+    """Here a little relief of the binding line takes much redispatch, so an offset read too soon overshoots."""
+    result = simulate({"case": str(PJM.path), "equipment": [{"lag_s": 2}], "line_data_error": 0.2}, timeout=60, **FULL)
+    assert result.status == "converged" and result.cost == pytest.approx(PJM.cost, rel=3e-3)
 
 
 @pytest.mark.long

@@ -231,6 +231,8 @@ class Scenario(World):
         }
         is_planned_within = bool(self.limits and changes.planned_buses(self.grid, self.events))
         is_modelled = is_planned_within or find_algorithm(self.algorithm).models_lines
+        if self.line_data_error and not is_modelled:
+            log.warning("%s: %s uses no line data, so line_data_error has no effect", self.name, self.algorithm)
         wirings = wirings_of(self.grid, self.limits, self.line_data_error, seed) if is_modelled else {}
         return {
             bus: AgentConfig(

@@ -97,6 +97,11 @@ class Standing(Part):
     """The last search did not converge, so units only share the demand."""
     is_strained: Annotated[bool, SPARSE] = False
     """The last optimum needs more than its units can give: power, or a voltage that they cannot hold."""
+    most_lag_mw: Annotated[NonNegative, SPARSE] = 0.0
+    """The furthest that units have been from their setpoints, since the limits last took new offsets."""
+    is_underway: Annotated[bool, SPARSE] = False
+    """Too much of that is left to tell from the meters where a flow or voltage will end. Losses
+    are still followed, or the governors' answer to them would be taken for unmetered demand."""
     deferred: Annotated[Tally, SPARSE] = 0
     """Searches in a row that could not take new offsets, since the grid had changed."""
     corrections: Annotated[Tally, SPARSE] = 0

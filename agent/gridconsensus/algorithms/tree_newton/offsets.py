@@ -127,7 +127,7 @@ class Offsets:
                 proposed[name] = min(max(active.value, -most_mw), most_mw)
             elif standing.is_strained:  # the grid cannot be where the model is, so a difference is no error of the data
                 proposed[name] = 0j
-            elif standing.leeway == 1:
+            elif standing.leeway == 1 and not standing.is_underway:
                 proposed[name] = complex(active.value, reactive.value)
         return proposed
 

@@ -18,7 +18,10 @@ _SIZE_DRIFT = 3
 _MOST_DEFERRED = 2
 """Offsets are best read while nothing else changes. If something always does, they wait only so many searches."""
 _ARRIVED = 0.005
-"""Of the grid's size. Until the units are this near their setpoints, the meters say nothing about the model."""
+"""Of the grid's size. Until the units are this near their setpoints, no offset calls for a search."""
+_LEFT_OF_A_MOVE = 0.15
+"""A limit's offset waits until only this share of a move is left, since that would be made once more. With much more
+the loop rings, and with less it is slow."""
 _BALANCED, _CAN_WAIT = 3e-5, 3e-4
 """Of the grid's size: the mismatch that units leave when they only share the demand, and while a search is slow."""
 
@@ -63,6 +66,9 @@ def _after_survey(before: Standing, whole: Sum) -> Call | None:
     demand_mw = whole.balance.demand_mw
     beyond_mw = demand_mw - min(max(demand_mw, survey.least_mw), survey.most_mw)
     keys = {"buses": whole.buses, "height": whole.height, "size_mw": sendable(size_mw)}
+    lag_mw = max(found.lag_mw - (_CAN_WAIT + 3 * found.noise) * size_mw, 0.0)
+    most_lag_mw = lag_mw and max(before.most_lag_mw, lag_mw)
+    keys |= {"most_lag_mw": most_lag_mw, "is_underway": lag_mw > min(_LEFT_OF_A_MOVE * most_lag_mw, _ARRIVED * size_mw)}
     standing = before.model_copy(update=keys | {"unmet_mw": sendable(beyond_mw) if abs(beyond_mw) > band_mw else 0.0})
 
     # Where losses cannot decide it, no search is needed to tell that every unit must go to its limit.
@@ -76,6 +82,7 @@ def _after_survey(before: Standing, whole: Sum) -> Call | None:
         return search
     is_known = (standing.buses, standing.price, standing.has_failed) == (before.buses, before.price, before.has_failed)
     is_known &= abs(standing.unmet_mw - before.unmet_mw) <= band_mw and abs(size_mw - before.size_mw) < size_mw / 5
+    is_known &= standing.is_underway == before.is_underway
     return None if is_known else survey_call(standing)
 
 
@@ -97,11 +104,11 @@ def _search(standing: Standing, found: Findings) -> Call | None:
         last is not None and (last.absent, last.scale.buses) == (absent, scale.buses) and not found.is_rewired
     )
     is_changed = found.change_mw > 0 or not is_same_grid or (standing.search is None and not standing.has_failed)
-    can_correct = found.is_off and found.lag_mw <= (_ARRIVED + 3 * found.noise) * scale.size_mw
+    can_correct = found.is_off and not standing.is_underway
     if not (is_changed or (not standing.has_failed and (can_correct or found.tie_change_mw))):
         return None
 
-    takes_offsets = can_correct and is_same_grid and (not is_changed or standing.deferred >= _MOST_DEFERRED)
+    takes_offsets = found.is_off and is_same_grid and (not is_changed or standing.deferred >= _MOST_DEFERRED)
     change, barrier = (found.change_mw + found.tie_change_mw) / scale.size_mw, None
     if last and is_same_grid and standing.search and change < _FAR and _is_alike(scale.size_mw, last.scale.size_mw):
         scale = scale._replace(size_mw=last.scale.size_mw, price=last.scale.price)
@@ -109,7 +116,8 @@ def _search(standing: Standing, found: Findings) -> Call | None:
     standing = standing.model_copy(
         update={
             "basis": trusted(Basis, {"scale": scale, "absent": absent}),
-            "deferred": standing.deferred + 1 if can_correct and not takes_offsets else 0,
+            "most_lag_mw": 0.0 if takes_offsets and not standing.is_underway else standing.most_lag_mw,
+            "deferred": standing.deferred + 1 if found.is_off and not takes_offsets else 0,
             "corrections": 0 if is_changed else min(standing.corrections + 1, MOST_COUNTED),
         }
     )
