@@ -11,6 +11,7 @@ from gridconsensus.plant.metering.meters import Meters
 from newton import noisy_feeder
 from oracle import power_flow_at
 from pglib import baselines
+from sites import DRAWING, NO_BATTERY, settled
 from support import outputs
 
 FULL = {"reactive": True, "limits": "all"}
@@ -63,3 +64,13 @@ def test_where_no_line_is_metered_the_model_has_the_losses(monkeypatch):
     monkeypatch.setattr(Meters, "read", without_lines)
     result = simulate("sunny-feeder", reactive=True)
     assert result.status == "converged" and -1e3 * result.units[0].p_mw == pytest.approx(75.696, abs=0.01)
+
+
+@pytest.mark.long
+def test_an_inverter_on_a_site_holds_the_voltage_down_and_raises_no_alarm():
+    """Curtailing alone would leave 16 kW."""
+    units = [unit | {"s_max_kva": 66} if unit["id"] == "pv" else unit for unit in NO_BATTERY]
+    buses = [bus | {"v_max_pu": 1.01} for bus in DRAWING["buses"]]
+    site = settled(sun_kw=55, shop_kw=10, units=units, buses=buses, reactive=True)
+    assert site.output_kw["pv"] > 30 and site.alarms == {}
+    assert abs(site.site.voltage["field"]) == pytest.approx(1.01, abs=1e-3)

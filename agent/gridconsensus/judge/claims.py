@@ -15,6 +15,8 @@ from gridconsensus.protocol.filtering import Signal
 
 _METER_CLASS = 0.02
 """The share by which any honest meter may be off."""
+_MOST_UNMETERED_LOSS = 0.1
+"""Of a line's MVA, where its meter gives no loss. Reactive power can make that large beside a small active flow."""
 _DEVIATIONS = 3
 _STALENESS = 0.25
 """The share by which a bus's mean of a loss, or of a flow that it counts, may differ from the latest reading."""
@@ -130,7 +132,10 @@ class Claims:
         """What leaves `bus` for `other`, by that one's meters. An ideal meter does not report every change of flow."""
         far = self._networks.get(other)
         lines = [line for line in far.lines or () if line.to == bus] if far and not far.exact else []
-        return sum(line.loss_mw - line.flow_mw for line in lines) if lines else otherwise_mw
+        seen_mw = sum(line.loss_mw - line.flow_mw for line in lines) if lines else otherwise_mw
+        unsaid = (line for line in lines if line.flow_mvar is not None and not line.loss_mw)
+        most_loss_mw = _MOST_UNMETERED_LOSS * sum(math.hypot(line.flow_mw, line.flow_mvar or 0.0) for line in unsaid)
+        return min(max(otherwise_mw, seen_mw), seen_mw + most_loss_mw)
 
     def _error_mw(self, readings_mw: list[float]) -> float:
         """The most by which honest meters could be off, over all these readings."""
