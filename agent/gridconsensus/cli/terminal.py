@@ -92,7 +92,7 @@ class Progress:
             )
             if self._status:
                 self._status.update(Text(line))
-            elif self._day or not message.settled:
+            elif not self._site and (self._day or not message.settled):  # a site's log is for its alarms
                 self.say(line)
 
     def _take_back_verdict(self, state: PlantState) -> None:
