@@ -1,4 +1,4 @@
-"""Tells news from noise in a stream of readings, with nothing to tune. Agents and the plant filter alike."""
+"""Tells news from noise in a stream of readings, which it gauges itself. Agents and the plant filter alike."""
 
 import math
 from collections import deque
