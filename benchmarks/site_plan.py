@@ -4,6 +4,7 @@ python benchmarks/site_plan.py farm                 the bundled farm, under each
 python benchmarks/site_plan.py days [--days N]      seeded days, against a model that shares no code with ours
 python benchmarks/site_plan.py errors [--days N]    the same with forecasts that are 20% off
 python benchmarks/site_plan.py kill [--days N]      the agent that plans is killed at a random moment
+python benchmarks/site_plan.py cables [--days N]    days with AC losses, ratings and voltage bounds, against `solve`
 python benchmarks/site_plan.py size                 one large plan: its CPU time, and how long it holds up a heartbeat
 """
 
@@ -112,6 +113,22 @@ def kill(folder: Path, seeds: range, algorithm: str) -> bool:
     return worst <= 0.01
 
 
+def cables(folder: Path, seeds: range, algorithm: str) -> bool:
+    worst = -1.0
+    for seed in seeds:
+        day = SiteDay.seeded(2 * seed + 1)
+        keys = day.keys(folder) | {"losses": "ac", "limits": ["lines", "voltages"]}
+        keys["lines"] = [line | {"r_pu": 0.06, "x_pu": 0.02} for line in keys["lines"]]
+        keys["buses"] = [bus | {"v_min_pu": 0.96, "v_max_pu": 1.04} for bus in keys["buses"]]
+        keys["units"] = [unit | {"v_pu": unit["id"] == "grid" and 1.0} for unit in keys["units"]]
+        result = simulate(keys, algorithm=algorithm)
+        gap, broken = cost(result) / cost(solve(keys)) - 1, broken_terms(day, result)
+        print(f"day {seed}: {gap:+.4%}", *broken, *{text for phase in result.phases for text in phase.warnings})
+        worst = max(worst, gap, len(broken))
+    print(f"worst: {worst:+.4%}")
+    return worst <= 0.02
+
+
 def large_question(folder: Path, seed: int) -> Question:
     """48 hours in quarters, with 3 batteries, 2 diesels and 6 cars, and the yard's load spread over 16 more buses."""
     scenario = load_scenario(SiteDay.seeded(seed, 192, 0.25, (3, 2, 6)).keys(folder))
@@ -153,7 +170,7 @@ def size(folder: Path, seeds: range) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=["farm", "days", "errors", "kill", "size"])
+    parser.add_argument("what", choices=["farm", "days", "errors", "kill", "cables", "size"])
     parser.add_argument("--days", type=int, default=20)
     parser.add_argument("--algorithm", default="offer-consensus")
     arguments = parser.parse_args()
@@ -161,7 +178,8 @@ def main() -> None:
         folder, seeds = Path(name), range(arguments.days)
         if arguments.what in ("farm", "size"):
             sys.exit(not (farm() if arguments.what == "farm" else size(folder, seeds)))
-        sys.exit(not {"days": days, "errors": errors, "kill": kill}[arguments.what](folder, seeds, arguments.algorithm))
+        study = {"days": days, "errors": errors, "kill": kill, "cables": cables}[arguments.what]
+        sys.exit(not study(folder, seeds, arguments.algorithm))
 
 
 if __name__ == "__main__":
