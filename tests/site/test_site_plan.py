@@ -90,6 +90,14 @@ def test_the_monitor_bills_shed_load_and_a_start_and_a_diesel_keeps_its_time_thr
     assert site.invalid == []
 
 
+def test_the_tie_is_billed_by_its_meter_while_its_agent_is_dead():
+    site = settled(sun_kw=0, shop_kw=10, units=[GRID | {"peak": {"price": 1000, "interval_s": 5}}, PV], **QUICK)
+    site.kill("gate")
+    site.weather.load_kw["shop"] = 30
+    site.advance(12)
+    assert bill(site)["grid: peak"] == approx(site.output_kw["grid"], abs=0.4) and "imbalance" not in bill(site)
+
+
 def test_a_unit_that_an_operator_takes_out_is_told_to_stop():
     site = settled(sun_kw=0, shop_kw=50, units=[GRID, DIESEL | {"commit": {}}, PV], **QUICK)
     assert site.site.running == {"diesel": True}

@@ -1,6 +1,6 @@
 """The totals of a day, and its bill. Times are on the scenario's clock, and each rate holds until the next is noted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from gridconsensus.grid.bill import Bill
 from gridconsensus.grid.outcome import Accrued, curtailed_mw
@@ -32,12 +32,13 @@ class Accounts:
         items = self._sums.bill or ({"before the restart": self._sums.cost} if self._sums.cost else {})
         self._bill = Bill(self._time_s, items, conditions.progress)
 
-    def note(self, point: OperatingPoint, totals: Totals) -> None:
+    def note(self, point: OperatingPoint, totals: Totals, metered_mw: Mapping[str, float] | None = None) -> None:
+        """A site is billed for what its meters read, with its governors' part."""
         self.curtailed_mw = curtailed_mw(point.grid.units, point.outputs_mw)
         self.shed_mw = shed_by_bus(point.grid.units, point.outputs_mw)
         # While setpoints catch up, governors make up the mismatch, and not for free.
         made_up = totals.mismatch_mw * (point.marginal_price() or 0.0) if totals.can_balance else 0.0
-        self._bill.note(point.grid.units, point.outputs_mw, self._edges_s, made_up)
+        self._bill.note(point.grid.units, metered_mw or point.outputs_mw, self._edges_s, 0.0 if metered_mw else made_up)
         self._rates = {
             "demand_mwh": totals.demand_mw,
             "losses_mwh": totals.losses_mw,

@@ -27,6 +27,8 @@ class MeteredGrid:
         self.grid = grid
         """With metered loads, and those that may be shed as units. What no meter sees stands at the tie's bus."""
         self.outputs_mw: dict[str, float] = {}
+        self.metered_mw: dict[str, float] = {}
+        """With what governors add."""
         self.energy_mwh: dict[str, float] = {}
         self.unmetered_mw = 0.0
         self.off: tuple[str, ...] = ()
@@ -100,6 +102,7 @@ class MeteredGrid:
         shedding = [unit for bus in grid.buses if bus.shed for unit in shed_loads(bus.id, bus.shed, loads_mw[bus.id])]
         units += tuple(shedding)
         metered_mw |= shed_by_unit(shedding, {unit.bus: self._shed_mw.get(unit.bus, 0.0) for unit in shedding})
+        self.metered_mw = metered_mw
         governors_mw = {name: mw for name in metered_mw if (mw := self._value("governor", name)) is not None}
         self.outputs_mw = {name: p_mw - governors_mw.get(name, 0.0) for name, p_mw in metered_mw.items()}
         losses_mw = sum(flow.losses_mw for flow in self._flows)  # of a moment ago, which is near enough to solve anew

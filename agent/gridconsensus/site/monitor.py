@@ -179,7 +179,7 @@ class Monitor:
         if abs(totals.demand_mw - self._resting_mw) > phases.balance.least_change_mw(totals):
             self._begin(now, "change of load")
         phases.note_totals(now, totals, point.outputs_mw)
-        accounts.note(point, totals)
+        accounts.note(point, totals, point.metered_mw)
         phases.review_claims(now, totals, self.conditions.offline)
         before = self._alarms.open
         self._alarms.review(now, self._troubles(now, totals))
