@@ -154,7 +154,7 @@ def main() -> None:
         kills, samples = play(stack, witness, 86_400 * asked.days / asked.speed, Random(asked.seed))
         stack.running["recorder"].terminate()
         stack.running["recorder"].wait()
-        days = sorted(date.fromisoformat(path.parent.name) for path in (folder / "days").glob("*/manifest.json"))
+        days = sorted(date.fromisoformat(path.parent.name) for path in (folder / "days").glob("*/recording.json"))
         lost_days = (date.fromisoformat(max(witness.dates)) - days[0]).days + 1 - len(days)
         report = subprocess.run([sys.executable, "-m", "gridconsensus", "report", folder / "days"], check=False)
     longest_s, late = max(witness.broken_s, default=0.0), sum(each > MOST_BROKEN_S for each in witness.broken_s)

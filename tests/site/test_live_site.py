@@ -79,7 +79,7 @@ def test_a_site_is_healthy_takes_a_feed_and_keeps_an_override_through_a_restart(
     run = processes.gridconsensus(*command)
     gives("pv", 12)
     assert max(said["p_mw"].get("pv", 0) for said in tap.on("field/setpoint")[-3:]) <= 0.012
-    assert list((tmp_path / "days").glob("????-??-??/manifest.json"))
+    assert list((tmp_path / "days").glob("????-??-??/recording.json"))
 
 
 @pytest.mark.parametrize("text", ["", '{"version": 1, "bus": "field", "overrides": [{"do": "trip-un', "{}", "\0" * 99])

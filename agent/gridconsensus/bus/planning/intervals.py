@@ -22,7 +22,7 @@ from gridconsensus.protocol.forecasts import MOST_INTERVALS, Course, Forecast, O
 from gridconsensus.protocol.wire import MOST_LINKS, sendable
 
 _EFFORT = Effort(gap=5e-4, nodes=100)
-_INTERVALS_SENT = 2
+_INTERVALS_SENT = 8
 """The second bridges the moment between the turn of a row and the next plan."""
 _FEW_LIMITS, _MOST_PASSES = 6, 4
 _LONGEST_S = 400 * DAY_S
