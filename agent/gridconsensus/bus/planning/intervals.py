@@ -23,7 +23,7 @@ from gridconsensus.protocol.wire import MOST_LINKS, sendable
 
 _EFFORT = Effort(gap=5e-4, nodes=100)
 _INTERVALS_SENT = 8
-"""The second bridges the moment between the turn of a row and the next plan."""
+"""The later ones bridge the wait for the next plan, which on a fast clock can be several of them."""
 _FEW_LIMITS, _MOST_PASSES = 6, 4
 _LONGEST_S = 400 * DAY_S
 _DOUBT = 2e-4
