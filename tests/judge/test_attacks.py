@@ -26,6 +26,17 @@ def test_without_the_defence_a_false_load_leaves_as_much_imbalance_and_no_name(a
     assert result.attack.mismatch_mw == pytest.approx(-10, abs=0.05)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"algorithm": "tree-clearing"}, {"meters": {"noise": 0.005, "interval_s": 0.5}}],
+    ids=["default", "tree-clearing", "noisy"],
+)
+def test_a_false_load_is_named_and_three_governors_make_up_for_it_together(keys):
+    result = simulate(attacked("false-load", size=20, when={"from": 5}, **keys), timeout=35)
+    assert (result.status, result.named) == ("converged", ["4"])
+    assert result.attack.peak_mismatch_mw > 19 and abs(result.attack.mismatch_mw) < 0.32 and result.seconds < 15
+
+
 def test_an_attack_begins_and_ends_on_time_and_its_bus_is_named_only_meanwhile():
     before, during, after = simulate(attacked("false-load", when={"from": 5, "until": 40})).phases
     assert [phase.start_s for phase in (during, after)] == pytest.approx([5, 40], abs=0.01)

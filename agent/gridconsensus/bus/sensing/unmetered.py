@@ -16,6 +16,9 @@ _LASTING_S, _LASTING_BEYOND_A_LIMIT_S = 8.0, 1.0
 """Less takes it up sooner, and mistakes a slow unit for it. A limit that a real meter shows broken cannot wait."""
 _ANSWER_S = 2.0
 """For units to begin to answer a correction, before which it would be made twice."""
+_READINGS_OF_GRACE = 2.5
+"""Each governor shows only its share. So a bus keeps its finding back while the others come to theirs, which its
+correction would spoil."""
 _STEADY = 0.15
 """The two halves of that time agree to this share. A lag of three seconds falls by twice as much in one."""
 _LEAST, _LEAST_PER_NOISE = 1e-4, 0.05
@@ -30,6 +33,7 @@ class Unmetered:
         self._answers: deque[tuple[float, float]] = deque()
         self._noise = Noise()
         self._largest_mw, self._deaf_until = 0.0, -math.inf
+        self._found_mw, self._due_at = 0.0, math.inf
 
     def read(self, now: float, snapshot: Snapshot, dispatch: Step, noise: float) -> None:
         """`noise` is that of the bus's other meters, as a share of a reading."""
@@ -51,8 +55,14 @@ class Unmetered:
             self._answers.append((now, answer_mw))
             is_urgent = snapshot.is_real and abs(excess_mw) > max(least_mw, 2 * self._noise.deviation)
             is_urgent &= excess_mw * answer_mw > 0
-            if abs(lasting_mw := self._lasting(now, _LASTING_BEYOND_A_LIMIT_S if is_urgent else _LASTING_S)) > least_mw:
-                self.demand_mw, self._deaf_until = self.demand_mw + lasting_mw, now + _ANSWER_S
+            lasting_mw = self._lasting(now, _LASTING_BEYOND_A_LIMIT_S if is_urgent else _LASTING_S)
+            if abs(lasting_mw) > least_mw and (is_urgent or not self._found_mw):
+                interval_s = (now - self._answers[0][0]) / (len(self._answers) - 1)
+                self._found_mw, self._due_at = lasting_mw, now + (0.0 if is_urgent else _READINGS_OF_GRACE * interval_s)
+        self.is_watching |= bool(self._found_mw)
+        if now >= self._due_at:
+            self.demand_mw, self._deaf_until = self.demand_mw + self._found_mw, now + _ANSWER_S
+            self._found_mw, self._due_at = 0.0, math.inf
 
     def _lasting(self, now: float, span_s: float) -> float:
         """The mean answer if it has held steady for this long, and else 0."""
