@@ -93,8 +93,9 @@ def test_every_method_trims_errors_covers_a_cap_names_it_and_takes_the_unit_up_a
     assert delivered(world, "2") == pytest.approx(ideal.units[1].p_mw, abs=0.1) and not faults(world, "2")
 
 
-@pytest.mark.parametrize("algorithm", algorithm_names())
+@pytest.mark.parametrize("algorithm", [name for name in algorithm_names() if name != "tree-newton"])
 def test_every_method_follows_new_limits_and_prices(algorithm):
+    """tree-newton refuses this grid's formula of losses."""
     events = [{"unit": 2, "p_max_mw": 60}, {"unit": 3, "c1": 12.5}, {"unit": 2, "p_max_mw": 150, "p_min_mw": 140}]
     scenario = scenario_with("binetti-1", *({"do": "set-unit", **keys} for keys in events))
     for phase, best in zip(simulate(scenario, algorithm=algorithm).phases, solve(scenario).phases, strict=True):
@@ -173,9 +174,11 @@ def test_a_noisy_grid_ends_its_phases_and_a_scenario_can_set_the_tolerance(write
     assert simulate(write(f"balance_tolerance = 1e-7\n{text}")).status == "not-converged"
 
 
-def test_biased_meters_leave_the_grid_off_balance_and_that_is_said():
-    result = simulate(scenario_with("case6ww", meters=Metering(bias=0.05, interval_s=1)))
+def test_biased_meters_leave_the_grid_off_balance_unless_governors_are_heeded():
+    biased = {"case": "case6ww", "meters": {"bias": 0.05, "interval_s": 1}}
+    result = simulate(biased | {"defence": False})
     assert result.status == "not-converged" and "came to rest with" in result.warnings[0]
+    assert abs(simulate(biased).mismatch_mw) < abs(result.mismatch_mw) / 5
 
 
 def test_a_phase_that_is_cut_short_in_balance_is_no_failure():

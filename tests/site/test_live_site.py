@@ -1,7 +1,5 @@
 """The example site as processes, against its stand-in."""
 
-from gridconsensus.errors import InputError
-from gridconsensus.runtime.processes.roles import recall
 import json
 import sys
 import urllib.error
@@ -10,6 +8,8 @@ import urllib.request
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from gridconsensus.errors import InputError
+from gridconsensus.runtime.processes.roles import recall
 from support import ROOT, cli, family_of, free_port, wait_until
 
 SITE = ROOT / "examples/site/site.toml"
