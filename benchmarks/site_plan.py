@@ -16,6 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby
 from pathlib import Path
 from random import Random
+from typing import Any
 
 from gridconsensus import load_scenario, simulate, solve
 from gridconsensus.bus.planning.intervals import plan_from
@@ -117,7 +118,7 @@ def cables(folder: Path, seeds: range, algorithm: str) -> bool:
     worst = -1.0
     for seed in seeds:
         day = SiteDay.seeded(2 * seed + 1)
-        keys = day.keys(folder) | {"losses": "ac", "limits": ["lines", "voltages"]}
+        keys: dict[str, Any] = day.keys(folder) | {"losses": "ac", "limits": ["lines", "voltages"]}
         keys["lines"] = [line | {"r_pu": 0.06, "x_pu": 0.02} for line in keys["lines"]]
         keys["buses"] = [bus | {"v_min_pu": 0.96, "v_max_pu": 1.04} for bus in keys["buses"]]
         keys["units"] = [unit | {"v_pu": unit["id"] == "grid" and 1.0} for unit in keys["units"]]

@@ -63,6 +63,14 @@ def test_no_load_goes_unserved_while_a_battery_holds_energy(tmp_path, backup_kwh
     assert result.totals.unserved_mwh < 1e-5
 
 
+@pytest.mark.parametrize(("how", "shed"), [("unit", None), ("between", [{"share": 1, "price": 900}])])
+def test_a_battery_carries_a_short_outage_though_it_could_not_last_the_row(tmp_path, how, shed):
+    units, events = [SUPPLY, battery(energy_kwh=8, capacity_kwh=8)], outage(1, 2, how)
+    result = simulate(site(tmp_path, units, shed, times=["00:00", "06:00"], load=[5, 5], more={"events": events}))
+    assert kwh(result)[1] == approx(3, abs=0.03)
+    assert result.totals.unserved_mwh + result.totals.shed_mwh < 1e-5
+
+
 def test_a_diesel_keeps_its_minimum_time_when_the_supply_comes_back_early(tmp_path):
     diesel = DIESEL | {"commit": {"min_up_h": 2}}
     result = simulate(site(tmp_path, [SUPPLY, diesel], load=[5] * 6, more={"events": outage(1.5, 1.75, "unit")}))

@@ -80,6 +80,8 @@ class Plan(NamedTuple):
     """Needs that cannot be met."""
     gap: float
     """It is proven to be within this share of the cheapest."""
+    begins_short: bool = False
+    """In its first interval, load is shed or goes unserved, or a limit is broken."""
 
 
 def plan(
@@ -144,6 +146,7 @@ class _Model:
         self._price, self._dearest = frame.usual_price, max(frame.dearest_price / frame.usual_price, 1.0)
         self._money = 0.0 if floors_mwh is None else 1 / self._price
         self._rows: list[list[tuple[int, float]]] = []
+        self._first_slacks: list[int] = []
         self._shortfalls: list[tuple[str, Window, int]] = []
         self._outputs = [
             {each.unit.id: self._output(each, number) for each in shapes} for number, shapes in enumerate(frame.shapes)
@@ -200,10 +203,12 @@ class _Model:
         terms = [term for name, factor in row.factors.items() for term in outputs[name].times(factor / scale)]
         bound = (row.bound / self._size - sum(a * outputs[name].fixed for name, a in row.factors.items())) / scale
         penalty = weight * self._penalty(_Rank.LIMIT if row.is_limit else _Rank.LOAD, interval)
-        terms.append((self.program.variable(penalty), -1.0))
+        slack = self.program.variable(penalty)
+        if interval is self._intervals[0]:
+            self._first_slacks.append(slack)
         if row.is_limit:
-            return self.program.at_most(terms, bound), scale
-        return self.program.equal([*terms, (self.program.variable(penalty), 1.0)], bound), scale
+            return self.program.at_most([*terms, (slack, -1.0)], bound), scale
+        return self.program.equal([*terms, (self.program.variable(penalty), -1.0), (slack, 1.0)], bound), scale
 
     def _starts_and_minimum_times(self, course: Sequence[_Output]) -> None:
         """A unit that trips is let off the rest of its time, and starts again from off."""
@@ -358,7 +363,9 @@ class _Model:
             Shortfall(name, window, answer.x[short] * self._energy) for name, window, short in self._shortfalls
         ]
         felt = [each for each in shortfalls if each.energy_mwh > 1e-3 * each.window.energy_mwh > 0]
-        return Plan(orders, self._price, felt, answer.gap)
+        shed = [part for each in self._outputs[0].values() if isinstance(each.unit, ShedLoad) for part in each.up]
+        begins_short = any(answer.x[variable] > _NEGLIGIBLE for variable in self._first_slacks + shed)
+        return Plan(orders, self._price, felt, answer.gap, begins_short)
 
     def _order(self, output: _Output, answer: Answer) -> Order:
         x, unit = answer.x, output.unit

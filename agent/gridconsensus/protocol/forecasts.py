@@ -110,6 +110,8 @@ class Outlook(Part):
     """Of the buses that can, the one with the first id plans."""
     insists: Annotated[bool, SPARSE] = False
     """It wants a plan even if no bus has a forecast."""
+    has_outage: Annotated[bool, SPARSE] = False
+    """One of its units is out, or a neighbour out of reach, and nobody knows for how long."""
     schedule: Schedule | None = None
     """From the bus that plans."""
 

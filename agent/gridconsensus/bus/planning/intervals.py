@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from gridconsensus.bus.planning.network import LinearLimits
-from gridconsensus.bus.planning.orders import Answer, Question
+from gridconsensus.bus.planning.orders import CHANGE, Answer, Question
 from gridconsensus.grid.calendar import DAY_S, HOUR_S
 from gridconsensus.grid.horizon import LATENESS, Plan, Start, plan
 from gridconsensus.grid.intervals import Interval, Row
@@ -25,24 +25,54 @@ _EFFORT = Effort(gap=5e-4, nodes=100)
 _INTERVALS_SENT = 8
 """The later ones bridge the wait for the next plan, which on a fast clock can be several of them."""
 _FEW_LIMITS, _MOST_PASSES = 6, 4
-_LONGEST_S = 400 * DAY_S
+_LEAST_CUT_S, _LONGEST_S = 60.0, 400 * DAY_S
 _DOUBT = 2e-4
 """For each hour ahead: how much less shed load counts then. An outage may end early, so storage serves the present."""
 
 
 def plan_from(question: Question) -> Answer | None:
     """The first interval goes by what is measured now, and the rest by the forecasts. None if a solver fails."""
-    outlooks, forecasts, time_s = question
+    outlooks, forecasts, _ = question
     units = {
         bus: [unit for unit in outlook.units if not unit.storage or unit.id in outlook.stored]
         for bus, outlook in sorted(outlooks.items())
     }
     start = _start(question, units)
+    ends_s, limits = _ends_s(question, start), LinearLimits(outlooks)
+    intervals, demands = _intervals(question, units, ends_s, ends_s[0])
+    found = _plan_within(limits, intervals, demands, start)
+    is_open_ended = not forecasts or any(outlook.has_outage for outlook in outlooks.values())
+    if found and found.begins_short and is_open_ended and (end_s := _runs_empty_s(intervals[0], start, found)):
+        intervals, demands = _intervals(question, units, [end_s, *ends_s][:MOST_INTERVALS], ends_s[0])
+        found = _plan_within(limits, intervals, demands, start)
+    return found and Answer(_schedule(intervals, found), _whole(intervals, start, found))
+
+
+def _runs_empty_s(first: Interval, start: Start, found: Plan) -> float | None:
+    """When a store would be empty at full power, if the plan holds it back so that it lasts the interval.
+
+    The need may end sooner than that, so the interval is cut there and the store serves the present.
+    """
+    times_s = []
+    for unit in first.units:
+        if unit.storage and 0 < (p_mw := found.orders[0][unit.id].p_mw) < (1 - CHANGE) * unit.p_max_mw:
+            left_mwh = start.energy_mwh[unit.id] - unit.storage.min_mwh
+            if unit.storage.drain_mw(p_mw) * first.hours > (1 - CHANGE) * left_mwh > CHANGE * unit.storage.capacity_mwh:
+                lasts_s = HOUR_S * left_mwh / unit.storage.drain_mw(unit.p_max_mw)
+                times_s.append(first.start_s + max(lasts_s, _LEAST_CUT_S))
+    return min((time_s for time_s in times_s if time_s < first.end_s - _LEAST_CUT_S), default=None)
+
+
+def _intervals(
+    question: Question, units: Mapping[str, Sequence[Unit]], ends_s: Sequence[float], measured_until_s: float
+) -> tuple[list[Interval], list[dict[str, float]]]:
+    """Each with its balance, and each bus's demand in it."""
+    outlooks, forecasts, time_s = question
     intervals, demands = [], []
-    for start_s, end_s in pairwise([time_s, *_ends_s(question, start)]):
+    for start_s, end_s in pairwise([time_s, *ends_s]):
         demands_mw, running = {}, []
         for bus, own in units.items():
-            outlook, forecast = outlooks[bus], forecasts.get(bus) if start_s > time_s else None
+            outlook, forecast = outlooks[bus], forecasts.get(bus) if start_s >= measured_until_s else None
             number = forecast.interval_at(start_s) if forecast else 0
             load_mw = forecast.load_mw[number] if forecast and forecast.load_mw else outlook.load_mw
             demands_mw[bus] = outlook.demand_mw + load_mw - outlook.load_mw
@@ -52,8 +82,7 @@ def plan_from(question: Question) -> Answer | None:
         balance = Row({unit.id: 1.0 for unit in running}, sum(demands_mw.values()))
         intervals.append(Interval(start_s, end_s, running, [balance]))
         demands.append(demands_mw)
-    found = _plan_within(LinearLimits(outlooks), intervals, demands, start)
-    return found and Answer(_schedule(intervals, found), _whole(intervals, start, found))
+    return intervals, demands
 
 
 def _plan_within(

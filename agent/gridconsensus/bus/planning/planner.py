@@ -52,6 +52,7 @@ class Planner:
             {} if method.private else {"forecasts": self._forecasts, "outlooks": self._outlooks}
         )
         self._config, self._executor, self._has_graph = config, executor, method.needs_graph
+        self._usual_units = sum(unit.in_service for unit in config.units)
         self._lead: Lead | None = None
         """While this is the bus that plans."""
         self._schedule: Schedule | None = None
@@ -107,11 +108,13 @@ class Planner:
         """A new schedule, orders or links go out under the old revision, or each plan would call for another."""
         told = self._outlooks.own.outlook if self._outlooks.own else None
         units = self.own.described(snapshot, equipment.deliverable_mw)
+        is_cut_off = any(bus not in links.linked for bus in self._config.neighbours)
         keys: dict[str, Any] = {
             "links": None if self._has_graph else links.live,
             "schedule": self.answer and self.answer.schedule,
             "can_plan": self.own.are_planned,
             "insists": self.own.insist(snapshot),
+            "has_outage": len(snapshot.units) < self._usual_units or is_cut_off,
         }
         wiring = _in_force(self._config.wiring, snapshot)
         if (
