@@ -28,6 +28,8 @@ _GOVERNING_S = 8.0
 """More lets others cover a cap before a governor's help counts as a fault, and a unit stuck high go unnoticed."""
 _SMALL = 0.1
 """Of the unit's size. Errors at a smaller output are judged as if it were this, and say nothing about the gain."""
+_NOTHING_MW = 1e-9
+"""Less is rounding, from which a unit that has only ever idled would seem stuck."""
 
 
 class Follower:
@@ -135,6 +137,9 @@ class Follower:
             self.lose_sight()
             return
         if self._hold is None:
+            if max(abs(output_mw), *map(abs, self._envelope_mw)) < _NOTHING_MW:
+                self.cover_mw, self.wants_readings = 0.0, False
+                return
             if meter.governor_mw is None and self._may_be_governing(now, output_mw):
                 self.cover_mw = 0.0
                 return
