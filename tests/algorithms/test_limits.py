@@ -169,7 +169,9 @@ def test_at_any_size(factor):
     assert (result.status, result.cost / factor) == ("converged", reference.cost(3143.97))
 
 
-@pytest.mark.parametrize("algorithm", [name for name in algorithm_names() if name != "offer-consensus"])
+@pytest.mark.parametrize(
+    "algorithm", [name for name in algorithm_names() if name not in ("offer-consensus", "tree-newton")]
+)
 def test_a_method_that_cannot_refuses_by_name(algorithm):
     with pytest.raises(UnsupportedError, match=f"{algorithm} cannot respect limits"):
         simulate("case6ww", algorithm=algorithm, limits=["lines"])

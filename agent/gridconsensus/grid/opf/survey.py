@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
+from gridconsensus.grid.fields import LARGEST_NUMBER
 from gridconsensus.grid.units import Unit
 
 _WIDEST_UNIT = 100
@@ -70,4 +71,5 @@ class Survey(NamedTuple):
     def scale(self) -> Scale:
         is_voltage_held, _, slack_bus = self.slack
         price = self.prices / self.movable_units if self.prices else 1.0
-        return Scale(self.size_mw, self.buses, price, slack_bus, is_voltage_held)
+        size_mw, price = (min(max(figure, 1 / LARGEST_NUMBER), LARGEST_NUMBER) for figure in (self.size_mw, price))
+        return Scale(size_mw, self.buses, price, slack_bus, is_voltage_held)
