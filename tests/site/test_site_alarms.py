@@ -3,6 +3,7 @@ import math
 
 import pytest
 
+from gridconsensus.observe.report.site import _spells
 from gridconsensus.runtime.virtual import PLANT
 from sites import NO_BATTERY, seconds_until, settled
 
@@ -57,3 +58,8 @@ def test_dispatch_goes_on_with_the_monitor_dead():
     site.weather.sun_kw = 0
     site.advance(15)
     assert site.output_kw["grid"] == pytest.approx(50, abs=0.5) and site.output_kw["diesel"] > 8
+
+
+def test_an_alarm_that_opens_again_after_the_recorders_restart_is_two_spells():
+    rows = [(10, "a", True, "text"), (20, "", False, ""), (30, "a", True, "text"), (40, "a", False, "text")]
+    assert _spells(rows) == [(10, 20, "text"), (30, 40, "text")]

@@ -145,7 +145,8 @@ def _spells(changes: Iterable[tuple[float, str, bool, str]]) -> list[Spell]:
             doubted = dict.fromkeys(places, time_s) | doubted
             continue
         if key in doubted and (doubted_s := doubted.pop(key)) < time_s and is_open:
-            spells[places[key]] = spells[places.pop(key)]._replace(until_s=doubted_s)
+            place = places.pop(key)
+            spells[place] = spells[place]._replace(until_s=doubted_s)
         if is_open and key not in places:
             places[key] = len(spells)
             spells.append(Spell(time_s, None, text))
