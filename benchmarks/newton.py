@@ -3,7 +3,7 @@
 python benchmarks/newton.py pglib [CASE ...]     the agents, by default on the 60 cases of up to 600 buses
 python benchmarks/newton.py large                `solve` on the typical cases from there to 3,120 buses
 python benchmarks/newton.py pypower              `solve` beside PYPOWER's `runopf`
-python benchmarks/newton.py steps                Newton steps after a load step of 3%
+python benchmarks/newton.py steps                Newton steps after 3% more load, and then 3% less
 python benchmarks/newton.py wrong-data           every r and x off by up to 20%
 python benchmarks/newton.py feeder               the sunny feeder, with and without noise
 python benchmarks/newton.py processes            one process for each of 118 buses
@@ -119,10 +119,9 @@ def pypower(names: list[str]) -> None:
 
 def steps(names: list[str]) -> None:
     for name in names or typical(1, 118):
-        found = []
-        for factor in (0.97, 1.03):
-            world = VirtualGrid(full_problem(name), watchers=[counter := StepCounter()])
-            world.settle()
+        found, world = [], VirtualGrid(full_problem(name), watchers=[counter := StepCounter()])
+        world.settle()
+        for factor in (1.03, 0.97):
             before = counter.steps
             world.inject(Event(do="scale-load", factor=factor))
             found.append(f"×{factor}: {world.settle().phase.status} in {counter.steps - before:2} steps")
