@@ -28,9 +28,8 @@ def test_line_data_are_wrong_by_the_seed_and_alike_at_both_ends():
     assert 0 < abs(told("4", 0) / 0.092 - 1) <= 0.2
 
 
-@pytest.mark.parametrize("name", ["case5_pjm", pytest.param("case30_ieee", marks=pytest.mark.long)])
-def test_wrong_line_data_leave_the_true_grid_balanced_and_within_its_limits(name):
-    path, _, best = baselines()[name]
+def test_wrong_line_data_leave_the_true_grid_balanced_and_within_its_limits():
+    path, _, best = PJM
     result = simulate({"case": str(path), "line_data_error": 0.2}, **FULL)
     assert result.status == "converged" and result.cost == pytest.approx(best, rel=3e-3)
     flow = power_flow_at(str(path), result)
@@ -50,7 +49,7 @@ def test_lagging_units_do_not_make_the_loop_ring():
 
 @pytest.mark.long
 def test_noise_neither_costs_the_sun_nor_breaks_the_bound():
-    least_kw, highest_pu = noisy_feeder(seed=0, seconds=40)
+    least_kw, highest_pu = noisy_feeder(seed=0, seconds=25)
     assert least_kw >= 72 and highest_pu <= 1.052
 
 

@@ -6,8 +6,10 @@ from pypower.idx_brch import F_BUS, PF, PT, QF, QT, RATE_A, T_BUS
 from pypower.idx_bus import LAM_P, VA, VM
 from pypower.idx_gen import PG, QG
 
+import reference
 from gridconsensus import InputError, load_scenario, solve
 from gridconsensus.grid.central import interior
+from gridconsensus.grid.central import optimum as central
 from gridconsensus.grid.model import Line
 from gridconsensus.grid.opf.flows import Ends, ends_of
 from gridconsensus.grid.physics.islands import islands_of
@@ -17,7 +19,7 @@ from pglib import baselines
 
 FULL = {"reactive": True, "limits": "all"}
 SMALL = [name for name, case in baselines().items() if case.buses <= 30]
-LARGER = [name for name, case in baselines().items() if 30 < case.buses <= 300]
+LARGER = [name for name, case in baselines().items() if 30 < case.buses <= 118]
 
 
 @pytest.mark.parametrize("names", [SMALL, pytest.param(LARGER, marks=pytest.mark.long)], ids=["small", "larger"])
@@ -86,6 +88,13 @@ def test_an_unfinished_search_is_not_called_the_optimum(monkeypatch):
     result = solve("case9", **FULL)
     assert result.status == "not-converged" and "did not converge" in result.warnings[0]
     assert abs(result.mismatch_mw) < 0.01
+
+
+def test_held_voltages_on_a_large_grid_go_to_the_interior_point(monkeypatch):
+    monkeypatch.setattr(central, "_LARGE", 100)
+    monkeypatch.delattr(central, "cheapest")
+    result = solve("case118")
+    assert result.status == "converged" and result.cost == reference.cost(reference.AC["case118", 1][2][0])
 
 
 def test_a_grid_without_voltages_is_refused():

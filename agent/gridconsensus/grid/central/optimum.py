@@ -19,6 +19,8 @@ from gridconsensus.grid.physics.troubles import can_balance, troubles, unmet_mw
 from gridconsensus.grid.shedding import with_shed_loads
 
 _MOST_PASSES = 5
+_LARGE = 3000
+"""Buses. Beyond that, a search over active power can take minutes to stop short, so the interior point goes first."""
 _NOT_CONVERGED = (
     "Newton's method did not converge, so this is the cheapest dispatch of active power alone, with no limits"
 )
@@ -78,8 +80,11 @@ def _optimise(island: Island, limits: Limits | None) -> _IslandOptimum:
         return _by_active_power(island, limits)
     if island.reactive or (limits and "angles" in limits.kinds):
         return _by_interior_point(island, limits) or _IslandOptimum(cheapest(island)[0], _NOT_CONVERGED)
+    is_large = len(island.buses) > _LARGE and bool(island.units)
+    if is_large and (found := _by_interior_point(island, limits)) and not unmet_mw(island, found.point.flow):
+        return found
     found = _by_active_power(island, limits)
-    if found.doubt and not unmet_mw(island, found.point.flow):
+    if found.doubt and not is_large and not unmet_mw(island, found.point.flow):
         return _by_interior_point(island, limits) or found
     return found
 
