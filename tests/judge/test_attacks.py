@@ -28,8 +28,8 @@ def test_without_the_defence_a_false_load_leaves_as_much_imbalance_and_no_name(a
 
 @pytest.mark.parametrize(
     "keys",
-    [{}, {"algorithm": "tree-clearing"}, {"meters": {"noise": 0.005, "interval_s": 0.5}}],
-    ids=["default", "tree-clearing", "noisy"],
+    [{}, {"algorithm": "event-triggered"}, {"meters": {"noise": 0.005, "interval_s": 0.5}}],
+    ids=["default", "no-mismatch", "noisy"],
 )
 def test_a_false_load_is_named_and_three_governors_make_up_for_it_together(keys):
     result = simulate(attacked("false-load", size=20, when={"from": 5}, **keys), timeout=35)

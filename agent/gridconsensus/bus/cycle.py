@@ -87,7 +87,7 @@ class Cycle:
         self.claim_mw = told.demand_mw, view.demand_mw - self.estimator.metered_mw + assumed_mw
         commands = self.equipment.actuate(now, step if links.whole else Step(), self.setpoints.sent_at)
         needs_flows = (estimate.counts_flows or self._algorithm.models_lines) if links.whole else None
-        self._command(commands, needs_flows, step.wants_measurement)
+        self._command(commands, needs_flows, step.wants_measurement or self.estimator.wants_reading(step))
         return self._conclude(now, snapshot, view, step, plan.is_pending or (links.whole and self.equipment.is_ramping))
 
     def read(self, now: float, snapshot: Snapshot) -> bool:

@@ -86,6 +86,9 @@ class Estimator:
         )
         return self.estimate
 
+    def wants_reading(self, dispatch: Step) -> bool:
+        return self._unmetered.wants_reading(dispatch)
+
     @property
     def metered_mw(self) -> float:
         return self._load.value + self._network_share.value

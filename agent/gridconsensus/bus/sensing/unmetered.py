@@ -30,6 +30,7 @@ class Unmetered:
         self.demand_mw = 0.0
         self.is_watching = False
         """An answer may prove to last, so more readings are wanted."""
+        self._is_answered = False
         self._answers: deque[tuple[float, float]] = deque()
         self._noise = Noise()
         self._largest_mw, self._deaf_until = 0.0, -math.inf
@@ -48,7 +49,8 @@ class Unmetered:
         # A limit may stand for "unlimited".
         least_mw = max(_LEAST, _LEAST_PER_NOISE * noise) * min(size_mw, 20 * self._largest_mw)
         is_unexplained = _is_unexplained(answer_mw, dispatch)
-        self.is_watching = is_unexplained and abs(answer_mw) > least_mw
+        self._is_answered = abs(answer_mw) > least_mw
+        self.is_watching = is_unexplained and self._is_answered
         if now < self._deaf_until or not (self.is_watching or (size_mw and not snapshot.meter.exact)):
             self._answers.clear()
         elif is_unexplained:
@@ -63,6 +65,11 @@ class Unmetered:
         if now >= self._due_at:
             self.demand_mw, self._deaf_until = self.demand_mw + self._found_mw, now + _ANSWER_S
             self._found_mw, self._due_at = 0.0, math.inf
+
+    def wants_reading(self, dispatch: Step) -> bool:
+        """An ideal meter does not speak again just because a method that gives no mismatch has come to rest."""
+        has_rested = dispatch.mismatch_mw is None and dispatch.steady and not dispatch.warning
+        return has_rested and self._is_answered and not self.is_watching
 
     def _lasting(self, now: float, span_s: float) -> float:
         """The mean answer if it has held steady for this long, and else 0."""
