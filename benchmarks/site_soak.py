@@ -53,7 +53,7 @@ class Stack:
         """Those that are not running."""
         with self._log.open("a") as log:
             for name in self._commands.keys() - self.running.keys():
-                self.running[name] = psutil.Popen(self._commands[name], stdout=log, stderr=log)
+                self.running[name] = psutil.Popen(self._commands[name], stdout=log, stderr=log, start_new_session=True)
 
     def kill(self, *names: str) -> None:
         for name in names or list(self.running):
@@ -112,6 +112,10 @@ class Witness:
         could_stop = now < self._heard_at["barn"] + 1.5 and output_kw["battery"] < -METER_ERROR_KW
         if output_kw["grid"] > IMPORT_LIMIT_KW + METER_ERROR_KW and (could_start or could_stop):
             self._broken_since = self._broken_since or now
+            if now > self._broken_since + MOST_BROKEN_S:
+                alive = [bus for bus, at in self._heard_at.items() if now < at + 1.5]
+                outputs = ", ".join(f"{unit} {kw:.1f} kW" for unit, kw in output_kw.items())
+                print(f"broken for {now - self._broken_since:.1f} s: {outputs}; heard {' '.join(alive)}", flush=True)
         elif self._broken_since:
             self.broken_s.append(now - self._broken_since)
             self._broken_since = None
