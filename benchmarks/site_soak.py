@@ -23,6 +23,7 @@ import psutil
 from paho.mqtt.enums import CallbackAPIVersion
 
 from gridconsensus.runtime.mqtt.brokers import free_port
+from gridconsensus.runtime.processes.loop import end_on_signals
 
 EXAMPLE = Path(__file__).parents[1] / "examples/site"
 IMPORT_LIMIT_KW, DIESEL_KW, METER_ERROR_KW = 50.0, 20.0, 0.5
@@ -121,6 +122,12 @@ class Witness:
             self._broken_since = None
 
 
+def weather(random: Random) -> dict[str, object]:
+    """In steps. On the fast clock a day's smooth swing would be a ramp of kilowatts a second, which no site has."""
+    loads_kw = {"gate": 2, "shop": random.uniform(15, 40), "barn": random.uniform(5, 10), "field": 1}
+    return {"load_kw": loads_kw, "hidden_kw": random.choice((0, 10, 20)), "sun_kw": random.choice((0, 0, 15, 80))}
+
+
 def play(stack: Stack, witness: Witness, seconds: float, random: Random) -> tuple[int, dict[str, list[float]]]:
     """Return the number of kills, and each process's memory through the half in which it is spared."""
     began, kills, samples = time.monotonic(), 0, defaultdict(list)
@@ -128,7 +135,7 @@ def play(stack: Stack, witness: Witness, seconds: float, random: Random) -> tupl
         witness.next_cap_kw = random.randrange(30, 70)
         override = {"do": "set-unit", "unit": "pv", "p_max_kw": witness.next_cap_kw}
         witness.client.publish("grid/main/plant/command", json.dumps(override))
-        witness.client.publish("stand-in", json.dumps({"hidden_kw": random.choice((0, 10, 20))}))
+        witness.client.publish("stand-in", json.dumps(weather(random)))
         time.sleep(random.uniform(0.3, 0.5) * _CALM_S)
         stack.kill(random.choice(_VICTIMS[half]))
         kills += 1
@@ -152,6 +159,7 @@ def main() -> None:
         folder.mkdir(exist_ok=True)
         stack, witness = Stack(folder, port, asked.speed), Witness(port)
         ending.callback(stack.kill)
+        end_on_signals()
         stack.start()
         while not (witness.is_whole() and witness.dates):
             time.sleep(0.2)

@@ -87,8 +87,8 @@ def test_units_whose_meters_fall_silent_in_a_transient_stop_asking_every_period(
     world.kill(PLANT)
     world.advance(5)
     wire.messages.clear()
-    world.advance(1)
-    assert 5 < sum(setpoint.poll for setpoint in wire.messages) < 20
+    world.advance(3)
+    assert 2 < sum(setpoint.poll for setpoint in wire.messages) < 8
     world.start(PLANT)
     rest(world)
     assert_optimal(world)
