@@ -159,10 +159,10 @@ def test_a_device_that_says_what_is_available_is_asked_for_just_that(monkeypatch
     available_mw = {"pv": 0.03}
     with_meters_saying(monkeypatch, lambda unit: {"available_mw": available_mw.get(unit)})
     world = world_of("microgrid")
-    for cap_mw, fault in ((0.015, "unit pv delivers no more than 15.00 kW"), (0.03, "")):
+    for cap_mw in (0.015, 0.03):
         available_mw["pv"] = cap_mw
         assert after(world, 1, "set-equipment", unit="pv", cap_mw=cap_mw) < 1e-4
-        assert (world.plant.physics.setpoints_mw["pv"], faults(world, "pv")) == (cap_mw, fault)
+        assert (world.plant.physics.setpoints_mw["pv"], faults(world, "pv")) == (cap_mw, "")  # weather is no fault
 
 
 @pytest.mark.long

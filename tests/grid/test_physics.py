@@ -152,7 +152,7 @@ def test_the_central_search_does_not_start_from_twice_the_load():
 
 def test_frequency_follows_its_differential_equation():
     frequency = Frequency(50)
-    frequency.imbalance = 0.1
+    frequency.drive(0.1)
     exact = solve_ivp(
         lambda _, x: [(x[1] - 0.1 - x[0]) / 7, (-20 * x[0] - x[1]) / 0.5], (0, 1.3), [0, 0], rtol=1e-9, atol=1e-12
     )

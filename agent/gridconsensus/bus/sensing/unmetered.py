@@ -66,6 +66,11 @@ class Unmetered:
             self.demand_mw, self._deaf_until = self.demand_mw + self._found_mw, now + _ANSWER_S
             self._found_mw, self._due_at = 0.0, math.inf
 
+    def note_step(self, dispatch: Step, is_exact: bool) -> None:
+        """Only noise keeps a dispatch at work for good. Without it, work means that power may yet be on its way."""
+        if is_exact and (dispatch.waves or not dispatch.steady):
+            self._answers.clear()
+
     def wants_reading(self, dispatch: Step) -> bool:
         """An ideal meter does not speak again just because a method that gives no mismatch has come to rest."""
         has_rested = dispatch.mismatch_mw is None and dispatch.steady and not dispatch.warning
