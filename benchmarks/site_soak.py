@@ -83,7 +83,11 @@ class Witness:
         self._capped_at = 0.0
         self.client = client = mqtt.Client(CallbackAPIVersion.VERSION2)
         topics = ["stand-in/truth", "grid/main/bus/+/setpoint", "grid/main/plant/event", "grid/main/plant/conditions"]
-        client.on_connect = lambda *_: client.subscribe([(topic, 0) for topic in topics])
+
+        def subscribe(*_: object) -> None:
+            client.subscribe([(topic, 0) for topic in topics])
+
+        client.on_connect = subscribe
         client.on_message = lambda _client, _data, message: self._hear(message.topic, json.loads(message.payload))
         client.reconnect_delay_set(1, 1)
         client.connect_async("127.0.0.1", port)

@@ -89,3 +89,10 @@ def test_the_optimum_counts_with_a_modelled_cap_and_not_with_what_an_agent_has_f
     assert (
         world.plant.reports["2"].deliverable_mw["2"][1] != 45 == world.plant.conditions.running_grid().units[1].p_max_mw
     )
+
+
+def test_an_imbalance_from_before_the_first_dispatch_is_not_taken_for_unseen_demand():
+    world = VirtualGrid(load_scenario("case6ww"))
+    world.kill("4")  # so the others wait for it, and hold their setpoints
+    world.advance(world.configs["1"].timing.startup_s + 3)
+    assert abs(world.plant.totals.mismatch_mw) < 0.01

@@ -87,13 +87,14 @@ class Cycle:
         self.claim_mw = told.demand_mw, view.demand_mw - self.estimator.metered_mw + assumed_mw
         commands = self.equipment.actuate(now, step if links.whole else Step(), self.setpoints.sent_at)
         needs_flows = (estimate.counts_flows or self._algorithm.models_lines) if links.whole else None
-        self._command(commands, needs_flows, step.wants_measurement or self.estimator.wants_reading(step))
+        is_watching = self.estimator.follow(step if links.whole else None, snapshot)
+        self._command(commands, needs_flows, step.wants_measurement or is_watching)
         return self._conclude(now, snapshot, view, step, plan.is_pending or (links.whole and self.equipment.is_ramping))
 
     def read(self, now: float, snapshot: Snapshot) -> bool:
         """Feed a new snapshot to the filters of each stage; return whether a pass has anything to answer."""
         last, before, self._snapshot = self._snapshot, self.estimator.estimate, snapshot
-        estimate = self.estimator.read(now, snapshot, self.setpoints.shed_mw, self.outcome.step)
+        estimate = self.estimator.read(now, snapshot, self.setpoints.shed_mw)
         is_own = snapshot.meter is not last.meter or self._decided_on is None
         has_strayed = is_own and self.planner.read(now, snapshot)
         units = self._offers(now, snapshot)

@@ -190,7 +190,9 @@ class Conditions(Message):
         )
         for unit in grid.units:
             if unit.id in self.deliverable_mw:
-                unit = unit.within(*self.deliverable_mw[unit.id])
+                reach = unit.within(*self.deliverable_mw[unit.id])
+                is_narrowed = any(event.unit == unit.id for event in self.overrides.get(unit.bus, ()))
+                unit = unit.within(reach.clip(unit.p_min_mw), reach.clip(unit.p_max_mw)) if is_narrowed else reach
             elif unit.id in self.behaviours:
                 unit = unit.within(*self.behaviours[unit.id].reach_mw(unit))
             units.append(

@@ -245,7 +245,8 @@ class VirtualGrid:
     def _wake(self, node: _Node) -> None:
         # A little late, as real timers are; rounding then cannot leave a deadline just out of reach.
         due = node.born + node.machine.deadline
-        if (due := (due if due > self.now else self.now) + 1e-7) < node.alarms[-1]:
+        due = (due if due > self.now else self.now) + 1e-7
+        if due < node.alarms[-1]:
             node.alarms.append(due)
             heappush(self._queue, (due, next(self._order), partial(self._tick, node)))
 

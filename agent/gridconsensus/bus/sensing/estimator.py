@@ -49,7 +49,7 @@ class Estimator:
         self._swing = SwingFilter()
         self._last: Snapshot | None = None
 
-    def read(self, now: float, snapshot: Snapshot, shed_mw: float, dispatch: Step) -> Estimate:
+    def read(self, now: float, snapshot: Snapshot, shed_mw: float) -> Estimate:
         """Filters need every reading, however seldom the bus steps. `shed_mw` is what it last asked to be shed."""
         last, meter, network, self._last = self._last, snapshot.meter, snapshot.network, snapshot
         if last is None or meter is not last.meter:
@@ -58,7 +58,7 @@ class Estimator:
                 if meter.load_mvar is not None:
                     self._load_mvar.take(meter.load_mvar, meter.exact)
             if self._heeds_governors and (snapshot.units or snapshot.out):
-                self._unmetered.read(now, snapshot, dispatch, self.estimate.noise)
+                self._unmetered.read(now, snapshot, self.estimate.noise)
         share_mw, counts_flows = self._share_of_network(snapshot)
         is_damped = False
         if last is None or network is not last.network:
@@ -86,8 +86,9 @@ class Estimator:
         )
         return self.estimate
 
-    def wants_reading(self, dispatch: Step) -> bool:
-        return self._unmetered.wants_reading(dispatch)
+    def follow(self, dispatch: Step | None, snapshot: Snapshot) -> bool:
+        """Take each step, or None while its setpoints are held; return whether a reading is wanted."""
+        return self._unmetered.follow(dispatch, snapshot.meter.exact)
 
     @property
     def metered_mw(self) -> float:

@@ -23,6 +23,7 @@ _STEADY = 0.15
 """The two halves of that time agree to this share. A lag of three seconds falls by twice as much in one."""
 _LEAST, _LEAST_PER_NOISE = 1e-4, 0.05
 """Of the governing units' size. Less leaves a smaller imbalance, and keeps a grid talking."""
+_AT_WORK = Step(steady=False)
 
 
 class Unmetered:
@@ -31,12 +32,13 @@ class Unmetered:
         self.is_watching = False
         """An answer may prove to last, so more readings are wanted."""
         self._is_answered = False
+        self._dispatch = _AT_WORK
         self._answers: deque[tuple[float, float]] = deque()
         self._noise = Noise()
         self._largest_mw, self._deaf_until = 0.0, -math.inf
         self._found_mw, self._due_at = 0.0, math.inf
 
-    def read(self, now: float, snapshot: Snapshot, dispatch: Step, noise: float) -> None:
+    def read(self, now: float, snapshot: Snapshot, noise: float) -> None:
         """`noise` is that of the bus's other meters, as a share of a reading."""
         meters, answer_mw, size_mw, excess_mw = snapshot.meter.units, 0.0, 0.0, 0.0
         for unit in (*snapshot.units, *snapshot.out):
@@ -48,7 +50,7 @@ class Unmetered:
             self._noise.take(answer_mw)
         # A limit may stand for "unlimited".
         least_mw = max(_LEAST, _LEAST_PER_NOISE * noise) * min(size_mw, 20 * self._largest_mw)
-        is_unexplained = _is_unexplained(answer_mw, dispatch)
+        is_unexplained = _is_unexplained(answer_mw, self._dispatch)
         self._is_answered = abs(answer_mw) > least_mw
         self.is_watching = is_unexplained and self._is_answered
         if now < self._deaf_until or not (self.is_watching or (size_mw and not snapshot.meter.exact)):
@@ -66,13 +68,12 @@ class Unmetered:
             self.demand_mw, self._deaf_until = self.demand_mw + self._found_mw, now + _ANSWER_S
             self._found_mw, self._due_at = 0.0, math.inf
 
-    def note_step(self, dispatch: Step, is_exact: bool) -> None:
-        """Only noise keeps a dispatch at work for good. Without it, work means that power may yet be on its way."""
-        if is_exact and (dispatch.waves or not dispatch.steady):
+    def follow(self, dispatch: Step | None, is_exact: bool) -> bool:
+        """Take each step, or None while its setpoints are held; return whether a reading is wanted."""
+        self._dispatch = dispatch = dispatch or _AT_WORK
+        if is_exact and (dispatch.waves or not dispatch.steady):  # only noise keeps a dispatch at work for good
             self._answers.clear()
-
-    def wants_reading(self, dispatch: Step) -> bool:
-        """An ideal meter does not speak again just because a method that gives no mismatch has come to rest."""
+        # An ideal meter does not speak again just because a method that gives no mismatch has come to rest.
         has_rested = dispatch.mismatch_mw is None and dispatch.steady and not dispatch.warning
         return has_rested and self._is_answered and not self.is_watching
 
