@@ -27,7 +27,8 @@ def test_the_table_gives_a_reason_for_each_method_left_out():
     done = cli("compare", "guo-6")
     assert done.returncode == 0
     rows = [line.split()[0] for line in done.stdout.splitlines() if "converged" in line]
-    assert rows == ["offer-consensus", "tree-clearing", "projected-gradient"] and "tree-clearing took" in done.stdout
+    assert rows == ["offer-consensus", "tree-clearing", "tree-newton", "projected-gradient"]
+    assert "tree-clearing took" in done.stdout
     for method in ("lambda-consensus", "event-triggered", "optimal-control"):
         assert f"Left out: {method} cannot dispatch unit 4 at bus 4: its cost is not quadratic" in done.stdout
 

@@ -90,9 +90,9 @@ def test_a_grid_of_any_size_keeps_its_digits_and_its_unit(load_mw, prefix):
 
 def test_a_stuck_unit_is_told_once_and_marked_at_its_bus():
     watched = Watched(without_events("microgrid"))
-    watched.play({"do": "set-equipment", "unit": "pv", "cap_kw": 4})
-    assert watched.said("warning").count("unit pv delivers no more than 4.00 kW") == 1
-    assert [bus for bus, live in next(watched.frames())["live"]["buses"].items() if "faults" in live] == ["pv"]
+    watched.play({"do": "set-equipment", "unit": "diesel", "cap_kw": 4})
+    assert watched.said("warning").count("unit diesel delivers no more than 4.00 kW") == 1
+    assert [bus for bus, live in next(watched.frames())["live"]["buses"].items() if "faults" in live] == ["diesel"]
 
 
 def test_a_partition_is_told_until_it_heals():
@@ -171,8 +171,11 @@ def test_the_last_digits_of_a_resting_grid_are_no_activity():
     watched = Watched("demo")
     watched.grid.play()
     rested_s = watched.grid.now
-    watched.grid.advance(130)
-    watched.view.sample()
+    watched.grid.advance(2)
+    stirred = {unit: 1.00001 * p_mw for unit, p_mw in watched.view.state.setpoints_mw.items()}
+    watched.view.history.add(
+        watched.grid.now, watched.view.state.model_copy(update={"setpoints_mw": stirred}), {}, None
+    )
     later = [sample for sample in watched.view.history.samples if sample["t"] > rested_s + 1]
     assert later and all(sample.get("resting") for sample in later)
 

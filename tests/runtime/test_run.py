@@ -135,7 +135,7 @@ def test_an_agent_subscribes_only_to_its_neighbours_and_its_own_bus(logging_mosq
     neighbours = load_scenario("case14").grid.neighbours()
     assert sorted(bus for _, bus in agents) == sorted(neighbours)
     for client, bus in agents:
-        own = {f"grid/main/bus/{bus}/{kind}" for kind in ("measurement", "lines", "status")}
+        own = {f"grid/main/bus/{bus}/{kind}" for kind in ("measurement", "lines", "status", "command", "feed")}
         theirs = {f"grid/main/bus/{other}/{kind}" for other in neighbours[bus] for kind in ("state", "status")}
         assert subscriptions[client] == own | theirs
 

@@ -248,7 +248,7 @@ class VirtualGrid:
         due = (due if due > self.now else self.now) + 1e-7
         if due < node.alarms[-1]:
             node.alarms.append(due)
-            heappush(self._queue, (due, next(self._order), partial(self._tick, node)))
+            self._at(due, partial(self._tick, node))
 
     def _tick(self, node: _Node) -> None:
         node.alarms.pop()
