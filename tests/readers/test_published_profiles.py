@@ -321,7 +321,7 @@ def test_what_is_unclear_is_named_with_the_key_that_settles_it(demands, text, ke
     ],
 )
 def test_columns_of_units_become_events(timeline, text, keys):
-    events, starts_s, end_s, _ = timeline(text, **keys)
+    events, starts_s, end_s, *_ = timeline(text, **keys)
     assert [(event.at, event.do, event.unit, event.settings) for event in events] == [
         (0, "set-unit", "1", {"p_max_mw": 150, "c1": 12}),
         (0, "set-unit", "2", {"sell_price": -3}),
