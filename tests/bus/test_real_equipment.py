@@ -247,5 +247,5 @@ def test_outside_equipment_with_noisy_meters_ends_a_phase_and_its_cloud_is_cover
         until(ended)
         assert ended()["status"] == "converged"
         rig.cap("pv", 0.015)
-        until(lambda: any("unit pv delivers no more than 1" in warning for warning in ended()["warnings"]))
+        until(lambda: any(unit["id"] == "pv" and unit["p_mw"] < 0.016 for unit in ended()["units"]))
         assert ended()["status"] == "converged" and rig.outputs_mw()["grid"] > 0.045

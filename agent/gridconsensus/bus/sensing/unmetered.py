@@ -55,12 +55,12 @@ class Unmetered:
         self.is_watching = is_unexplained and self._is_answered
         if now < self._deaf_until or not (self.is_watching or (size_mw and not snapshot.meter.exact)):
             self._answers.clear()
-        elif is_unexplained:
+        else:
             self._answers.append((now, answer_mw))
             is_urgent = snapshot.is_real and abs(excess_mw) > max(least_mw, 2 * self._noise.deviation)
             is_urgent &= excess_mw * answer_mw > 0
             lasting_mw = self._lasting(now, _LASTING_BEYOND_A_LIMIT_S if is_urgent else _LASTING_S)
-            if abs(lasting_mw) > least_mw and (is_urgent or not self._found_mw):
+            if is_unexplained and abs(lasting_mw) > least_mw and (is_urgent or not self._found_mw):
                 interval_s = (now - self._answers[0][0]) / (len(self._answers) - 1)
                 self._found_mw, self._due_at = lasting_mw, now + (0.0 if is_urgent else _READINGS_OF_GRACE * interval_s)
         self.is_watching |= bool(self._found_mw)
@@ -90,6 +90,8 @@ class Unmetered:
         earlier_mw, later_mw = fmean(recent[:half]), fmean(recent[half:])
         error_mw = self._noise.deviation / math.sqrt(half)
         is_steady = abs(later_mw - earlier_mw) <= _STEADY * abs(later_mw) + 2 * error_mw
+        # A transient that began within the first half can have the mean of its own tail.
+        is_steady &= all(abs(each - later_mw) <= abs(later_mw) / 2 + 4 * self._noise.deviation for each in recent)
         return later_mw if is_steady and min(abs(earlier_mw), abs(later_mw)) > 2 * error_mw else 0.0
 
 
