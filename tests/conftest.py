@@ -1,5 +1,7 @@
+import gc
 import os
 import signal
+from collections import defaultdict
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
@@ -64,6 +66,27 @@ def write(tmp_path):
     return write
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest test goes first, so that the others run beside it and not after it."""
-    items.sort(key=lambda item: item.name != "test_study_5_on_300_buses")
+    """Sorts the cases of a test with `sample` into quick ones, long ones and studies."""
+    sampled = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sample"):
+            sampled[item.function].append(item)
+    for cases in sampled.values():
+        counts = cases[0].get_closest_marker("sample").kwargs
+        in_ci = spread(cases, counts.get("in_ci", len(cases)))
+        light = [case for case in in_ci if not case.get_closest_marker("long")]
+        quick = spread(light, counts.get("quick", len(light)))
+        for case in cases:
+            if case not in quick:
+                case.add_marker("long" if case in in_ci else "study")
+
+
+def spread(cases, count):
+    return [cases[number * len(cases) // count] for number in range(count)] if count < len(cases) else cases
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or the collector would keep walking all that the tests have imported
+    gc.set_threshold(10_000)

@@ -86,6 +86,7 @@ def imports_of(path):
     return found
 
 
+@pytest.mark.long
 def test_no_modules_import_each_other_in_a_circle():
     named = {
         ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__"): imports_of(path)
@@ -97,6 +98,7 @@ def test_no_modules_import_each_other_in_a_circle():
     TopologicalSorter(imports).prepare()  # raises CycleError, which lists the circle
 
 
+@pytest.mark.sample(quick=12)
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way_and_the_machines_do_no_input_or_output(layer):
     paths = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]

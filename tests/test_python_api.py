@@ -103,6 +103,7 @@ def test_figures_and_tables_suit_the_size_of_the_grid(result):
         small.plot("bus-count")
 
 
+@pytest.mark.long
 def test_compare():
     comparison = gridconsensus.compare(case9(), algorithms=["offer-consensus", "lambda-consensus"])
     alone = gridconsensus.simulate("case9", algorithm="lambda-consensus")

@@ -63,6 +63,7 @@ def test_a_scenario_and_its_profile_mean_what_they_did(folder):
         assert_keeps(load_scenario(path).model_dump(mode="json"), stored)
 
 
+@pytest.mark.long
 def test_a_recorded_scenario_plays_again_to_the_same_result():
     recorded = json.loads((DATA / "recording/summary.json").read_bytes())["phases"]
     for phase, before in zip(simulate(DATA / "recording/scenario.json").phases, recorded, strict=True):
@@ -70,6 +71,7 @@ def test_a_recorded_scenario_plays_again_to_the_same_result():
         assert_keeps(phase.model_dump(), {key: before[key] for key in keys})
 
 
+@pytest.mark.long
 def test_a_recording_gives_a_report(tmp_path):
     done = cli("report", DATA / "recording", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
@@ -77,6 +79,7 @@ def test_a_recording_gives_a_report(tmp_path):
     assert "trip unit steps" in page.read_text("utf-8") and "2735.9" in page.read_text("utf-8").replace(",", "")
 
 
+@pytest.mark.long
 def test_a_recording_with_storage_and_limits_gives_a_report(tmp_path):
     done = cli("report", SECOND / "recording", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
@@ -114,6 +117,7 @@ def test_an_agent_configuration_joins_a_grid():
     assert_optimal(world)
 
 
+@pytest.mark.long
 def test_a_program_and_its_plug_in_method_print_what_they_did():
     done = subprocess.run([sys.executable, "-B", "program.py"], cwd=DATA, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr

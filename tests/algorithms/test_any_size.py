@@ -28,6 +28,7 @@ events = [{do="scale-load", factor=1.2}]
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("algorithm", algorithm_names())
 def test_every_method_gives_the_same_answer_as_quickly_at_any_size(algorithm):
     scenario = load_scenario("case6ww").model_copy(update={"events": (Event(do="scale-load", factor=1.2),)})
@@ -68,6 +69,7 @@ def test_power_is_worded_to_suit_the_grid(size_mw, text):
     assert PowerScale.suited_to(size_mw).text(size_mw / 2) == text
 
 
+@pytest.mark.sample(quick=15)
 @pytest.mark.parametrize("algorithm", algorithm_names())
 @pytest.mark.parametrize("seed", range(6))
 def test_no_valid_input_however_wild_gives_an_invalid_message(algorithm, seed):

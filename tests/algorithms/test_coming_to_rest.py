@@ -53,6 +53,7 @@ def test_units_that_only_trade_with_each_other_at_one_bus_come_to_rest():
     assert [unit.p_mw for unit in result.units] == pytest.approx([-1, 1, 10], abs=1e-3)
 
 
+@pytest.mark.sample(quick=3)
 @pytest.mark.parametrize("seed", [*range(8), 14, 86, 102])
 def test_a_slice_of_the_random_scenarios(seed):
     islands, problems = random_scenarios.check(seed)

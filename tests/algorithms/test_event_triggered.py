@@ -55,6 +55,7 @@ def test_the_graph_has_the_papers_eigenvalues():
     assert (eigenvalues[0], eigenvalues[-1]) == pytest.approx((0.753, 4.5321), abs=1e-4)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("momentum", [False, True])
 def test_every_output_that_it_sets_is_strictly_inside_the_limits(momentum):
     _, wire = played("li-allocation", momentum=momentum)
@@ -117,6 +118,7 @@ def test_triggering_sends_a_smaller_share_of_the_periodic_messages_than_in_the_p
     assert sent < 0.0654 * sent_periodically
 
 
+@pytest.mark.long
 def test_a_smaller_rho_lets_the_self_trigger_fire_later():
     def prices_sent(rho):
         scenario = load_scenario("li-messages").with_changes(options={"rho": rho})
@@ -133,6 +135,7 @@ def test_momentum_takes_fewer_rounds():
     assert fast.traces[0].effort_to_reach(1e-3)[0] < plain.traces[0].effort_to_reach(1e-3)[0] / 2
 
 
+@pytest.mark.long
 def test_a_unit_joins_and_another_leaves():
     phases = simulate("li-plug-and-play").phases
     assert [[unit.id for unit in phase.units if unit.p_mw == 0] for phase in phases] == [["12"], [], ["6"]]

@@ -10,6 +10,7 @@ NAME = "lambda-consensus"
 WITH_LINEAR_COSTS = ("case24_ieee_rts", reference.PGLIB_118)
 
 
+@pytest.mark.study
 @pytest.mark.long
 def test_study_5_on_300_buses():
     """At its highest load alone, since each phase takes minutes."""
@@ -17,6 +18,7 @@ def test_study_5_on_300_buses():
     reference.check_ac(simulate(scenario, load_scale=1.2), "case300", 1.2, optimal=False)
 
 
+@pytest.mark.sample(quick=1, in_ci=5)
 @pytest.mark.parametrize(
     ("case", "scale"),
     [
@@ -61,6 +63,7 @@ def test_the_ifac_study_holds_unit_1_at_its_minimum_in_the_first_and_third_phase
     assert [phase.units[0].p_mw == 50 for phase in phases] == [True, False, True]
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("name", reference.TABLES_EQUAL_LAMBDA)
 def test_tables_2_and_3(name):
     reference.check_table(simulate(name), reference.TABLES_EQUAL_LAMBDA[name])
@@ -78,6 +81,7 @@ def test_without_the_back_off_the_gain_oscillates_on_case118():
     assert min(swing) < -200 and max(swing) > 200
 
 
+@pytest.mark.long
 def test_a_fixed_gain_sets_the_pace():
     slow, fast = (simulate("case6ww", algorithm=NAME, options={"gain": gain}) for gain in (0.02, 0.2))
     assert slow.cost == reference.cost(fast.cost)
@@ -110,6 +114,7 @@ def test_several_units_share_a_bus_with_a_load(write):
     assert outputs(simulate(path, algorithm=NAME)) == reference.mw([20, 40, 80, 10])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", WITH_LINEAR_COSTS, ids=reference.short_name)
 def test_a_unit_without_a_quadratic_term_is_refused_by_name(case):
     done = cli("simulate", case, "--algorithm", NAME)

@@ -50,6 +50,8 @@ def assert_optimal_within_ratings(world, phase):
     assert [line.price for line in phase.lines] == pytest.approx([line.price for line in best.lines], rel=0.01)
 
 
+@pytest.mark.long
+@pytest.mark.sample(in_ci=9)
 @pytest.mark.parametrize("drop", [0, 0.3])
 @pytest.mark.parametrize(("case", "scale"), SMALL + MEDIUM)
 def test_costs_flows_and_prices_agree_with_runopf(case, scale, drop):
@@ -58,6 +60,7 @@ def test_costs_flows_and_prices_agree_with_runopf(case, scale, drop):
     assert result.rounds <= (6 * diameter(load_scenario(source_of(case)).grid) + 20) * (2 if drop else 1)
 
 
+@pytest.mark.sample(in_ci=2)
 @LONG
 @pytest.mark.parametrize(("case", "scale"), SMALL)
 def test_the_same_as_processes(case, scale):
@@ -68,6 +71,7 @@ def test_nodal_prices_without_limits_agree_with_runopf():
     assert_agrees(simulate("case14"), optimal_flow("case14"))
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(("load_mw", "pv_price"), [(0.1, 0), (0.8, 90)], ids=["curtailed", "called on"])
 def test_a_feeder_stays_within_its_voltage_limits(load_mw, pv_price):
     grid, tables = feeder(load_mw, pv_price)
@@ -76,6 +80,7 @@ def test_a_feeder_stays_within_its_voltage_limits(load_mw, pv_price):
     assert all(0.9495 < bus.v_pu < 1.0505 for bus in result.buses) and any(bus.v_price for bus in result.buses)
 
 
+@pytest.mark.long
 def test_the_bundled_story():
     start, peak, *_, relieved = cli_json("simulate", "congestion")["phases"]
     for phase, (least, most) in ((start, (1, 1.1)), (peak, (1.5, 3)), (relieved, (1, 1.15))):
@@ -84,6 +89,7 @@ def test_the_bundled_story():
         assert bool(phase["lines"][0]["price"]) == (phase is peak) and not phase["warnings"]
 
 
+@pytest.mark.long
 def test_the_other_end_takes_over_and_a_line_that_nobody_guards_is_named():
     world = congested()
     assert world.plant.reports["town"].limits and not world.plant.reports["hydro"].limits
@@ -97,6 +103,7 @@ def test_the_other_end_takes_over_and_a_line_that_nobody_guards_is_named():
     assert phase.status == "infeasible" and "no agent is there to guard line farm-town" in phase.warnings
 
 
+@pytest.mark.sample(quick=2)
 @pytest.mark.parametrize(
     "event",
     [
@@ -127,6 +134,7 @@ def test_a_line_that_no_unit_can_relieve_is_named_and_priced_at_the_penalty(writ
     assert result.lines[-1].price == pytest.approx(300, rel=0.01) and result.cost == reference.cost(result.optimum.cost)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [24, pytest.param(73, marks=LONG)])
 def test_it_comes_to_rest_where_both_ends_of_a_line_bind(size):
     case = f"pglib_opf_case{size}_ieee_rts__api.m"
@@ -151,6 +159,7 @@ def test_it_finds_a_power_flow_where_its_first_dispatches_have_none():
     assert None not in [bus.v_pu for bus in result.buses] and abs(result.mismatch_mw) < 1e-3 * result.demand_mw
 
 
+@pytest.mark.sample(quick=2)
 @pytest.mark.parametrize("seed", [1, 3, 4, 7])
 def test_a_slice_of_the_chaos_benchmark(seed):
     assert with_limits(seed).problem is None

@@ -35,6 +35,7 @@ CASES = [
 ]
 
 
+@pytest.mark.sample(quick=1, in_ci=14)
 @pytest.mark.parametrize("drop", [0, 0.3])
 @pytest.mark.parametrize("case", CASES, ids=reference.short_name)
 def test_it_reaches_each_optimum_within_five_diameters(case, drop):
@@ -69,6 +70,7 @@ def test_constant_losses(name):
     assert outputs(simulate(name, algorithm=NAME)) == reference.mw(reference.STUDIES[name][0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "meters", [Metering(interval_s=0.05), Metering(delay_s=0.1), Metering(interval_s=0.2, delay_s=0.2)]
 )
@@ -77,6 +79,7 @@ def test_it_is_stable_with_slow_or_late_meters(case, meters):
     reference.check_ac(simulate(scenario_with(case, meters=meters)), case, 1, optimal=True)
 
 
+@pytest.mark.long
 def test_it_is_stable_on_a_slow_network_that_repeats_and_reorders():
     network = Network(delay_s=0.1, jitter_s=0.1, duplicate=0.2, drop=0.1)
     reference.check_ac(simulate(scenario_with("case24_ieee_rts", network=network)), "case24_ieee_rts", 1, optimal=True)
@@ -108,6 +111,7 @@ def test_a_grid_of_a_few_kilowatts_comes_to_rest(write):
     assert simulate(path, timeout=5).status == "converged"
 
 
+@pytest.mark.long
 def test_no_setpoint_exceeds_a_ramp(write):
     scenario = load_scenario(
         write("""
@@ -152,6 +156,7 @@ def test_agents_find_their_way_back_from_a_dispatch_that_the_lines_cannot_carry(
     assert result.status == "converged" and result.cost == reference.cost(result.optimum_cost)
 
 
+@pytest.mark.sample(quick=3, in_ci=15)
 @pytest.mark.parametrize("seed", range(2000, 2030))
 def test_random_graphs_costs_and_faults_end_at_the_optimality_conditions(seed):
     random = Random(seed)
@@ -174,11 +179,13 @@ def test_random_graphs_costs_and_faults_end_at_the_optimality_conditions(seed):
 
 
 # 97 and 104 lose the message that a new link begins with. In 371, the sides of a partition swing against each other.
+@pytest.mark.sample(quick=1, in_ci=14)
 @pytest.mark.parametrize("seed", [*range(30), 97, 104, 371])
 def test_a_slice_of_the_chaos_benchmark(seed):
     assert run_schedule(seed)[1] is None
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("case", ["case9", "case14", "case30", "case57"])
 def test_the_default_method_is_within_a_thousandth_of_a_percent_of_runopf(case):
     assert simulate(case).cost == pytest.approx(optimal_flow(case)["f"], rel=1e-5)
@@ -214,6 +221,7 @@ def test_an_honest_offer_may_dip_a_little(cost):
     assert OfferState._offers_are_rising_pairs((offer,))
 
 
+@pytest.mark.sample(quick=1, in_ci=14)
 @pytest.mark.parametrize("seed", range(4))
 def test_a_slice_of_the_chaos_benchmark_with_real_equipment(seed):
     assert with_devices(seed).problem is None

@@ -20,6 +20,7 @@ def played(name, method):
     return solve(name) if method == "central" else simulate(name, algorithm=method)
 
 
+@pytest.mark.sample(quick=3)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", ["xu-9", "xu-9-lossy"])
 def test_nine_units_with_and_without_link_failures(name, method):
@@ -36,6 +37,7 @@ def test_nine_units_as_processes():
     assert [unit["p_mw"] for unit in result["units"]] == pytest.approx(NINE_UNITS_MW, abs=0.05)
 
 
+@pytest.mark.sample(in_ci=1)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.long
 def test_five_of_39_units_leave_and_return(method):
@@ -46,6 +48,7 @@ def test_five_of_39_units_leave_and_return(method):
         assert -sum(p_mw for p_mw in outputs(phase) if p_mw < 0) == pytest.approx(served_mw, abs=0.05)
 
 
+@pytest.mark.study
 @pytest.mark.long
 def test_a_ring_of_200_units():
     assert {len(others) for others in load_scenario("xu-200").grid.neighbours().values()} == {20}
@@ -59,6 +62,7 @@ def test_mean_metropolis_weights():
     assert star.laplacian(star.mean_metropolis) == pytest.approx(np.array([[2, -1, -1], [-1, 1, 0], [-1, 0, 1]]) / 2)
 
 
+@pytest.mark.long
 def test_a_larger_weight_on_effort_gives_gentler_adjustments_and_the_same_optimum():
     steepest_mw = []
     for r in (1, 16, 256):
@@ -68,6 +72,7 @@ def test_a_larger_weight_on_effort_gives_gentler_adjustments_and_the_same_optimu
     assert steepest_mw[0] > 1.5 * steepest_mw[1] > 1.5**2 * steepest_mw[2]
 
 
+@pytest.mark.long
 def test_the_price_of_gentleness_is_a_deeper_dip_in_frequency():
     scenario = load_scenario("xu-9").model_copy(update={"events": (Event(do="set-load", bus="5", load_mw=20),)})
     brisk, gentle = (simulate(scenario, options={"r": r}).peak_frequency_error_hz for r in (1, 256))

@@ -15,6 +15,7 @@ def test_the_example_is_short():
     assert len((EXAMPLES / "my_algorithm.py").read_text(encoding="utf-8").splitlines()) < 50
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["simulate", "run"])
 def test_the_example_runs_from_the_working_directory(command):
     # PYTHONSAFEPATH keeps the working directory off the path, as it is for the installed command.

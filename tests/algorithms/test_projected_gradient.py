@@ -39,6 +39,7 @@ def averaged(links, values, roots):
     return np.array([list(step.values()) for step in history])
 
 
+@pytest.mark.sample(in_ci=3)
 @pytest.mark.parametrize("name", STUDIES)
 @pytest.mark.parametrize(
     "method", [pytest.param("projected-gradient", marks=pytest.mark.long), "offer-consensus", "central"]
@@ -113,6 +114,7 @@ def test_the_projection_meets_the_demand_within_the_units_own_limits(point, expe
     assert project(np.array(point, float), 90, unit, 0) == pytest.approx(expected)
 
 
+@pytest.mark.long
 def test_a_looser_stop_rule_stops_sooner_and_further_away():
     def outcome(tolerance):
         scenario = load_scenario("guo-6-unlimited").with_changes(options={"tolerance": tolerance})
@@ -124,6 +126,7 @@ def test_a_looser_stop_rule_stops_sooner_and_further_away():
     assert loose_mw > tight_mw
 
 
+@pytest.mark.long
 def test_the_printed_rule_heads_for_the_optimum_but_far_more_slowly():
     early, late = (simulate("guo-6-unlimited", options={"corrected": False}, timeout=seconds) for seconds in (1, 6))
     assert early.cost > late.cost > 1.001 * late.optimum_cost

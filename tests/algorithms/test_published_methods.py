@@ -53,6 +53,7 @@ def test_ac_losses_end_at_equal_incremental_costs(method):
     assert result.losses_mw == pytest.approx(35.22, abs=0.01)
 
 
+@pytest.mark.long
 @each_method
 def test_an_overload_a_trip_and_a_cut_link_leave_no_trace(method):
     events = [
@@ -75,6 +76,7 @@ def test_a_crash_in_mid_run(method):
     assert_reaches_the_optimum(simulate(six_buses(method, *events)))
 
 
+@pytest.mark.long
 @each_method
 def test_shared_buses_fixed_units_and_ramps(method):
     units = (
@@ -125,6 +127,7 @@ def test_wild_but_valid_messages_crash_nobody_and_are_outlived(method):
     assert dict(world.plant.physics.setpoints_mw) == pytest.approx({"1": 89.34, "3": 120.66}, abs=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["event-triggered", "optimal-control"])
 def test_a_cost_that_is_not_quadratic_is_refused_by_name(method):
     done = cli("simulate", "guo-6", "--algorithm", method)

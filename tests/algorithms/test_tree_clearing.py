@@ -61,6 +61,7 @@ def chain(count):
     return Scenario(name="chain", grid=Grid(buses=buses, lines=lines, units=units, losses="none"), algorithm=NAME)
 
 
+@pytest.mark.sample(quick=1, in_ci=14)
 @pytest.mark.parametrize("drop", [0, 0.3])
 @pytest.mark.parametrize(
     "case",
@@ -93,6 +94,7 @@ def test_the_papers_optima(name, phase, expected_mw):
     assert outputs(simulate(name, algorithm=NAME).phases[phase]) == reference.mw(expected_mw)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(("name", "price"), [("xu-9", 8.7984), ("xu-39", 6.8469)])
 def test_responsive_loads(name, price):
     assert simulate(name, algorithm=NAME).phases[0].price == pytest.approx(price, abs=1e-3)
@@ -125,6 +127,7 @@ def test_short_of_capacity_everything_runs_at_its_limit_every_bus_says_so_and_it
     reference.check_ac(happen(world, "scale-load", factor=1, of="base"), "case6ww", 1, optimal=True)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(
     "changes",
     [
@@ -150,6 +153,7 @@ def test_slow_links_cost_no_more_waves():
     assert slow.waves <= fast.waves + 2
 
 
+@pytest.mark.long
 def test_it_follows_a_ramp(write):
     scenario = write("""
         case = "case6ww"
@@ -180,6 +184,7 @@ def test_each_new_root_can_die_in_its_turn():
         assert_optimal(world)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1, 2, 3))])
 def test_units_hold_while_the_tree_changes_under_its_waves(seed):
     """Nothing changes but the tree, so any move would come from a sum that missed a bus or counted one twice."""
@@ -253,6 +258,7 @@ def forge(world, tap, **keys):
 WILD_SUM = {"buses": 2**32 - 1, "height": 2**32 - 1, "seal": 0, "demand_mw": 1e12, "supply_mw": [1e12, -1e12]}
 
 
+@pytest.mark.sample(quick=3)
 @pytest.mark.parametrize(
     ("cause", "keys"),
     [
@@ -277,6 +283,8 @@ def test_a_bad_message_is_counted_or_outlived(cause, keys):
     assert all(report.steady and report.bus_count == 6 for report in world.plant.reports.values())
 
 
+@pytest.mark.long
+@pytest.mark.sample(in_ci=10)
 @pytest.mark.parametrize(
     "seed", [0, 1, 2, 642, 669, 869, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(3, 20))]
 )

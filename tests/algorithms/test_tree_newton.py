@@ -42,6 +42,7 @@ def test_agents_meet_the_baseline_in_few_steps(name):
     assert 5 < counter.steps <= 20
 
 
+@pytest.mark.long
 def test_a_small_load_step_takes_few_steps():
     world = settled("case9", watchers=[counter := StepCounter()])
     before = counter.steps
@@ -110,6 +111,7 @@ def test_an_agent_is_told_only_its_own_bus_units_and_lines():
     assert {line.between for line in config.wiring.lines} == {("1", "4"), ("4", "5"), ("9", "4")}
 
 
+@pytest.mark.long
 @LONG
 def test_each_island_finds_its_own_optimum():
     world = settled("case9")
@@ -120,6 +122,7 @@ def test_each_island_finds_its_own_optimum():
     assert phase.status == "converged" and phase.cost == reference.cost(full_optimal_flow(case)["f"])
 
 
+@pytest.mark.long
 @LONG
 def test_neighbours_stand_in_for_a_dead_agent():
     world = settled("case9")
@@ -128,6 +131,7 @@ def test_neighbours_stand_in_for_a_dead_agent():
     assert phase.status == "converged" and phase.cost == reference.cost(full_optimal_flow("case9", 1.05)["f"])
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(
     ("keys", "named"),
     [

@@ -91,6 +91,7 @@ def bridge(processes, broker, write):
     return start
 
 
+@pytest.mark.long
 def test_a_battery_and_an_inverter_are_discovered_metered_and_commanded(device, agent, bridge):
     battery, pv = device("battery"), device("pv", "--kw", 40)
     agent.kw = {"battery": -12, "pv": 35}
@@ -112,6 +113,7 @@ def test_a_battery_and_an_inverter_are_discovered_metered_and_commanded(device, 
     assert mbpoll(pv, PV_SUN - 31 + 46 + 5) == 500  # its fallback: 5.00% of its rating
 
 
+@pytest.mark.long
 def test_without_the_flag_nothing_is_written(device, agent, bridge):
     battery, agent.kw = device("battery"), {"battery": 10}
     process = bridge(unit("battery", battery))
@@ -153,6 +155,7 @@ def test_it_fails_safe_whichever_part_is_lost(device, agent, bridge, broker):
     assert "Traceback" not in process.log.read_text()
 
 
+@pytest.mark.long
 def test_a_register_map_drives_one_device_and_meters_the_load_and_a_refusal_is_named(device, agent, bridge):
     battery, pv = device("battery"), device("pv", "--kw", 40)
     mapped = f"""fallback_kw = 0\np_min_kw = -20\np_max_kw = 20\n[units.registers]

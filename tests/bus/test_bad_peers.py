@@ -44,6 +44,7 @@ def forged_row(stamp, bus="3"):
     return {"buses": [bus], "stamps": [stamp], "mismatch_mw": [5000], "output_mw": [0], "offers": [None]}
 
 
+@pytest.mark.sample(quick=6)
 @pytest.mark.parametrize(
     ("cause", "spoil"),
     [
@@ -85,6 +86,7 @@ def test_a_flood_is_logged_at_a_bounded_rate(caplog):
     assert len(lines) == 2 and not any("\n" in line for line in lines)
 
 
+@pytest.mark.sample(quick=3)
 @pytest.mark.parametrize("victim", ["1", "2", "3"])
 @pytest.mark.parametrize("ahead", [(0, 10**15), (10**11, 0)])
 def test_a_forged_row_with_a_winning_stamp_is_beaten_by_its_owner(victim, ahead):
@@ -145,6 +147,7 @@ def test_a_peer_with_another_algorithm_is_left_out():
     assert_optimal(world)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("algorithm", METHODS)
 def test_a_second_agent_with_the_same_id_stands_by_until_the_first_dies(algorithm):
     world, _ = tapped(algorithm)

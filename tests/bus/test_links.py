@@ -60,6 +60,7 @@ def test_a_graph_that_is_not_connected_has_its_parts_named(push_sum):
     assert any(warning.endswith("go one way at most: [1, 2, 3, 4, 5, 6 and 2 more], [9]") for warning in warnings)
 
 
+@pytest.mark.long
 def test_a_link_that_loses_everything_grows_no_others():
     links = [{"between": [bus, bus % 9 + 1], "drop": float(bus == 4)} for bus in range(1, 10)]
     world = VirtualGrid(load_scenario(case9(links)))

@@ -1,5 +1,7 @@
 """An agent that is merely slow must not be treated in ways that slow it further."""
 
+import pytest
+
 from gridconsensus.protocol.events import Event
 from gridconsensus.protocol.wire import Message
 from gridconsensus.runtime.virtual import PLANT
@@ -25,6 +27,7 @@ def stall(world, bus, seconds):
     return offline, lost
 
 
+@pytest.mark.long
 def test_an_agent_that_keeps_stalling_gets_more_time_and_later_loses_it_again():
     world = settled_grid("case6ww")
     assert [stall(world, "2", 4) for _ in range(5)] == [(True, True)] * 2 + [(False, False)] * 3
@@ -35,6 +38,7 @@ def test_an_agent_that_keeps_stalling_gets_more_time_and_later_loses_it_again():
     assert_optimal(world)
 
 
+@pytest.mark.long
 def test_however_often_it_has_stalled_a_frozen_agent_is_given_up_within_five_timeouts():
     world = settled_grid("case6ww")
     for _ in range(30):
@@ -42,6 +46,7 @@ def test_however_often_it_has_stalled_a_frozen_agent_is_given_up_within_five_tim
     assert stall(world, "2", 15.2) == (True, True)
 
 
+@pytest.mark.long
 def test_restarts_earn_an_agent_no_more_time():
     world = settled_grid("case6ww")
     for _ in range(4):

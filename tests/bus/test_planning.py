@@ -92,6 +92,7 @@ def test_the_next_bus_takes_over_when_the_one_that_plans_dies(tmp_path, algorith
     assert result.totals.unserved_mwh < 1e-5
 
 
+@pytest.mark.long
 def test_a_day_without_surprises_takes_about_one_plan_a_row_and_all_of_it_is_valid_on_the_wire():
     plans, collector = Plans(), ResultCollector()
     world = VirtualGrid(load_scenario("farm"), watchers=[plans, collector], wire=True)

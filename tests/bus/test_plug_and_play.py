@@ -16,6 +16,7 @@ UNDO = {"kill": "start", "pause": "resume", "disconnect": "reconnect"}
 
 
 # In case9, bus 3 has a generator and bus 7 a load, and bus 8 alone joins generator bus 2 to the rest.
+@pytest.mark.sample(quick=1, in_ci=14)
 @pytest.mark.parametrize("bus", ["3", "7", "8"])
 @pytest.mark.parametrize("fault", UNDO)
 def test_an_agent_drops_out_and_returns(algorithm, fault, bus):
@@ -66,6 +67,7 @@ def test_a_unit_trips_and_is_restored(algorithm):
     assert setpoints(world) == reference.mw(before)
 
 
+@pytest.mark.sample(quick=2)
 @pytest.mark.parametrize("brings", ["unit", "load"])
 def test_a_bus_that_the_case_never_had_is_taken_in(algorithm, brings):
     world = settled_grid("case6ww", algorithm)
@@ -93,6 +95,7 @@ def test_each_side_of_a_partition_balances_and_healing_restores_the_optimum(algo
     assert_optimal(world)
 
 
+@pytest.mark.long
 def test_each_island_dispatches_itself(algorithm):
     world = settled_grid("case9", algorithm)
     before = setpoints(world)
@@ -115,6 +118,7 @@ def test_islands_that_join_again_in_balance_still_find_one_price(algorithm):
     assert_optimal(world)
 
 
+@pytest.mark.long
 def test_a_unit_that_trips_on_its_ramp_leaves_its_agent_at_rest(algorithm):
     units = tuple(unit.model_copy(update={"ramp_mw_per_s": 20}) for unit in load_scenario("case9").grid.units)
     world = settled_grid("case9", algorithm, {"units": units})

@@ -76,6 +76,7 @@ def test_a_meter_that_flickers_in_its_last_digit_is_no_news():
     assert len(set(values[50:])) < 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "algorithm",
     [name if name == "offer-consensus" else pytest.param(name, marks=pytest.mark.long) for name in algorithm_names()],
@@ -93,6 +94,7 @@ def test_every_method_trims_errors_covers_a_cap_names_it_and_takes_the_unit_up_a
     assert delivered(world, "2") == pytest.approx(ideal.units[1].p_mw, abs=0.1) and not faults(world, "2")
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("algorithm", [name for name in algorithm_names() if name != "tree-newton"])
 def test_every_method_follows_new_limits_and_prices(algorithm):
     """tree-newton refuses this grid's formula of losses."""
@@ -102,6 +104,7 @@ def test_every_method_follows_new_limits_and_prices(algorithm):
         assert phase.status == "converged" and outputs(phase) == reference.mw(outputs(best))
 
 
+@pytest.mark.long
 def test_a_unit_that_gives_half_of_what_it_is_told_is_asked_for_twice_as_much():
     world = world_of("microgrid", meters=NOISY)
     best_mw = delivered(world, "diesel")
@@ -112,6 +115,7 @@ def test_a_unit_that_gives_half_of_what_it_is_told_is_asked_for_twice_as_much():
     assert delivered(world, "diesel") == pytest.approx(best_mw, rel=0.04) and not faults(world, "diesel")
 
 
+@pytest.mark.long
 def test_a_capped_unit_is_named_and_the_optimum_counts_with_its_cap(write):
     result = simulate(write('case = "case6ww"\nequipment = [{ lag_s = 1 }, { unit = 2, cap_kw = 45000 }]'))
     capped = solve(write('case = "case6ww"\nunits = [{ id = 2, p_max_mw = 45 }]'))
@@ -127,6 +131,7 @@ def test_fast_units_cover_for_one_that_ramps(write):
     assert after(world, 8) < 1e-4 and world.plant.totals.cost == reference.cost(3678.18)
 
 
+@pytest.mark.sample(in_ci=1)
 @pytest.mark.parametrize(("lag_s", "seconds", "share_left"), [(2, 1, 0.5), (15, 5, 0.1)])
 @pytest.mark.long
 def test_fast_units_cover_for_one_that_lags(lag_s, seconds, share_left):
@@ -186,6 +191,7 @@ def test_a_phase_that_is_cut_short_in_balance_is_no_failure():
     assert first.status == "converged" and "cut short: it was balanced" in first.warnings[0]
 
 
+@pytest.mark.long
 def test_a_frozen_meter_is_noticed_and_its_unit_is_not_taken_for_stuck():
     world = world_of(meters=NOISY)
     after(world, 12, "freeze-meter", bus=2)
@@ -201,6 +207,7 @@ def test_a_silent_meter_is_noticed():
     assert "gone silent" in world.agent("4")._duty.cycle.faults[0]
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("algorithm", ["lambda-consensus", "event-triggered", "optimal-control"])
 def test_a_restored_unit_that_the_method_cannot_dispatch_stays_put_and_is_named(algorithm, write):
     spare = '{ id = "spare", bus = 4, p_min_mw = 5, p_max_mw = 50, c1 = 9, in_service = false }'

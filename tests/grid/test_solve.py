@@ -32,6 +32,7 @@ def test_constant_losses(name):
     assert result.price == pytest.approx(reference.STUDIES[name][1], abs=1e-3)
 
 
+@pytest.mark.sample(quick=9)
 @pytest.mark.parametrize("seed", range(12))
 def test_a_general_optimiser_finds_nothing_cheaper(seed):
     grid = random_grid(Random(seed))

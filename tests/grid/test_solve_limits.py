@@ -38,6 +38,7 @@ def overload_mva(result):
     return sum(max(line.mva - line.rating_mva, 0) for line in result.lines if line.rating_mva)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(
     ("case", "scale", "binding"),
     [
@@ -59,6 +60,7 @@ def test_costs_and_prices_under_ratings_agree_with_runopf(case, scale, binding):
     assert column(result.lines, "price") == pytest.approx(oracle["branch"][:, [MU_SF, MU_ST]].sum(axis=1), abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case", ["pglib_opf_case73_ieee_rts__api.m", "pglib_opf_case179_goc.m", "pglib_opf_case300_ieee.m"]
 )
@@ -75,6 +77,7 @@ def test_nodal_prices_without_limits_agree_with_runopf():
     assert column(result.buses, "v_pu") == pytest.approx(oracle["bus"][:, VM], abs=1e-5)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(("load_mw", "pv_price"), [(0.1, 0), (0.8, 90)], ids=["curtailed", "called on"])
 def test_a_feeder_within_its_voltage_limits_agrees_with_runopf(load_mw, pv_price):
     grid, tables = feeder(load_mw, pv_price)
@@ -97,6 +100,7 @@ def test_where_no_dispatch_meets_the_ratings_it_balances_and_names_the_excess():
     assert max(column(result.lines, "price")) == pytest.approx(Limits.suited_to(grid, ["lines"]).penalty_per_mva)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("seed", range(8))
 def test_a_general_optimiser_finds_no_lower_cost_and_penalty(seed):
     """Every kind of unit, on lines rated at 80% of what they would carry."""
@@ -129,6 +133,7 @@ def test_a_general_optimiser_finds_no_lower_cost_and_penalty(seed):
     assert best.cost + penalty * overload_mva(best) == pytest.approx(theirs, rel=1e-3)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(
     ("case", "status"),
     [
@@ -156,6 +161,7 @@ def scaled(grid, factor, with_base):
     return Grid(**data)
 
 
+@pytest.mark.sample(quick=12)
 @pytest.mark.parametrize("with_base", [True, False])
 @pytest.mark.parametrize("factor", [1e-5, 1e3])
 @pytest.mark.parametrize(

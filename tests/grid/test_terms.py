@@ -13,6 +13,7 @@ from site_plan import FARM, broken_terms
 SHED = [{"share": 0.2, "price": 300}, {"share": 0.4, "price": 900}]
 
 
+@pytest.mark.long
 def test_the_farm_costs_what_it_should():
     best, played = both("farm")
     assert best.totals.cost == approx(FARM, abs=5e-5)
@@ -46,6 +47,7 @@ def test_agents_play_such_a_day_as_cheaply(tmp_path, seed, algorithm):
     assert broken_terms(day, result) == []
 
 
+@pytest.mark.sample(quick=3)
 @pytest.mark.parametrize(
     ("commit", "expected"),
     [

@@ -19,6 +19,7 @@ def attacked(kind, bus=4, size=10, when=(), **keys):
     return {"case": "case9", "attacks": [{"bus": bus, "kind": kind, "size": size, **dict(when)}], **keys}
 
 
+@pytest.mark.sample(quick=2)
 @pytest.mark.parametrize("algorithm", ["offer-consensus", "tree-clearing", "lambda-consensus", "optimal-control"])
 def test_without_the_defence_a_false_load_leaves_as_much_imbalance_and_no_name(algorithm):
     result = simulate(attacked("false-load", defence=False, losses="none"), algorithm=algorithm)
@@ -37,6 +38,7 @@ def test_a_false_load_is_named_and_three_governors_make_up_for_it_together(keys)
     assert result.attack.peak_mismatch_mw > 19 and abs(result.attack.mismatch_mw) < 0.32 and result.seconds < 15
 
 
+@pytest.mark.long
 def test_an_attack_begins_and_ends_on_time_and_its_bus_is_named_only_meanwhile():
     before, during, after = simulate(attacked("false-load", when={"from": 5, "until": 40})).phases
     assert [phase.start_s for phase in (during, after)] == pytest.approx([5, 40], abs=0.01)
@@ -52,6 +54,7 @@ def test_false_costs_cost_what_the_dispatch_for_them_would_and_are_not_caught():
     assert f"it costs {result.attack.extra_cost:.2f} an hour more" in result.warnings[-1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "algorithm"),
     [("false-price", "lambda-consensus"), ("altered-rows", "offer-consensus"), ("replay", "offer-consensus")],
@@ -68,6 +71,7 @@ def test_a_silent_bus_is_linked_around():
     assert result.status == "converged" and "split into 2 groups" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_a_method_that_lies_in_its_messages_alone_is_named_by_its_neighbours():
     class Liar(OfferConsensus):
         def step(self, view):

@@ -69,6 +69,7 @@ def test_an_event_that_the_timeout_comes_before_is_named():
     assert result.warnings == ["time ran out, and this never played: load ×1.5"]
 
 
+@pytest.mark.long
 def test_a_timeout_that_is_not_reached_changes_nothing():
     assert simulate("congestion", timeout=30).model_dump() == simulate("congestion").model_dump()
 

@@ -37,11 +37,13 @@ def test_a_partition_is_named_with_its_groups():
     assert warning in happen(world, "cut-link", between=(8, 9)).warnings
 
 
+@pytest.mark.long
 def test_agents_that_never_hear_each_other_have_not_converged():
     result = simulate("case6ww", drop=1)
     assert result.status != "converged" and any("split into 6 groups" in warning for warning in result.warnings)
 
 
+@pytest.mark.long
 def test_an_agent_on_another_method_is_named_with_the_cause():
     world = settled_grid("case6ww")
     world.kill("4")

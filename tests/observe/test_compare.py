@@ -23,6 +23,7 @@ def test_every_method_runs_and_its_figures_are_those_of_simulate():
         assert method["peak_frequency_error_hz"] > 0
 
 
+@pytest.mark.long
 def test_the_table_gives_a_reason_for_each_method_left_out():
     done = cli("compare", "guo-6")
     assert done.returncode == 0
@@ -33,11 +34,13 @@ def test_the_table_gives_a_reason_for_each_method_left_out():
         assert f"Left out: {method} cannot dispatch unit 4 at bus 4: its cost is not quadratic" in done.stdout
 
 
+@pytest.mark.long
 def test_it_fails_when_no_method_converges_in_time():
     comparison = cli_json("compare", "case14", "--load-scale", 1.2, "--timeout", 0.015, status=1)
     assert {method["status"] for method in comparison["methods"]} == {"not-converged"}
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("flags", [("--algorithm", "nonesuch"), ("--timeout", 0), ("--drop", 2)])
 def test_bad_input(flags):
     done = cli("compare", "demo", *flags)

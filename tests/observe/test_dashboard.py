@@ -199,6 +199,7 @@ async def test_beyond_loopback_a_token_is_made_up_and_every_visitor_needs_it(mon
         await runner.cleanup()
 
 
+@pytest.mark.long
 def test_a_port_in_use_is_named_before_a_grid_starts(live):
     port = urlsplit(live).port
     done = cli("run", "case6ww", "--dashboard", "--dashboard-port", port)

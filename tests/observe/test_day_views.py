@@ -62,6 +62,7 @@ def test_the_report_opens_with_the_totals(source, simulated):
     assert "<td>02:00</td>" in html
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("central", [False, True])
 def test_a_results_figures_stack_what_is_given_above_zero_and_what_is_taken_below(source, simulated, central):
     result = gridconsensus.solve(source) if central else simulated

@@ -45,6 +45,7 @@ def rewrite(path, change, encoding="utf-8", **dialect):
         csv.writer(file, **dialect).writerows(rows)
 
 
+@pytest.mark.long
 def test_the_time_series_end_where_the_result_does(original):
     folder, result = original
     assert document(folder, "summary.json") == result
@@ -192,6 +193,7 @@ def test_a_killed_run_and_a_late_recorder_both_leave_recordings_that_open(proces
         assert len(read.prices) == 6
 
 
+@pytest.mark.long
 def test_recording_a_grid_that_is_not_there_says_so(broker, tmp_path):
     done = cli("record", "--out", tmp_path / "none", "--seconds", 0.2, "--broker", broker.url)
     assert done.returncode == 1

@@ -130,6 +130,7 @@ def test_compare_plots_every_method(tmp_path):
     assert {"Rounds", "Messages", "offer-consensus", "lambda-consensus"} <= texts_in(tmp_path / "errors.svg")
 
 
+@pytest.mark.long
 def test_compare_refuses_a_format_before_it_simulates(tmp_path):
     done = cli("compare", "case6ww", "--plot", tmp_path / "errors.doc")
     assert done.returncode == 2

@@ -33,6 +33,7 @@ def test_an_option_is_an_axis_for_the_methods_that_have_it():
         sweep("case6ww", gain=[0.1])
 
 
+@pytest.mark.long
 def test_a_comparison_takes_options_and_gives_its_traces():
     comparison = compare("case6ww", algorithms=["lambda-consensus", OfferConsensus], options={"gain": 0.05})
     slow = simulate("case6ww", algorithm="lambda-consensus", options={"gain": 0.05})
@@ -68,6 +69,7 @@ def test_a_class_of_this_process_plays_in_others_and_one_that_dies_there_is_a_ro
     assert runs[["algorithm", "status"]].to_numpy().tolist() == [["Fatal", "failed"], ["local", "converged"]]
 
 
+@pytest.mark.long
 def test_the_command_writes_a_table_and_a_figure(tmp_path):
     files = ("--out", tmp_path / "runs.csv", "--plot", tmp_path / "runs.svg")
     done = cli("sweep", "case6ww", "links=lines,ring", "seed=1..2", "--workers", 1, *files)

@@ -62,6 +62,7 @@ def test_a_day_that_cost_less_than_the_optimum_is_below_it():
     assert "5.800% below the 100" in line
 
 
+@pytest.mark.long
 def test_control_characters_in_a_file_do_not_reach_the_terminal(write):
     titled = cli("solve", write('title = "clear \\u001b[2J \\u009b2J"\ncase = "case9"'))
     refused = cli("solve", write('case = "case9"\n"\\u001b[2J" = 1'))
@@ -88,6 +89,7 @@ def test_after_ctrl_c_the_report_says_so_and_keeps_its_optima_and_last_phase(pro
     assert all(f"{phase.optimum_cost:,.2f}" in shown for phase in recording.summary.phases)
 
 
+@pytest.mark.long
 def test_a_verdict_that_was_shown_is_taken_back_when_a_battery_runs_empty(write):
     source = write("""
         losses = "none"

@@ -75,6 +75,7 @@ DAYS = {
 }
 
 
+@pytest.mark.sample(quick=2)
 @pytest.mark.parametrize("name", DAYS)
 def test_agents_and_solve_find_the_cheapest_day(tmp_path, name):
     day, states = DAYS[name], Log()
@@ -149,6 +150,7 @@ def quadratic_day(folder, **more):
     } | more
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("algorithm", ["offer-consensus", "tree-clearing", "projected-gradient", *QUADRATIC_ONLY])
 def test_every_method_follows_time_series(tmp_path, algorithm):
     keys = quadratic_day(tmp_path)
@@ -157,6 +159,7 @@ def test_every_method_follows_time_series(tmp_path, algorithm):
     assert found == approx([10, 10, 20, 20, 10, 20], abs=0.15)
 
 
+@pytest.mark.sample(quick=2)
 @pytest.mark.parametrize("algorithm", ["tree-clearing", *QUADRATIC_ONLY])
 def test_every_method_that_passes_rows_on_follows_the_plan_for_a_battery(tmp_path, algorithm):
     """At one price λ for all hours, 5 (λ − 100) / 4 − 20 / 4 + 10 = 90 kWh, so λ = 168 and a generator gives 17 kW."""
@@ -375,6 +378,7 @@ def as_file(scenario, folder):
     return folder / "day.json"
 
 
+@pytest.mark.long
 def test_a_looping_plant_does_not_grow(tmp_path):
     day, states = Day((10, 10), (0, 0), (100, 300), (0, 0), batteries=(Battery(start_kwh=0),)), Log()
     world = VirtualGrid(day.scenario(tmp_path, loop=True), watchers=[states])

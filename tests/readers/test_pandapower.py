@@ -40,6 +40,7 @@ def with_options():
     return network
 
 
+@pytest.mark.sample(in_ci=8)
 @pytest.mark.parametrize(
     "build",
     [

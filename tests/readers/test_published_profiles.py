@@ -200,6 +200,7 @@ def settlement_period(moment):
     return round(moment.timestamp() - datetime.combine(moment.date(), time(), moment.tzinfo).timestamp()) // 900 + 1
 
 
+@pytest.mark.sample(quick=21)
 @pytest.mark.parametrize(
     ("header", "written"),
     [

@@ -49,12 +49,14 @@ def test_a_bad_url_is_refused_without_showing_a_secret(url):
     assert "hunter2" not in str(refusal.value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "scheme"), [("tcp", "mqtt"), pytest.param("ws", "ws", marks=pytest.mark.long)])
 def test_a_grid_runs_on_amqtt(processes, kind, scheme):
     url = f"{scheme}://127.0.0.1:{processes.amqtt(kind).port}"
     reference.check_ac(run("case6ww", broker=url), "case6ww", 1, optimal=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("readable", "flags", "topic"),
     [

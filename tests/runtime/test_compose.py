@@ -36,6 +36,7 @@ def test_each_agent_gets_only_its_own_data_and_ports_stay_on_loopback(tmp_path):
     assert len(ports) == 3 and all(port.startswith("127.0.0.1:") for port in ports)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("source", [ROOT / "examples/external.toml", ROOT / "scenarios/binetti-table-2.toml"])
 def test_a_scenario_file_reaches_the_plant_whole(tmp_path, source):
     services, scenario = compose(tmp_path, source), load_scenario(source)
@@ -43,6 +44,7 @@ def test_a_scenario_file_reaches_the_plant_whole(tmp_path, source):
     assert sum(name.startswith("bus-") for name in services) == 6 - len(scenario.external.agents)
 
 
+@pytest.mark.long
 def test_nothing_is_overwritten_silently_and_passwords_are_kept(tmp_path):
     compose(tmp_path, "case6ww", "--secure")
     text, password = (tmp_path / "docker-compose.yml").read_text(), (tmp_path / "secrets/1.password").read_text()
@@ -53,6 +55,7 @@ def test_nothing_is_overwritten_silently_and_passwords_are_kept(tmp_path):
     assert (tmp_path / "secrets/1.password").read_text() == password
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "weights"),
     [
@@ -66,6 +69,7 @@ def test_a_crowd_of_containers_is_weighed_as_run_weighs_processes(tmp_path, argu
     assert shares == pytest.approx(weights, rel=0.03)
 
 
+@pytest.mark.long
 def test_a_change_to_a_site_renews_only_the_services_that_it_concerns(tmp_path, write):
     drawing = (ROOT / "examples/site/site.toml").read_text().replace('profile = "day.csv"', "")
     before = compose(tmp_path / "site", write(drawing), "--no-plant", "--secure")
@@ -80,6 +84,7 @@ def stack_of(folder, *arguments):
     return yaml.safe_load((folder / "stack.yml").read_text())
 
 
+@pytest.mark.long
 def test_a_stack_keeps_costs_in_secrets_publishes_nothing_and_stays_the_same(tmp_path):
     flags = ("case30", "--per-container", 4, "--place", "1,2,30,broker=north", "--place", "5=south")
     stack, grid = stack_of(tmp_path, *flags), load_scenario("case30").grid
@@ -121,6 +126,7 @@ def test_any_bus_id_makes_a_name_that_swarm_takes(tmp_path, write):
         assert re.fullmatch("[a-z0-9]+([-_]+[a-z0-9]+)*", name) and len(name) <= 43
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -135,6 +141,7 @@ def test_a_bad_placement_is_named_and_nothing_is_written(tmp_path, flags, cause)
     assert done.returncode == 2 and cause in done.stderr and not (tmp_path / "grid").exists()
 
 
+@pytest.mark.long
 def test_a_bridge_gets_a_service_and_the_plant_follows_its_bus(tmp_path, write):
     file = ROOT / "examples/devices/pv.toml"
     services = compose(tmp_path / "grid", "microgrid", "--bridge", file)

@@ -30,6 +30,7 @@ def held(processes, *arguments, env=None):
     return process
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "scale"), [("case6ww", 1), ("case6ww", 2), pytest.param("case30", 1, marks=pytest.mark.long)]
 )
@@ -37,11 +38,13 @@ def test_lambda_consensus(case, scale):
     reference.check_ac(run(case, algorithm="lambda-consensus", load_scale=scale), case, scale, optimal=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", reference.STUDIES)
 def test_binetti_studies(name):
     assert outputs(run(name)) == reference.mw(reference.STUDIES[name][0])
 
 
+@pytest.mark.long
 def test_binetti_table_2():
     reference.check_table(run("binetti-table-2"), reference.TABLES_EQUAL_LAMBDA["binetti-table-2"])
 
@@ -125,6 +128,7 @@ def test_quick_interrupts_count_as_one(processes, broker, command):
     assert command == "agent" or json.loads(process.output.read_text())["status"] == "converged"
 
 
+@pytest.mark.long
 def test_an_agent_subscribes_only_to_its_neighbours_and_its_own_bus(logging_mosquitto):
     cli_json("run", "case14", "--broker", logging_mosquitto.url)
     log = logging_mosquitto.log.read_text()
@@ -163,6 +167,7 @@ def test_a_settled_grid_sends_only_heartbeats(processes, tap_on):
     assert tap.on("measurement") == []
 
 
+@pytest.mark.long
 def test_an_infeasible_grid_ends_with_status_1():
     result = cli_json("run", "case6ww", "--load-scale", 2.4, status=1)
     assert result["status"] == "infeasible" and "MW short" in result["warnings"][0]
@@ -175,6 +180,7 @@ def test_a_broker_that_is_not_there_is_named():
     assert done.returncode == 2 and f"cannot connect to {url}" in done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["run", "simulate"])
 def test_an_interrupted_command_prints_and_records_what_it_has(command, processes, write, tmp_path):
     text = 'case = "case6ww"\nmeters.noise = 0.01\nevents = [{ at = 1e6, do = "scale-load", factor = 1.1 }]'

@@ -64,6 +64,7 @@ def test_a_mistake_names_the_file_and_the_key(write, text, message):
     assert str(path) in str(error.value) and message in str(error.value)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -93,6 +94,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, mark):
     assert load_scenario(path).title == "Süd"
 
 
+@pytest.mark.long
 def test_the_json_result_follows_the_contract():
     result = cli_json("simulate")
     assert [phase["label"] for phase in result["phases"]] == ["start", "load ×1.2", "stop agent 2", "start agent 2"]
@@ -102,6 +104,7 @@ def test_the_json_result_follows_the_contract():
     assert cli_json("solve", "demo").keys() >= KEYS
 
 
+@pytest.mark.long
 def test_the_seed_decides_the_result():
     first, again, other = (
         cli("simulate", "case14", "--drop", 0.3, "--seed", seed, "--json").stdout for seed in (1, 1, 2)
@@ -121,6 +124,7 @@ def test_a_grid_without_a_power_flow_solution_ends_and_recovers(write):
     reference.check_ac(recovered, "case6ww", 1, optimal=True)
 
 
+@pytest.mark.study
 def test_a_grid_whose_messages_are_all_lost_still_ends():
     result = simulate("case6ww", drop=1)
     assert abs(result.mismatch_mw) < 0.21 and result.cost > result.optimum_cost + 0.5

@@ -36,6 +36,7 @@ def test_limits_narrow_and_prices_change(site):
     assert (site.output_kw["pv"], site.output_kw["diesel"]) == pytest.approx((12, 0), abs=0.3)
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize("end", [{"for_s": 30}, {"until_s": UNIX_S_AT_START + 50}], ids=str)
 def test_an_override_ends_by_itself_even_with_the_monitor_dead(site, end):
     assert site.override("trip-unit", unit="pv", **end) is None
@@ -62,6 +63,7 @@ def test_an_override_outlives_a_restart_of_everything(site):
     assert site.output_kw["pv"] > 4.8 and len(listed(site)) == 1
 
 
+@pytest.mark.sample(quick=2)
 @pytest.mark.parametrize(
     "event, cause",
     [
@@ -76,6 +78,7 @@ def test_what_cannot_hold_is_refused(site, event, cause):
     assert cause in site.override(**event) and listed(site) == []
 
 
+@pytest.mark.long
 def test_applied_is_never_said_for_a_dead_agent_and_it_does_not_obey_later(site):
     site.pause("field")
     assert "field" in site.override("trip-unit", unit="pv")

@@ -8,6 +8,7 @@ from gridconsensus.runtime.virtual import PLANT
 from sites import NO_BATTERY, seconds_until, settled
 
 
+@pytest.mark.sample(quick=1)
 @pytest.mark.parametrize(
     "weather, key, words",
     [
@@ -37,6 +38,7 @@ def test_stored_energy_far_outside_its_bounds():
     assert site.alarms["energy/battery"] == "unit battery says that it holds 30.00 MWh of its 80.00 kWh"
 
 
+@pytest.mark.long
 def test_clouds_and_load_steps_are_no_fault(caplog):
     site = settled()
     for sun_kw, shop_kw in ((0, 30), (45, 30), (10, 50), (30, 5), (3, 45)):

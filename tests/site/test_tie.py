@@ -10,6 +10,7 @@ from sites import DRAWING, EXAMPLE, IMPORT_LIMIT_KW, METER_ERROR_KW, NO_BATTERY,
 CHARGING = {"profile": str(EXAMPLE / "day.csv")}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("unmetered", [(), ("governor_mw",), ("lines", "v_pu", "q_mvar", "load_mvar")], ids=str)
 def test_a_load_on_no_meter_breaks_the_import_limit_for_under_five_seconds(unmetered):
     site = settled(unmetered=unmetered, **CHARGING)
@@ -23,6 +24,7 @@ def test_a_load_on_no_meter_breaks_the_import_limit_for_under_five_seconds(unmet
     assert site.output_kw["grid"] == pytest.approx(IMPORT_LIMIT_KW, abs=2 * METER_ERROR_KW) and site.alarms == {}
 
 
+@pytest.mark.long
 def test_a_silent_load_meter_does_not_hide_a_rise():
     site = settled(**CHARGING)
     site.weather.silent, site.weather.load_kw["shop"] = ["shop"], 60
@@ -38,6 +40,7 @@ def test_an_export_limit_is_relieved_too():
     assert max(exports_kw) > 28 and max(exports_kw[20:]) < 20 + METER_ERROR_KW
 
 
+@pytest.mark.long
 def test_an_alarm_says_why_a_limit_cannot_be_relieved():
     site = settled(units=NO_BATTERY)
     site.weather.hidden_kw = 50
@@ -49,6 +52,7 @@ def test_an_alarm_says_why_a_limit_cannot_be_relieved():
     assert site.output_kw["diesel"] < 0.5 and "limit/grid" not in site.alarms
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("algorithm", algorithm_names())
 def test_every_method_takes_up_demand_that_no_meter_sees(algorithm):
     """With costs this alike, every method shares it, though no limit is near."""
@@ -64,6 +68,7 @@ def test_every_method_takes_up_demand_that_no_meter_sees(algorithm):
     assert site.output_kw["diesel"] > 38
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gain", [0.9, 1.1, -1, 1000, math.nan])
 def test_a_wrong_load_meter_leaves_the_import_at_its_limit(gain):
     site = settled(**CHARGING)
@@ -72,6 +77,7 @@ def test_a_wrong_load_meter_leaves_the_import_at_its_limit(gain):
     assert site.output_kw["grid"] == pytest.approx(IMPORT_LIMIT_KW, abs=2 * METER_ERROR_KW)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dead", [bus["id"] for bus in DRAWING["buses"][:-1]])
 def test_a_dead_agent_does_not_cost_the_others_their_sun(dead):
     site = settled(shop_kw=37, units=NO_BATTERY)
@@ -85,6 +91,7 @@ def test_a_dead_agent_does_not_cost_the_others_their_sun(dead):
     assert min(trace(site, "pv", 20)) > 34 and site.alarms == {}
 
 
+@pytest.mark.long
 def test_the_import_limit_holds_while_the_ties_agent_is_dead():
     site = settled(shop_kw=37, units=NO_BATTERY)
     site.kill("gate")
