@@ -22,6 +22,11 @@ class Alarms:
     def due_s(self) -> float:
         return min(self._changed_s.values(), default=math.inf) + self._patience_s
 
+    @property
+    def spans(self) -> dict[str, float | None]:
+        """Changes when an alarm opens or closes, or its trouble goes or comes back, but not with its text."""
+        return {key: alarm.until_s for key, alarm in self.open.items()}
+
     def review(self, time_s: float, troubles: Mapping[str, str]) -> list[Alarm]:
         """Take all that is wrong now, in words, by keys that stay the same. Return the alarms that have closed."""
         if not (troubles or self.open or self._changed_s):
@@ -32,7 +37,8 @@ class Alarms:
             if (key in troubles) != (key in self.open)
         }
         found = {
-            key: alarm.model_copy(update={"text": troubles.get(key, alarm.text)}) for key, alarm in self.open.items()
+            key: alarm.model_copy(update={"text": troubles.get(key, alarm.text), "until_s": self._changed_s.get(key)})
+            for key, alarm in self.open.items()
         }
         closed = []
         for key, changed_s in list(self._changed_s.items()):
@@ -40,7 +46,7 @@ class Alarms:
                 continue
             del self._changed_s[key]
             if key in found:
-                closed.append(found.pop(key).model_copy(update={"until_s": changed_s}))
+                closed.append(found.pop(key))
             elif len(found) < _MOST_OPEN:
                 found[key] = Alarm(key=key, text=troubles[key], since_s=changed_s)
         if found != self.open:

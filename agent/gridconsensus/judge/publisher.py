@@ -95,7 +95,7 @@ class Publisher:
             balanced=totals.feasible and self._phases.is_balanced(time_s, totals),
             settled=self._phases.ended,
             warnings=totals.warnings,
-            alarms=[each.model_copy(update={"since_s": shown_s(each.since_s)}) for each in gauges.alarms.values()],
+            alarms=list(map(self._shown, gauges.alarms.values())),
         )
         self.tell(topics.PLANT_STATE, state, retain=True)
 
@@ -108,6 +108,10 @@ class Publisher:
             self.tell(topics.PLANT_STATUS, status, retain=True)
         outbox, self.outbox = self.outbox, []
         return outbox
+
+    def _shown(self, alarm: Alarm) -> Alarm:
+        until_s = alarm.until_s and self._shown_s(alarm.until_s)
+        return alarm.model_copy(update={"since_s": self._shown_s(alarm.since_s), "until_s": until_s})
 
     def _watch_backlog(self) -> None:
         """In the log, since a message would only join the queue."""

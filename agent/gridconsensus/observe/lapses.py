@@ -24,16 +24,12 @@ class _Lapse:
     text: str = ""
     held: dict[str, tuple[float, float]] = field(default_factory=dict)
     """For each of its texts: for how long, and until when."""
-    is_on: bool = True
 
     def follow(self, state: PlantState) -> None:
-        if self.is_on:
-            before_s, _ = self.held.get(self.text, (0.0, 0.0))
-            self.held[self.text], self.until_s = (before_s + state.time_s - self.until_s, state.time_s), state.time_s
-            if len(self.held) > _MOST_TEXTS:
-                del self.held[min(self.held, key=self.held.__getitem__)]
-        # An alarm outlasts its trouble by a few seconds, which under a fast clock are many minutes.
-        self.is_on = not (self.status and state.balanced)
+        before_s, _ = self.held.get(self.text, (0.0, 0.0))
+        self.held[self.text], self.until_s = (before_s + state.time_s - self.until_s, state.time_s), state.time_s
+        if len(self.held) > _MOST_TEXTS:
+            del self.held[min(self.held, key=self.held.__getitem__)]
 
     def stages(self) -> Iterator[tuple[str, float, float]]:
         """Each text that held for long, with its times."""
@@ -56,8 +52,8 @@ class Lapses:
             lapse.follow(state)
         self._open = []
         for alarm in state.alarms if state.settled else ():
-            status = next((each for each in BEST_FIRST if alarm.key.startswith(each)), None)
-            if alarm.since_s >= state.start_s or not (status and state.balanced):  # else the event has ended it
+            if alarm.until_s is None:  # an alarm outlasts its trouble, under a fast clock by many minutes
+                status = next((each for each in BEST_FIRST if alarm.key.startswith(each)), None)
                 new = _Lapse(status, max(alarm.since_s, state.start_s), state.time_s)
                 self._open.append(self._of_phase[state.phase].setdefault((alarm.key, alarm.since_s), new))
                 self._open[-1].text = alarm.text

@@ -179,9 +179,9 @@ class Plant:
                 )
         for end in self._playback.judge(now, self.totals, self.conditions):
             self._announce(now, end)
-        alarms = self._alarms.open.keys()
+        alarms = self._alarms.spans
         self._review_alarms(now, time_s)
-        is_news = now == self._solved_at or alarms != self._alarms.open.keys()
+        is_news = now == self._solved_at or alarms != self._alarms.spans
         if is_news or now >= self._publisher.state_due_at(self.conditions):
             self._tell_state(now)
         return self._publisher.take(now)

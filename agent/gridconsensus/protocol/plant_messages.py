@@ -41,7 +41,7 @@ class Alarm(Part):
     text: str
     since_s: float
     until_s: float | None = None
-    """Once it has closed."""
+    """When its trouble went. The alarm stays open a few seconds longer, in case that comes back."""
 
 
 class PlantState(Message):
