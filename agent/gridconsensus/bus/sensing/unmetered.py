@@ -97,8 +97,10 @@ class Unmetered:
 
 def _is_unexplained(answer_mw: float, dispatch: Step) -> bool:
     """A dispatch that is short cannot give more, and to count more would only wind up."""
+    if dispatch.steady and not dispatch.warning:  # a mismatch that it still shows is only that of old rows
+        return True
     if dispatch.mismatch_mw is None:
-        return dispatch.steady and not dispatch.warning
+        return False
     if dispatch.mismatch_mw * answer_mw < 0 and dispatch.warning:
         return True
     return abs(dispatch.mismatch_mw) < abs(answer_mw) / 2
