@@ -106,3 +106,13 @@ def test_beside_a_plant_real_equipment_obeys_and_the_plants_restart_loses_nothin
     grid.inject(Event(do="restore-unit", unit="2"))
     grid.advance(20)
     assert device.outputs_mw["2"] > 80
+
+
+def test_beside_a_plant_an_override_lifts_a_limit_that_the_script_has_set():
+    scenario = load_scenario({"case": "case6ww", "events": [{"do": "set-unit", "unit": "2", "p_max_mw": 50}]})
+    grid = VirtualGrid(scenario, equipment={"2": (device := Device(scenario.grid, "2"))})
+    grid.play()
+    assert device.outputs_mw["2"] == pytest.approx(50)
+    grid.inject(Event(do="set-unit", unit="2", p_max_mw=70))
+    grid.advance(20)
+    assert device.outputs_mw["2"] == pytest.approx(70)

@@ -335,6 +335,7 @@ class Plant:
         for event, refusal in answers:
             if refusal is None:
                 self._note_change(now, str(event))
+                self._take_up_if_new(changes.with_room_for(self.conditions, event))
             self._publisher.tell(topics.PLANT_EVENT, EventResult.of(event, self._calendar.time_s(now), refusal))
 
     def _review_liveness(self, now: float) -> None:

@@ -77,6 +77,18 @@ def _at_unit(conditions: Conditions, event: Event, name: str) -> Conditions:
     return _with_grid(conditions, units=tuple(changed if other is unit else other for other in units))
 
 
+def with_room_for(conditions: Conditions, override: Event) -> Conditions:
+    """An override cannot widen what an earlier event has narrowed, so a lasting one widens it here."""
+    if override.do != "set-unit" or override.has_end:
+        return conditions
+    unit, asked = next(unit for unit in conditions.grid.units if unit.id == override.unit), override.settings
+    least_mw = min(asked.get("p_min_mw", unit.p_min_mw), unit.p_min_mw)
+    most_mw = max(asked.get("p_max_mw", unit.p_max_mw), unit.p_max_mw)
+    if (least_mw, most_mw) == (unit.p_min_mw, unit.p_max_mw):
+        return conditions
+    return _at_unit(conditions, Event(do="set-unit", unit=unit.id, p_min_mw=least_mw, p_max_mw=most_mw), unit.id)
+
+
 def _between_buses(conditions: Conditions, event: Event, between: tuple[str, str]) -> Conditions:
     ends, lines = set(between), conditions.grid.lines
     if event.do in ("cut-link", "heal-link") and conditions.links is not None:
