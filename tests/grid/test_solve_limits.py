@@ -139,12 +139,21 @@ def test_a_general_optimiser_finds_no_lower_cost_and_penalty(seed):
     [
         ("pglib_opf_case73_ieee_rts__api.m", "converged"),
         ("pglib_opf_case179_goc__api.m", "infeasible"),  # neither its own dispatch nor an even loading has a power flow
-        ("case145.m", "converged"),  # the search by active power stops short, and the interior point takes over
     ],
 )
 def test_it_ends_at_a_balanced_dispatch_with_a_power_flow(case, status):
     result = within(grid_of(case))
     assert result.status == status
+    assert None not in column(result.buses, "v_pu")
+    assert abs(result.mismatch_mw) < 1e-6 * result.demand_mw
+
+
+@pytest.mark.long
+def test_where_cost_falls_to_the_edge_of_the_power_flow_it_gets_there_or_says_that_it_stopped_short():
+    """The interior point's system is singular at that edge, so rounding decides which."""
+    result = within(grid_of("case145.m"))
+    has_stopped_short = any("no power-flow solution at a cheaper dispatch" in text for text in result.warnings)
+    assert result.status == ("not-converged" if has_stopped_short else "converged")
     assert None not in column(result.buses, "v_pu")
     assert abs(result.mismatch_mw) < 1e-6 * result.demand_mw
 

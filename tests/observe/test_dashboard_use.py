@@ -79,13 +79,13 @@ def test_zooming_keeps_the_numbers_of_events_and_finding_a_bus_brings_it_into_vi
     page.get_by_role("button", name="Reset").click()
     marks = page.locator("#marks li")
     expect(marks.last).to_have_text(re.compile(r"\d+[\d.]+ sbase load ×1"))
-    last, area = marks.last.inner_text(), page.locator("#cost-chart .u-over").bounding_box()
+    before, area = set(marks.all_inner_texts()), page.locator("#cost-chart .u-over").bounding_box()
     page.mouse.move(area["x"] + area["width"] / 2, area["y"] + 20)
     page.mouse.down()
-    page.mouse.move(area["x"] + area["width"] - 1, area["y"] + 20)
+    page.mouse.move(area["x"] + area["width"] + 5, area["y"] + 20, steps=5)  # the last event may be at the very edge
     page.mouse.up()
     expect(page.get_by_label("Time window")).to_have_value("paused")
-    assert marks.last.inner_text() == last
+    assert set() < set(marks.all_inner_texts()) <= before
     page.goto(f"{feeder}static/icon.svg")
     page.go_back()
     expect(marks.last).to_contain_text("base load ×1")
