@@ -151,20 +151,18 @@ class Phases:
             return None
         return min((bus for bus in self._unsteady if bus not in offline), default=None)
 
+    @property
+    def answered_by_s(self) -> float:
+        """By when agents will have shown any work that the last change or reading has given them."""
+        timing, calm_s = self._criteria.timing, self._calm_s
+        if not self._criteria.network.is_lossy:
+            calm_s += 2 * timing.patience_s - timing.heartbeat_s / 2
+        return max(self._stirred_s, self._read_s) + calm_s
+
     def is_quiet(self, time_s: float, offline: Container[str]) -> bool:
         """The equipment is ideal, and nothing would happen however long it were left alone."""
-        criteria = self._criteria
-        is_ideal = self._units_lag_s is None and criteria.meters.is_exact
-        calm_s = (
-            self._calm_s
-            if criteria.network.is_lossy
-            else 2 * criteria.timing.patience_s + self._calm_s - criteria.timing.heartbeat_s / 2
-        )
-        return (
-            is_ideal
-            and time_s >= max(self._stirred_s, self._read_s) + calm_s
-            and all(bus in offline for bus in self._unsteady)
-        )
+        is_ideal = self._units_lag_s is None and self._criteria.meters.is_exact
+        return is_ideal and time_s >= self.answered_by_s and all(bus in offline for bus in self._unsteady)
 
     @property
     def is_hopeless(self) -> bool:

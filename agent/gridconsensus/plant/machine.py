@@ -81,7 +81,7 @@ class Plant:
         self._start_at = math.inf
         self.skips_rest = False
         """Its clock jumps over a resting grid to the next thing that happens. Only virtual time can allow that."""
-        self._solved_at = -math.inf
+        self._solved_at, self._skip_at = -math.inf, math.inf
         self._take_up(self.conditions)
 
     @property
@@ -102,7 +102,7 @@ class Plant:
         dead, offline = self._liveness.dead, self.conditions.offline
         if self.physics.stale or ((dead or offline) and dead != set(offline)):
             return self._solved_at + self._timing.period_s
-        event_at = max(self._calendar.when(self._playback.next_s), 0.0)
+        event_at = max(min(self._calendar.when(self._playback.next_s), self._skip_at), 0.0)
         move_at = max(self.physics.next_move_at, self._solved_at + self._timing.period_s)
         return min(
             event_at, move_at, self._field.deadline, self._liveness.deadline, self._publisher.deadline(self.conditions)
@@ -184,6 +184,7 @@ class Plant:
         is_news = now == self._solved_at or alarms != self._alarms.spans
         if is_news or now >= self._publisher.state_due_at(self.conditions):
             self._tell_state(now)
+        self._skip_at = self._playback.idle_at(now) if self.skips_rest else math.inf
         return self._publisher.take(now)
 
     def _review_alarms(self, now: float, time_s: float) -> None:

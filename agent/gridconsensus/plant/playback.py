@@ -31,6 +31,11 @@ class Playback:
         """When something next happens on the scenario's clock."""
         return min(self.agenda.due_s, self.calendar.due_s)
 
+    def idle_at(self, now: float) -> float:
+        """When it is next worth asking for `idle_s`."""
+        at = self.calendar.origin + self.phases.answered_by_s
+        return at if self.phases.ended and at > now else math.inf
+
     def idle_s(self, now: float, alarm_due_s: float) -> float:
         """For how long, on the scenario's clock, the grid would only rest; 0 if that is for ever."""
         calendar = self.calendar
