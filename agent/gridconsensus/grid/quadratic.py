@@ -6,7 +6,7 @@ import clarabel  # type: ignore[import-untyped, unused-ignore]
 import numpy as np
 from scipy.sparse import csc_array, csc_matrix, triu
 
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 
 _TOLERANCE = 1e-10
 _RESIDUAL_ACCEPTED = 1e-6

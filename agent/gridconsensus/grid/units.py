@@ -21,10 +21,10 @@ _QUADRATURE_STEPS = 200
 def output_at(curve: Curve, price: float) -> float:
     """Read the MW off a curve."""
     after = bisect_left(curve, (price,))
-    if after == 0:
-        return curve[0][1]
     if after == len(curve):
         return curve[-1][1]
+    if after == 0 or curve[after][0] == price:  # so that rounding leaves no unit a hair from its limit
+        return curve[after][1]
     (low_price, low_mw), (high_price, high_mw) = curve[after - 1], curve[after]
     return low_mw + (high_mw - low_mw) * (price - low_price) / (high_price - low_price)
 

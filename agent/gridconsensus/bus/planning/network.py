@@ -13,7 +13,7 @@ from gridconsensus.grid.intervals import Row
 from gridconsensus.grid.model import Bus, Grid
 from gridconsensus.grid.physics.islands import Island, islands_of
 from gridconsensus.grid.physics.limits import IslandLimits, LimitName
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.grid.units import Unit
 from gridconsensus.protocol.forecasts import Outlook
 

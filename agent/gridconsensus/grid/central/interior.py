@@ -15,7 +15,7 @@ from gridconsensus.grid.opf.problem import Part, formulate
 from gridconsensus.grid.opf.steering import MOST_STEPS, best_move
 from gridconsensus.grid.opf.survey import Scale, Survey
 from gridconsensus.grid.physics.islands import Island
-from gridconsensus.grid.physics.powerflow import Complexes
+from gridconsensus.grid.physics.matrices import Complexes
 from gridconsensus.grid.units import Unit
 
 

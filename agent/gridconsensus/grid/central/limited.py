@@ -15,7 +15,7 @@ from gridconsensus.grid.central.point import GAP_ACCEPTED, NEAR_COLLAPSE, STOPPE
 from gridconsensus.grid.central.step import LocalModel
 from gridconsensus.grid.limits import usual_costs
 from gridconsensus.grid.physics.limits import IslandLimits
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 
 _MOST_STEPS = 150
 _GAP_SOUGHT = 1e-8

@@ -13,7 +13,7 @@ from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE, Dispatch, Status, UnitOutput
 from gridconsensus.grid.physics.islands import Island, islands_of
 from gridconsensus.grid.physics.limits import IslandLimits
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.grid.physics.tables import network_tables, reactive_outputs
 from gridconsensus.grid.physics.troubles import can_balance, troubles, unmet_mw
 from gridconsensus.grid.shedding import with_shed_loads

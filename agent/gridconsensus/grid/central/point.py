@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from gridconsensus.grid.physics.islands import Flow, Island
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.grid.units import Curve, Unit
 
 STOPPED_SHORT = "the search stopped short of the optimum"

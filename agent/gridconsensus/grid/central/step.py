@@ -9,7 +9,7 @@ from scipy.sparse import block_array, block_diag, coo_array, csc_array, diags_ar
 
 from gridconsensus.grid.central.point import Point, curve_near
 from gridconsensus.grid.physics.limits import IslandLimits
-from gridconsensus.grid.physics.powerflow import Floats, Indices
+from gridconsensus.grid.physics.matrices import Floats, Indices
 from gridconsensus.grid.quadratic import minimise
 
 _SNAP = 1e-7

@@ -13,7 +13,7 @@ from gridconsensus.grid.central.point import GAP_ACCEPTED, NEAR_COLLAPSE, STOPPE
 from gridconsensus.grid.offers import LEAST_DELIVERY, LEAST_PRICE, Supply, flattened
 from gridconsensus.grid.physics.islands import Island
 from gridconsensus.grid.physics.limits import IslandLimits
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.grid.units import Curve, output_at
 
 _MOST_ITERATIONS = 600

@@ -6,8 +6,8 @@ joined them, Newton's method can settle on a solution in which the grid has coll
 
 import numpy as np
 
+from gridconsensus.grid.physics.matrices import Complexes
 from gridconsensus.grid.physics.network import Network
-from gridconsensus.grid.physics.powerflow import Complexes
 
 _STRAINED = np.radians(25)
 """Less than the step between vector groups, and more than nearly any line bears."""

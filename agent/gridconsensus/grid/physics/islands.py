@@ -8,8 +8,9 @@ import numpy as np
 
 from gridconsensus.grid.model import Bus, Grid, Line
 from gridconsensus.grid.physics.guesses import is_strained, unloaded
+from gridconsensus.grid.physics.matrices import Complexes, Floats, Indices
 from gridconsensus.grid.physics.network import Network, components
-from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
+from gridconsensus.grid.physics.powerflow import PowerFlow, Solution
 from gridconsensus.grid.physics.reactive import ReactiveUnits, Sides
 from gridconsensus.grid.physics.response import AcResponse, DcResponse, KronLosses, Response
 from gridconsensus.grid.shedding import ShedLoad

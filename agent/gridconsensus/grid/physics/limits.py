@@ -6,7 +6,7 @@ import numpy as np
 
 from gridconsensus.grid.limits import LIMIT_TOLERANCE, Bound, Limits
 from gridconsensus.grid.physics.islands import Flow, Island
-from gridconsensus.grid.physics.powerflow import Floats, Indices
+from gridconsensus.grid.physics.matrices import Floats, Indices
 from gridconsensus.grid.physics.response import ShiftFactors
 
 _BOUNDS: tuple[Bound, ...] = ("line", "v_max", "v_min")

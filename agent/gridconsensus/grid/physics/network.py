@@ -1,15 +1,14 @@
 """The lines of one island as matrices, and their DC power flow. Everything is per unit."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.sparse import coo_array, csc_array, csr_array
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from gridconsensus.grid.model import Line
-from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices
+from gridconsensus.grid.physics.matrices import Admittance, Complexes, Factors, Floats, Indices, Pattern
 
 # A bus coupler, or line of no impedance, gets a reactance too small to matter and too large to drown in rounding.
 _COUPLER_DROP_PU = 1e-6
@@ -20,6 +19,13 @@ _COUPLER_SHARE = 1e-4
 
 def components(size: int, first: Indices, second: Indices) -> Indices:
     """For each of `size` buses, the number of the group that these lines join it to."""
+    return _components(size, np.array([first, second], dtype=np.intp).tobytes()).copy()
+
+
+@lru_cache(maxsize=4)
+def _components(size: int, ends: bytes) -> Indices:
+    """Loads change far more often than lines do."""
+    first, second = np.frombuffer(ends, np.intp).reshape(2, -1)
     graph = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
     return connected_components(graph, directed=False)[1].astype(np.intp)
 
@@ -44,17 +50,19 @@ class Network:
         own = series + self.end_shunt
         self.terms: Complexes = np.array([own / tap**2, -series / self.ratio.conj(), -series / self.ratio, own])
         """Each line's 2 × 2 admittance matrix, in the order 11, 12, 21, 22."""
-        weight = 1 / (np.where(x == 0, r, x) * tap)  # among resistive lines, flow divides by resistance
-        try:
-            self._factorise_dc(weight)
-        except RuntimeError:  # series capacitors cancel a reactance exactly
-            self._factorise_dc(np.abs(weight))
+        self._dc_weight = 1 / (np.where(x == 0, r, x) * tap)  # among resistive lines, flow divides by resistance
+        each = np.arange(size)
+        self._places = (
+            np.concatenate([first, first, second, second, each]),
+            np.concatenate([first, second] * 2 + [each]),
+        )
+        """The rows and columns of each line's four terms, and then of a diagonal."""
 
     def per_bus(self, at: Indices, values: Floats) -> Floats:
         return np.bincount(at, values, self._size).astype(float)
 
-    def admittance(self, bus_shunt: Complexes) -> "csr_array[np.complex128]":
-        return self._matrix(*self.terms, bus_shunt).tocsr()
+    def admittance(self, bus_shunt: Complexes) -> Admittance:
+        return Admittance.of(*self._places, np.concatenate([*self.terms, bus_shunt]), self._size)
 
     def nodes(self) -> Indices:
         """Buses that couplers join have one voltage, and get one number here."""
@@ -62,29 +70,32 @@ class Network:
 
     def dc_angles(self, injection: Floats) -> Floats:
         """For injections that add up to zero."""
-        shifted = self._dc_weight * self._shift
-        return self._dc_matrix.solve(injection + self.per_bus(self.first, shifted) - self.per_bus(self.second, shifted))
+        weight, factors = self._dc
+        shifted = weight * self._shift
+        return factors.solve(injection + self.per_bus(self.first, shifted) - self.per_bus(self.second, shifted))
 
     def dc_flows(self, injection: Floats) -> Floats:
-        angle = self.dc_angles(injection)
-        return np.array(self._dc_weight * (angle[self.first] - angle[self.second] - self._shift))
+        (weight, _), angle = self._dc, self.dc_angles(injection)
+        return np.array(weight * (angle[self.first] - angle[self.second] - self._shift))
 
     def dc_factors(self, lines: Indices) -> Floats:
         """The share of an injection at each bus (columns) that takes each of these lines on its way to bus 0."""
-        across = np.zeros((self._size, len(lines)))
-        across[self.first[lines], np.arange(len(lines))] = self._dc_weight[lines]
-        across[self.second[lines], np.arange(len(lines))] = -self._dc_weight[lines]
-        return self._dc_matrix.solve(across).T  # the matrix is symmetric
+        (weight, factors), across = self._dc, np.zeros((self._size, len(lines)))
+        across[self.first[lines], np.arange(len(lines))] = weight[lines]
+        across[self.second[lines], np.arange(len(lines))] = -weight[lines]
+        return factors.solve(across).T  # the matrix is symmetric
 
-    def _factorise_dc(self, weight: Floats) -> None:
+    @cached_property
+    def _dc(self) -> tuple[Floats, Factors]:
+        """Each line's weight, and the matrix that they make. An AC flow that solves never asks."""
+        try:
+            return self._dc_weight, self._factorise_dc(self._dc_weight)
+        except RuntimeError:  # series capacitors cancel a reactance exactly
+            return np.abs(self._dc_weight), self._factorise_dc(np.abs(self._dc_weight))
+
+    def _factorise_dc(self, weight: Floats) -> Factors:
         grounding = np.zeros(self._size)
         grounding[0] = np.abs(weight).mean() if len(weight) else 1.0
-        self._dc_weight = weight
-        self._dc_matrix = splu(self._matrix(weight, -weight, -weight, weight, grounding))
-
-    def _matrix(self, *blocks: Floats | Complexes) -> "csc_array[Any]":
-        """Assemble from each line's four terms and a diagonal."""
-        each, first, second = np.arange(self._size), self.first, self.second
-        rows = np.concatenate([first, first, second, second, each])
-        columns = np.concatenate([first, second, first, second, each])
-        return coo_array((np.concatenate(blocks), (rows, columns)), shape=(len(each), len(each))).tocsc()
+        return Pattern(*self._places, self._size).factorise(
+            np.concatenate([weight, -weight, -weight, weight, grounding])
+        )

@@ -7,13 +7,8 @@ reference angle's column of the Jacobian, so one transposed solve gives every bu
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import SuperLU, splu
 
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
-Indices = NDArray[np.intp]
+from gridconsensus.grid.physics.matrices import Admittance, Complexes, Factors, Floats, Indices, Pattern
 
 _TOLERANCE = 1e-9  # of the mean injection
 _ROUNDING = 2 * np.finfo(float).eps  # of the admittances at a bus: no residual can be trusted below this
@@ -28,41 +23,38 @@ class Solution:
     injection: Complexes
     slack: float
     delivery_factor: Floats
-    factors: "SuperLU[np.float64]"
+    factors: Factors
     """Of the Jacobian at this solution."""
 
 
 class PowerFlow:
-    """Everything is per unit. `admittance` must store its whole diagonal; `held_voltage` is NaN where none is held."""
+    """Everything is per unit. `held_voltage` is NaN where none is held."""
 
-    def __init__(self, admittance: "csr_array[np.complex128]", held_voltage: Floats, slack_share: Floats) -> None:
-        self._admittance = admittance
+    def __init__(self, admittance: Admittance, held_voltage: Floats, slack_share: Floats) -> None:
+        self.admittance = admittance
         self._held_voltage = held_voltage
         self._share = slack_share
         self._size = size = len(held_voltage)
         self._free = np.flatnonzero(np.isnan(held_voltage))
         self._reference = int(slack_share.argmax())
-        self._factors: SuperLU[np.float64] | None = None
-        self.entries = entries = admittance.tocoo()
-        self._diagonal = np.flatnonzero(entries.row == entries.col)
-        noise = _ROUNDING * np.bincount(entries.row, np.abs(entries.data), size) + np.finfo(float).tiny
+        self._factors: Factors | None = None
+        self._diagonal = np.flatnonzero(admittance.row == admittance.col)
+        noise = _ROUNDING * np.bincount(admittance.row, np.abs(admittance.data), size) + np.finfo(float).tiny
         self._noise = np.concatenate([noise, noise[self._free]])
 
         # The Jacobian's pattern never changes, so find once where each derivative goes.
         angle_slot = np.where(np.arange(size) == self._reference, -1, np.arange(size))
         voltage_slot = np.full(size, -1)
         voltage_slot[self._free] = size + np.arange(len(self._free))
-        p_rows, q_rows = entries.row, voltage_slot[entries.row]
-        by_angle, by_voltage = angle_slot[entries.col], voltage_slot[entries.col]
+        p_rows, q_rows = admittance.row, voltage_slot[admittance.row]
+        by_angle, by_voltage = angle_slot[admittance.col], voltage_slot[admittance.col]
         self._sharing = np.flatnonzero(slack_share)
         rows = np.concatenate([p_rows, p_rows, q_rows, q_rows, self._sharing])
         columns = np.concatenate(
             [by_angle, by_voltage, by_angle, by_voltage, np.full(len(self._sharing), self._reference)]
         )
-        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
-        unknowns = size + len(self._free)
-        self._jacobian = csc_array((kept + 1.0, (rows[kept], columns[kept])), shape=(unknowns, unknowns))
-        self._sources = self._jacobian.data.astype(np.intp) - 1
+        self._kept = kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        self._jacobian = Pattern(rows[kept], columns[kept], size + len(self._free))
 
     def solve(self, scheduled: Complexes, guess: Complexes) -> Solution | None:
         """Solve for these scheduled injections; None if Newton's method finds no solution from this guess."""
@@ -77,15 +69,14 @@ class PowerFlow:
 
     def misfit(self, scheduled: Complexes, guess: Complexes) -> float:
         """How far the active power at these voltages is from that scheduled, summed over the buses."""
-        current = np.asarray(self._admittance @ guess)
-        return float(np.abs((guess * current.conj() - scheduled).real).sum())
+        return float(np.abs((guess * self.admittance.currents(guess).conj() - scheduled).real).sum())
 
     def by_injection(self, solution: Solution, by_state: Complexes, by_slack: float = 0.0) -> Complexes:
         """Turn derivatives by log voltage + j·angle into derivatives by P + j·Q. Each column is one function's."""
         size, free = self._size, self._free
         by_unknown = np.vstack([by_state.imag, by_state.real[free] / np.abs(solution.voltage[free, None])])
         by_unknown[self._reference] = by_slack
-        effect = _solve_transposed(solution.factors, by_unknown)
+        effect = solution.factors.solve(by_unknown, "T")
         found = effect[:size].astype(complex)
         found[free] += 1j * effect[size:]
         return found
@@ -109,11 +100,11 @@ class PowerFlow:
         tolerance = _TOLERANCE * np.abs(scheduled).mean() + self._noise
         for _ in range(_MOST_ITERATIONS):
             voltage = magnitude * np.exp(1j * angle)
-            injection = voltage * (self._admittance @ voltage).conj()
+            injection = voltage * self.admittance.currents(voltage).conj()
             excess = injection - scheduled - slack * self._share
             residual = np.concatenate([excess.real, excess.imag[free]])
             error = np.abs(residual / tolerance).max()
-            if not np.isfinite(residual).all() or magnitude.min() < _COLLAPSED_PU:
+            if not np.isfinite(residual.sum()) or magnitude.min() < _COLLAPSED_PU:
                 return None
             stalled = error > 0.1 * last_error
             if error < 1 or (stalled and error < 100):
@@ -131,23 +122,17 @@ class PowerFlow:
             magnitude[free] -= length * step[size:]
         return None
 
-    def _delivery_factor(self, factors: "SuperLU[np.float64]") -> Floats:
-        picks_slack = np.zeros(self._jacobian.shape[0])
+    def _delivery_factor(self, factors: Factors) -> Floats:
+        picks_slack = np.zeros(self._jacobian.size)
         picks_slack[self._reference] = -1
-        return _solve_transposed(factors, picks_slack)[: self._size]
+        return factors.solve(picks_slack, "T")[: self._size]
 
-    def _factorise(self, voltage: Complexes, injection: Complexes) -> "SuperLU[np.float64]":
-        entries = self.entries
+    def _factorise(self, voltage: Complexes, injection: Complexes) -> Factors:
+        entries = self.admittance
         term = voltage[entries.row] * (entries.data * voltage[entries.col]).conj()
         own = np.zeros_like(term)
         own[self._diagonal] = injection
         by_angle = 1j * (own - term)
         by_voltage = (own + term) / np.abs(voltage)[entries.col]
         values = [by_angle.real, by_voltage.real, by_angle.imag, by_voltage.imag, -self._share[self._sharing]]
-        self._jacobian.data = np.concatenate(values)[self._sources]
-        return splu(self._jacobian)
-
-
-def _solve_transposed(factors: "SuperLU[np.float64]", right: Floats) -> Floats:
-    found: Floats = factors.solve(right, "T")  # type: ignore[call-overload]  # the stubs lack `trans`
-    return found
+        return self._jacobian.factorise(np.concatenate(values)[self._kept])

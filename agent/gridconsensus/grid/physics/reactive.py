@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gridconsensus.grid.physics.powerflow import Floats, Indices
+from gridconsensus.grid.physics.matrices import Floats, Indices
 from gridconsensus.grid.units import Unit
 
 Sides = NDArray[np.int8]

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 
+from gridconsensus.grid.physics.matrices import Complexes, Floats, Indices
 from gridconsensus.grid.physics.network import Network
-from gridconsensus.grid.physics.powerflow import Complexes, Floats, Indices, PowerFlow, Solution
+from gridconsensus.grid.physics.powerflow import PowerFlow, Solution
 
 
 class ShiftFactors(NamedTuple):
@@ -56,7 +57,7 @@ class AcResponse:
         by_state = self._by_state(gauges) @ weights[:, None]
         worth = self.power_flow.by_injection(self.solution, by_state, price * self.base_mva)[:, 0]
 
-        entries = self.power_flow.entries
+        entries = self.power_flow.admittance
         injected = (worth.conj() * voltage)[entries.row] * (entries.data * voltage[entries.col]).conj()
         rows = np.concatenate([entries.row, ends.near, ends.near, buses])
         columns = np.concatenate([entries.col, ends.near, ends.far, buses])

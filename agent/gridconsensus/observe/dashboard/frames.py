@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.grid.physics.troubles import is_grave
 from gridconsensus.observe.dashboard.alerts import alerts, outage
 from gridconsensus.observe.dashboard.history import Sample, short

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial import KDTree
 
 from gridconsensus.grid.model import Grid
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 
 _PIVOTS = 50
 _MOST_BUSES_REFINED = 1500

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from gridconsensus.errors import InputError
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.observe.notebook.history import History
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.folder import Folder

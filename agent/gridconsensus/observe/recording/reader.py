@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from gridconsensus.errors import InputError, explain
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.sheet import Sheet

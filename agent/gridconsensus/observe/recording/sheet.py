@@ -13,7 +13,7 @@ import numpy as np
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.fields import ID_PATTERN
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.observe.recording.format import from_cell
 from gridconsensus.readers.numbers import number_readings
 from gridconsensus.readers.text import read_text

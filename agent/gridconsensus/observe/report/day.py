@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridconsensus.grid.outcome import BEST_FIRST
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.observe.recording.reader import Curve, PhaseRow
 from gridconsensus.observe.results import time_of_day
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridconsensus.errors import InputError
 from gridconsensus.grid.outcome import Accrued
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.grid.sizes import PowerScale
 from gridconsensus.observe.recording import format as files
 from gridconsensus.observe.recording.days import ROW_S

@@ -13,7 +13,7 @@ from gridconsensus.grid.offers import LEAST_DELIVERY
 from gridconsensus.grid.outcome import BALANCE_TOLERANCE
 from gridconsensus.grid.physics.islands import Flow, Island
 from gridconsensus.grid.physics.limits import unit_columns
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 
 _MARGIN = 1e-3
 """Of the island's size. Less is cheaper, and leaves less for the edge's own curve."""

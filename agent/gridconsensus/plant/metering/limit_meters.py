@@ -9,7 +9,7 @@ from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.offers import LEAST_DELIVERY
 from gridconsensus.grid.physics.islands import Flow, Island
 from gridconsensus.grid.physics.limits import IslandLimits, LimitName, unit_columns
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.plant.metering.collapse import CollapseMeters
 from gridconsensus.protocol.precision import SHIFT_FACTOR_TOLERANCE, limit_precision, shift_factor_scale
 from gridconsensus.protocol.wire import MOST_LINKS

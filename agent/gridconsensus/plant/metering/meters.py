@@ -8,7 +8,7 @@ import numpy as np
 
 from gridconsensus.grid.limits import Limits
 from gridconsensus.grid.physics.islands import Flow, Island
-from gridconsensus.grid.physics.powerflow import Floats
+from gridconsensus.grid.physics.matrices import Floats
 from gridconsensus.grid.shedding import shed_by_bus
 from gridconsensus.grid.units import Unit, UnitSettings
 from gridconsensus.plant.metering.limit_meters import LimitMeters
