@@ -30,12 +30,15 @@ class Stance(Enum):
 
 
 class Delivery:
-    """ŷ. It moves a share of the way to each reading, and the share shrinks after an overshoot."""
+    """ŷ. It moves a share of the way to each reading, and the share shrinks after an overshoot.
+
+    Near the end the loop is linear, so how far the reading answered the last move tells the share that closes the gap.
+    """
 
     def __init__(self, factor: float) -> None:
         self.metered = self.estimate = _plausible(factor)
         self._share = tuning.FIRST_SHARE
-        self._last_error = 0.0
+        self._last_error = self._last_move = 0.0
 
     @property
     def error(self) -> float:
@@ -46,8 +49,12 @@ class Delivery:
         overshot = error * self._last_error < 0 and abs(error) > abs(self._last_error) / 2
         self._share *= tuning.SHARE_CUT if overshot else tuning.SHARE_GROWTH ** min(pace, 1)
         self._share = min(max(self._share, tuning.LEAST_SHARE), tuning.MOST_SHARE)
-        self.estimate += (1 - (1 - self._share) ** pace) * error
-        self._last_error = error
+        share = 1 - (1 - self._share) ** pace
+        if self._last_move and abs(error) < tuning.NEAR_THE_END:
+            answer = error - (self._last_error - self._last_move)
+            share = max(share, min(pace, 1) / (1 + abs(answer / self._last_move)))
+        self._last_error, self._last_move = error, share * error
+        self.estimate += self._last_move
 
 
 class Anchor:

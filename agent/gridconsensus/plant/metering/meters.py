@@ -16,12 +16,12 @@ from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
 
-_READINGS_BETWEEN_NUDGES = 8
-_BUDGET_DECAY = 0.7  # a mismatch that merely passes through zero should not set off every meter
 _NODAL_PRICE_PRECISION = 2e-3
 _VOLTAGE_PRECISION = 1e-5
 _SHARE_OF_MISMATCH = 0.1
 """While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
+_SHARE_OF_IMBALANCE = 0.3
+"""The same for delivery factors, of mismatch ÷ load. More saves readings, and lets units rest only to start again."""
 
 
 class IslandMeters:
@@ -36,10 +36,6 @@ class IslandMeters:
             self.ends[island.first[number]].append((number, line.between[1], True))
             self.ends[island.second[number]].append((number, line.between[0], False))
         has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
-        self.is_coarse = False
-        """A later reading may have more to report even if nothing moves."""
-        self._budget_mw = 0.0
-        self._readings_since = np.zeros(size)
         self._delivery_band = np.where(has_units, price_precision(size) / 10, _NODAL_PRICE_PRECISION)
         self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
         self._ends_mva, self._v_pu = np.zeros((2, len(island.lines)), dtype=complex), np.zeros(size)
@@ -49,16 +45,12 @@ class IslandMeters:
         """Take a new flow; return the buses that report it."""
         island, place = self.island, self._place
         least_mw = POWER_PRECISION * (float(np.abs(island.load_mw).sum()) or island.size_mw)
-        wanted_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
-        self._budget_mw = budget_mw = max(wanted_mw, _BUDGET_DECAY * self._budget_mw)
-        self.is_coarse = budget_mw > wanted_mw
+        budget_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
         loss_mw = island.loss_share_mw(flow)
         unreported_mw = loss_mw - self._loss_mw
         chosen = np.abs(unreported_mw) > budget_mw
-        # A unit that is moving asks for its readings. One that is not needs only an occasional nudge.
-        drifted = np.abs(flow.bus_delivery - self._delivery) > self._delivery_band
-        self._readings_since += 1
-        chosen |= drifted & (self._readings_since >= _READINGS_BETWEEN_NUDGES)
+        band = np.maximum(self._delivery_band, _SHARE_OF_IMBALANCE * abs(flow.mismatch_mw) / island.size_mw)
+        chosen |= np.abs(flow.bus_delivery - self._delivery) > band
         chosen[[*also, *(place[bus] for bus in asked if bus in place)]] = True
         ends_mva = flow.sent_mw + 1j * (np.zeros((2, 1)) if flow.end_mvar is None else flow.end_mvar)
         v_pu = self._v_pu if flow.v_pu is None else flow.v_pu
@@ -74,8 +66,6 @@ class IslandMeters:
             shares_mw = unreported_mw * np.sign(total_mw)
             largest = np.argsort(-shares_mw)
             chosen[largest[: np.argmax(shares_mw[largest].cumsum() > abs(total_mw) - budget_mw / 4) + 1]] = True
-        self.is_coarse |= bool(drifted[~chosen].any())
-        self._readings_since[chosen] = 0
         self._loss_mw[chosen], self._delivery[chosen] = loss_mw[chosen], flow.bus_delivery[chosen]
         self._v_pu[chosen] = v_pu[chosen]
         for side, at in enumerate((island.first, island.second)):
@@ -116,10 +106,6 @@ class Meters:
         for a, b in conditions.cut_links:
             self._cut[a].append(b)
             self._cut[b].append(a)
-
-    @property
-    def is_coarse(self) -> bool:
-        return any(meters.is_coarse for meters in self._islands)
 
     def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, Any]]:
         """The keys of each measurement that is due."""
