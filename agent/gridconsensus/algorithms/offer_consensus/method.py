@@ -78,13 +78,10 @@ class OfferConsensus(Algorithm[OfferState]):
         price, pull = (congestion.price_at(self.bus), congestion.pull_at(self.bus)) if congestion else (price, 0.0)
         setpoints = {unit: bidder.respond(price, pull) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
-        # No dispatch depends on another bus's output, so a change in that alone waits for a lull.
         output_mw = self._output_mw
-        outdated = abs(output_mw - row.output_mw) > max(band_mw * count**0.75, tuning.OUTPUT_NEWS * self._size_mw)
-        if outdated and (self.bus in self.ledger.unsent or not view.heard_rows):
+        if abs(output_mw - row.output_mw) > max(band_mw * count**0.75, tuning.OUTPUT_NEWS * self._size_mw):
             self._write(row.demand_mw, output_mw, row.offer)
-            outdated = False
-        step = self._outcome(steady=settled and not (outdated or behind))
+        step = self._outcome(steady=settled and not behind)
         step.setpoints_mw, step.dispatched = setpoints, settled
         step.wants_measurement = not settled and self._steps_since_learning + 1 >= _steps_between_offers(view)
         is_periodic = step.wants_measurement and view.meter is not None and not view.meter.exact
