@@ -41,6 +41,13 @@ def test_wrong_line_data_leave_the_true_grid_balanced_and_within_its_limits():
 
 
 @pytest.mark.long
+def test_neighbours_at_their_reactive_limits_do_not_swing_between_holding_and_letting_go():
+    path, _, best = baselines()["case300_ieee"]  # with this seed, buses 152 and 153
+    result = simulate({"case": str(path), "line_data_error": 0.2}, seed=1, **FULL)
+    assert result.status == "converged" and result.cost == pytest.approx(best, rel=3e-3)
+
+
+@pytest.mark.long
 def test_lagging_units_do_not_make_the_loop_ring():
     """Here a little relief of the binding line takes much redispatch, so an offset read too soon overshoots."""
     result = simulate({"case": str(PJM.path), "equipment": [{"lag_s": 2}], "line_data_error": 0.2}, timeout=60, **FULL)

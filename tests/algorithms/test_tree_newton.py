@@ -197,7 +197,7 @@ def test_a_malformed_front_is_dropped(numbers):
 
 
 @LONG
-@pytest.mark.parametrize("seed", [1, 7])
+@pytest.mark.parametrize("seed", [1, 7, 269])
 def test_chaos(seed):
     assert run_schedule(seed).problem is None
 

@@ -28,7 +28,7 @@ from gridconsensus.protocol.filtering import Noise, RunningMean
 EndFlow = tuple[float, float | None]
 
 VOLTAGE_BAND_PU = 1e-4
-_RATING_BAND, _LOSS_BAND, _REACTIVE_BAND = 2e-4, 1e-4, 3e-5
+_RATING_BAND, _LOSS_BAND, _REACTIVE_BAND = 1e-4, 1e-4, 3e-5
 """Smaller changes are no news: as shares of a rating, of a bus's mean load, and of the grid's size."""
 _NEAR = 10
 """An offset matters within this many bands of a limit."""
@@ -82,6 +82,8 @@ class Offsets:
         self._gauges: dict[Name, tuple[Gauge, Gauge]] = defaultdict(lambda: (Gauge(), Gauge()))
         self._samples: dict[Name, _Sample] = {}
         """The last of each, against the optimum in force."""
+        self._moves_mvar: dict[Name, float] = {}
+        """What the reactive ones were last asked to change by."""
 
     def read(
         self,
@@ -104,7 +106,15 @@ class Offsets:
         self._samples = {}
 
     def adopt(self, standing: Standing) -> None:
-        self.in_force = {**self.in_force, **self._proposed(standing)}
+        """What it would take to hold a voltage is a guess that can swing, so where it turns back it goes halfway."""
+        offsets, last_moves, self._moves_mvar = dict(self.in_force), self._moves_mvar, {}
+        for name, new in self._proposed(standing).items():
+            if name[0] == "reactive":
+                self._moves_mvar[name] = move_mvar = (new - offsets.get(name, 0j)).imag
+                if standing.corrections > 1 and move_mvar * last_moves.get(name, 0.0) < 0:
+                    new -= 0.5j * move_mvar
+            offsets[name] = new
+        self.in_force = offsets
 
     def is_off(self, standing: Standing) -> bool:
         """Whether new offsets would change the dispatch."""
