@@ -199,7 +199,7 @@ def _open_phase(state: PlantState, conditions: Conditions) -> Phase:
         ],
         warnings=[f"{CUT_SHORT} by the end of the run: {balance}", *state.warnings],
         algorithm=conditions.algorithm,
-        seconds=round(state.time_s - state.start_s, 6),
+        seconds=round((state.time_s - state.start_s) / (conditions.day.speed if conditions.day else 1.0), 6),
         peak_mismatch_mw=abs(state.mismatch_mw),
         peak_frequency_error_hz=0.0,
         rounds=0,

@@ -25,8 +25,11 @@ export function powerFigure(mw, decimals = 1) {
 
 export const power = (mw, decimals = 1, quantity = "W") => `${powerFigure(mw, decimals)} ${powerUnit(quantity)}`;
 
-// Two decimals, or enough for four digits on a small grid.
-export const money = (value) => figure(value, Math.min(Math.max(3 - Math.floor(Math.log10(Math.abs(value || 1e3))), 2), 9));
+// Two decimals, or enough for four digits on a small grid. A value below `least` gets the decimals of that.
+export function money(value, least = 0) {
+  const size = Math.max(Math.abs(value), least) || 1e3;
+  return figure(value, Math.min(Math.max(3 - Math.floor(Math.log10(size)), 2), 9));
+}
 
 // A site's hours count from its midnight, in Unix time, and are shown as its own clocks show them.
 export const site = { zone: null, midnight: 0, inRealTime: false };

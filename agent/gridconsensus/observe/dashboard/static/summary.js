@@ -18,7 +18,7 @@ const TILES = [
   ["mismatch", "Mismatch", null, (t) => [powerFigure(t.mismatch, 3), t.frequency === null ? "made up by the tie" : `frequency ${figure(t.frequency, 3)} Hz`]],
   ["demand", "Demand", null, (t) => [powerFigure(t.demand), `losses ${power(t.losses, 2)}`]],
   ["generation", "Generation", null, (t) => [powerFigure(t.generation), `${t.unitsRunning} of ${t.units} units running`]],
-  ["cost", "Cost", "per h", (t) => [money(t.cost), againstOptimum(t)]],
+  ["cost", "Cost", "per h", (t) => [money(t.cost, smallCost(t)), againstOptimum(t)]],
   ["agents", "Agents", "online", (t) => [`${t.online} of ${t.buses}`, t.algorithm]],
 ];
 
@@ -64,9 +64,13 @@ function priceRemark({ nodal, spread }) {
   return nodal ? `nodal ${figure(nodal[0])} to ${figure(nodal[1])}` : `spread ${figure(spread, 3)}`;
 }
 
-function againstOptimum({ cost, optimum, feasible }) {
+// Where the sun carries the load, the cost is next to nothing and its digits are rounding.
+const smallCost = ({ price, demand }) => Math.abs(price * demand) / 10;
+
+function againstOptimum(totals) {
+  const { cost, optimum, feasible } = totals;
   if (feasible === null) return "solving for the optimum";
   if (optimum === null) return feasible ? "no optimum was found" : "no feasible dispatch";
   const gap = optimum ? ` (${figure((100 * (cost - optimum)) / Math.abs(optimum), 3, true)}%)` : "";
-  return `optimum ${money(optimum)}${gap}`;
+  return `optimum ${money(optimum, smallCost(totals))}${gap}`;
 }
