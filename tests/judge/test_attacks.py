@@ -38,6 +38,14 @@ def test_a_false_load_is_named_and_three_governors_make_up_for_it_together(keys)
     assert result.attack.peak_mismatch_mw > 19 and abs(result.attack.mismatch_mw) < 0.32 and result.seconds < 15
 
 
+@pytest.mark.sample(quick=2)
+@pytest.mark.parametrize("algorithm", ["offer-consensus", "lambda-consensus", "optimal-control", "tree-clearing"])
+@pytest.mark.parametrize(("bus", "size"), [(4, 20), (2, -20)])
+def test_every_governor_is_heard_though_its_ideal_meter_has_no_other_news(algorithm, bus, size):
+    result = simulate(attacked("false-load", bus, size, {"from": 10}), algorithm=algorithm)
+    assert result.status == "converged" and result.seconds < 15
+
+
 @pytest.mark.long
 def test_an_attack_begins_and_ends_on_time_and_its_bus_is_named_only_meanwhile():
     before, during, after = simulate(attacked("false-load", when={"from": 5, "until": 40})).phases

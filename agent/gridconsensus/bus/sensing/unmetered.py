@@ -73,9 +73,8 @@ class Unmetered:
         self._dispatch = dispatch = dispatch or _AT_WORK
         if is_exact and (dispatch.waves or not dispatch.steady):  # only noise keeps a dispatch at work for good
             self._answers.clear()
-        # An ideal meter does not speak again just because a method that gives no mismatch has come to rest.
-        has_rested = dispatch.mismatch_mw is None and dispatch.steady and not dispatch.warning
-        return has_rested and self._is_answered and not self.is_watching
+        # An ideal meter does not speak again just because the dispatch has come to rest.
+        return is_exact and _has_rested(dispatch) and self._is_answered and not self.is_watching
 
     def _lasting(self, now: float, span_s: float) -> float:
         """The mean answer if it has held steady for this long, and else 0."""
@@ -95,9 +94,13 @@ class Unmetered:
         return later_mw if is_steady and min(abs(earlier_mw), abs(later_mw)) > 2 * error_mw else 0.0
 
 
+def _has_rested(dispatch: Step) -> bool:
+    return dispatch.steady and not dispatch.warning
+
+
 def _is_unexplained(answer_mw: float, dispatch: Step) -> bool:
     """A dispatch that is short cannot give more, and to count more would only wind up."""
-    if dispatch.steady and not dispatch.warning:  # a mismatch that it still shows is only that of old rows
+    if _has_rested(dispatch):  # a mismatch that it still shows is only that of old rows
         return True
     if dispatch.mismatch_mw is None:
         return False

@@ -31,7 +31,7 @@ class Field:
         self._asked: set[str] = set()
         self._polled: set[str] = set()
         self._in_transit: deque[tuple[float, list[Publish]]] = deque()
-        self._read_at = self._refreshed_at = -math.inf
+        self._read_at = self._refreshed_at = self._governors_read_at = -math.inf
         self._readings = 0
         self._rebuild(conditions, None)
 
@@ -96,6 +96,9 @@ class Field:
             self._asked |= self._buses
             self._refreshed_at = now
             self._calendar.repeat_forecasts(self._buses)
+        if now >= self._governors_read_at + self._config.timing.heartbeat_s / 2:  # every setpoint stirs them
+            self._asked |= self._meters.with_governor_news()
+            self._governors_read_at = now
         if self.has_news and now >= self._read_at + self._interval_s:
             self._in_transit.append((now + self._config.meters.delay_s, self._read(now)))
             self._read_at = now

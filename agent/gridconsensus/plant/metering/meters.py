@@ -17,7 +17,7 @@ from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
 
 _NODAL_PRICE_PRECISION = 2e-3
-_VOLTAGE_PRECISION = 1e-5
+_VOLTAGE_PRECISION, _GOVERNOR_PRECISION = 1e-5, 5e-5
 _SHARE_OF_MISMATCH = 0.1
 """While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
 _SHARE_OF_IMBALANCE = 0.3
@@ -35,9 +35,10 @@ class IslandMeters:
         for number, line in enumerate(island.lines):
             self.ends[island.first[number]].append((number, line.between[1], True))
             self.ends[island.second[number]].append((number, line.between[0], False))
-        has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
+        self._has_units = has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
         self._delivery_band = np.where(has_units, price_precision(size) / 10, _NODAL_PRICE_PRECISION)
         self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
+        self._mismatch_mw = np.zeros(size)
         self._ends_mva, self._v_pu = np.zeros((2, len(island.lines)), dtype=complex), np.zeros(size)
         self._place = {bus.id: index for index, bus in enumerate(island.buses)}
 
@@ -67,10 +68,14 @@ class IslandMeters:
             largest = np.argsort(-shares_mw)
             chosen[largest[: np.argmax(shares_mw[largest].cumsum() > abs(total_mw) - budget_mw / 4) + 1]] = True
         self._loss_mw[chosen], self._delivery[chosen] = loss_mw[chosen], flow.bus_delivery[chosen]
-        self._v_pu[chosen] = v_pu[chosen]
+        self._v_pu[chosen], self._mismatch_mw[chosen] = v_pu[chosen], flow.mismatch_mw
         for side, at in enumerate((island.first, island.second)):
             self._ends_mva[side, chosen[at]] = ends_mva[side, chosen[at]]
         return np.flatnonzero(chosen).tolist()
+
+    def with_governor_news(self, flow: Flow) -> list[str]:
+        has_moved = np.abs(flow.mismatch_mw - self._mismatch_mw) > _GOVERNOR_PRECISION * self.island.size_mw
+        return [self.island.buses[index].id for index in np.flatnonzero(has_moved & self._has_units)]
 
 
 class Meters:
@@ -106,6 +111,11 @@ class Meters:
         for a, b in conditions.cut_links:
             self._cut[a].append(b)
             self._cut[b].append(a)
+
+    def with_governor_news(self) -> set[str]:
+        """The buses whose governors no longer give what they last reported."""
+        pairs = zip(self._islands, self._physics.flows, strict=True)
+        return {bus for meters, flow in pairs for bus in meters.with_governor_news(flow)}
 
     def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, Any]]:
         """The keys of each measurement that is due."""
