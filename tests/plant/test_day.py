@@ -466,3 +466,9 @@ def test_a_real_controller_gives_its_own_forecast_and_stored_energy(processes, b
     finally:
         stop.set()
         thread.join()
+
+
+def test_a_phase_that_is_still_open_counts_its_seconds_as_the_others_do(tmp_path):
+    collector = ResultCollector()
+    VirtualGrid(DAY.scenario(tmp_path).with_changes(speed=600), watchers=[collector]).advance(0.3)
+    assert 0.1 < collector.result(interrupted=True).seconds < 0.3

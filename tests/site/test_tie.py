@@ -98,3 +98,18 @@ def test_the_import_limit_holds_while_the_ties_agent_is_dead():
     site.advance(10)
     site.weather.hidden_kw = 30
     assert max(trace(site, "grid", 30)[20:]) < IMPORT_LIMIT_KW + 2 * METER_ERROR_KW
+
+
+@pytest.mark.long
+def test_what_the_ties_agent_has_learnt_never_widens_the_limits_of_its_stand_in():
+    site = settled(sun_kw=0, shop_kw=10, units=NO_BATTERY)
+    site.kill("gate")
+    site.weather.hidden_kw = 20  # the shop counts it
+    site.advance(20)
+    site.start("gate")
+    site.weather.hidden_kw = 0  # and the gate takes it off again
+    site.advance(20)
+    site.kill("gate")
+    site.advance(20)
+    site.weather.load_kw["shop"] = 50
+    assert max(trace(site, "grid", 20)[20:]) < IMPORT_LIMIT_KW + 2 * METER_ERROR_KW

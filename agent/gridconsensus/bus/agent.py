@@ -232,9 +232,8 @@ class BusAgent:
             own = (
                 None if snapshot.has_plant else next((u for u in snapshot.units if u.id == self.config.site.tie), None)
             )
-            self._presence.leave_terms(
-                own and tie.terms_of(own, cycle.estimator.estimate.demand_mw, self._presence.tie)
-            )
+            demands_mw = cycle.estimator.metered_mw, cycle.estimator.estimate.demand_mw
+            self._presence.leave_terms(own and tie.terms_of(own, *demands_mw, self._presence.tie))
         self._review_due |= cycle.setpoints.is_owed or _wiring(before) != _wiring(snapshot)
 
     def _review_role(self, now: float) -> None:

@@ -13,9 +13,10 @@ _WORTH_A_STATUS = 0.02
 """Of the tie's range. Less keeps a stand-in's limits truer, and costs messages."""
 
 
-def terms_of(tie: Unit, own_demand_mw: float, told: Unit | None) -> Unit:
-    """`told` itself while that is near enough."""
-    terms = tie.within(tie.p_min_mw - own_demand_mw, tie.p_max_mw - own_demand_mw)
+def terms_of(tie: Unit, metered_mw: float, demand_mw: float, told: Unit | None) -> Unit:
+    """`told` itself while that is near enough. Demand that no meter sees may be at any bus, so it only narrows them."""
+    most_mw = tie.p_max_mw - max(metered_mw, demand_mw)
+    terms = tie.within(min(tie.p_min_mw - min(metered_mw, demand_mw), most_mw), most_mw)
     if (
         told
         and abs(told.p_min_mw - terms.p_min_mw) + abs(told.p_max_mw - terms.p_max_mw) < _WORTH_A_STATUS * tie.range_mw
