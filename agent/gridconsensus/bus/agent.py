@@ -161,6 +161,9 @@ class BusAgent:
                 )
             if duty:
                 duty.rounds.note_status(now, sender, message)
+                if not message.online and sender in duty.rounds.neighbours.links:
+                    duty.cycle.setpoints.repeat(poll=True)  # that line's flow may be old, and is about to count
+                    self._review_due = True
 
     def reject(self, now: float, topic: str, error: PeerError) -> None:
         self.rejections.note(now, topic, error)
