@@ -103,6 +103,7 @@ def test_the_import_limit_holds_while_the_ties_agent_is_dead():
 @pytest.mark.long
 def test_what_the_ties_agent_has_learnt_never_widens_the_limits_of_its_stand_in():
     site = settled(sun_kw=0, shop_kw=10, units=NO_BATTERY)
+    site.weather.noise = 0
     site.kill("gate")
     site.weather.hidden_kw = 20  # the shop counts it
     site.advance(20)

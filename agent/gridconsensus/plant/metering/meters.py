@@ -45,7 +45,7 @@ class IslandMeters:
     def take(self, flow: Flow, needs_flows: Set[str], asked: Set[str], also: list[int]) -> list[int]:
         """Take a new flow; return the buses that report it."""
         island, place = self.island, self._place
-        least_mw = POWER_PRECISION * (float(np.abs(island.load_mw).sum()) or island.size_mw)
+        least_mw = POWER_PRECISION / 2 * island.size_mw  # the agents' dead bands may add as much
         budget_mw = max(least_mw, _SHARE_OF_MISMATCH * abs(flow.mismatch_mw))
         loss_mw = island.loss_share_mw(flow)
         unreported_mw = loss_mw - self._loss_mw
@@ -58,7 +58,7 @@ class IslandMeters:
         if watchful := [place[bus] for bus in needs_flows if bus in place]:
             at_first, at_second = np.abs(ends_mva - self._ends_mva)
             moved_mva = island.per_bus(island.first, at_first) + island.per_bus(island.second, at_second)
-            chosen[watchful] |= ((moved_mva > least_mw / 4) | (np.abs(v_pu - self._v_pu) > _VOLTAGE_PRECISION))[
+            chosen[watchful] |= ((moved_mva > least_mw / 2) | (np.abs(v_pu - self._v_pu) > _VOLTAGE_PRECISION))[
                 watchful
             ]
         # Many small changes of one sign add up: report the largest of them, until the rest is within the budget.
