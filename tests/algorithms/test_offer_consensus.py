@@ -178,10 +178,16 @@ def test_random_graphs_costs_and_faults_end_at_the_optimality_conditions(seed):
     assert dearest_cut <= cheapest_rise * (1 + 1e-4)
 
 
-# 97 and 104 lose the message that a new link begins with. In 371, the sides of a partition swing against each other.
-@pytest.mark.sample(quick=1, in_ci=14)
-@pytest.mark.parametrize("seed", [*range(30), 97, 104, 371])
+@pytest.mark.sample(quick=1, in_ci=11)
+@pytest.mark.parametrize("seed", range(30))
 def test_a_slice_of_the_chaos_benchmark(seed):
+    assert run_schedule(seed)[1] is None
+
+
+# 97 and 104 lose the message that a new link begins with. In 371, the sides of a partition swing against each other.
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [97, 104, 371])
+def test_the_hardest_schedules_of_the_chaos_benchmark(seed):
     assert run_schedule(seed)[1] is None
 
 
