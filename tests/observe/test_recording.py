@@ -160,6 +160,7 @@ def test_a_grid_at_rest_adds_no_rows_but_the_last(tmp_path):
     with recording(tmp_path, "simulate", scenario) as recorder:
         grid = VirtualGrid(scenario, watchers=[recorder])
         grid.play()
+        grid.advance(60)  # the meters' first refresh brings the last changes that were too small to report
         for _ in range(2):
             grid.advance(60)
             sizes.append(sum(path.stat().st_size for path in tmp_path.iterdir()))

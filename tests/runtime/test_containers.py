@@ -77,8 +77,9 @@ def test_a_secure_folder_runs_without_a_checkout_and_stops_whole(tap_on, write, 
         compose("start", "buses-1")
         assert "buses-1" in compose.running() and "plant" not in compose.running()
         assert "tool" in compose.running()
-        compose("down")
+        compose("stop")  # a bare `down` would race with the tool's end to remove the network
         wait_until(lambda: compose.running() == [], describe=compose.running)
+        compose("down")
 
 
 def test_a_stack_survives_scaling_and_an_update_restarts_one_service(write, tmp_path):
