@@ -17,7 +17,7 @@ from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
 
 _LARGE_ISLAND, _READINGS_BETWEEN_NUDGES = 150, 8
-"""Beyond so many buses news is long on its way, and telling resting units of each swing meanwhile only costs rounds."""
+"""Beyond so many buses news is long on its way, so resting units hear of a swing only now and then, until it stops."""
 _NODAL_PRICE_PRECISION = 2e-3
 _VOLTAGE_PRECISION, _GOVERNOR_PRECISION = 1e-5, 5e-5
 _SHARE_OF_MISMATCH = 0.1
@@ -42,6 +42,7 @@ class IslandMeters:
         self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
         self._mismatch_mw, self._readings_since = np.zeros(size), np.zeros(size)
         self._readings_between_nudges = _READINGS_BETWEEN_NUDGES if size > _LARGE_ISLAND else 1
+        self._flow: Flow | None = None
         self.is_coarse = False
         """A later reading may have more to report even if nothing moves."""
         self._ends_mva, self._v_pu = np.zeros((2, len(island.lines)), dtype=complex), np.zeros(size)
@@ -58,7 +59,8 @@ class IslandMeters:
         band = np.maximum(self._delivery_band, _SHARE_OF_IMBALANCE * abs(flow.mismatch_mw) / island.size_mw)
         drifted = np.abs(flow.bus_delivery - self._delivery) > band
         self._readings_since += 1
-        chosen |= drifted & (self._readings_since >= self._readings_between_nudges)
+        is_still, self._flow = flow is self._flow, flow
+        chosen |= drifted & (is_still | (self._readings_since >= self._readings_between_nudges))
         chosen[[*also, *(place[bus] for bus in asked if bus in place)]] = True
         ends_mva = flow.sent_mw + 1j * (np.zeros((2, 1)) if flow.end_mvar is None else flow.end_mvar)
         v_pu = self._v_pu if flow.v_pu is None else flow.v_pu
