@@ -34,6 +34,8 @@ class _Course(NamedTuple):
     steepest: Floats
     outputs_mw: Floats
     """Smoothed as the factors are, so they are the point at which those hold."""
+    has_turned: bool = False
+    """Its active flow has been read the other way round."""
 
 
 class Guard:
@@ -99,7 +101,8 @@ class Guard:
             self.is_settled &= not is_turned
             lag = 1 - tuning.FACTOR_SHARE if is_near else 0.0
             factors = metered - lag * error
-            course = _Course(max(course.steepest, metered, key=_spread), outputs_mw - lag * moved_mw)
+            has_turned = course.has_turned or float((metered - metered.mean()) @ course.steepest) < 0
+            course = _Course(max(course.steepest, metered, key=_spread), outputs_mw - lag * moved_mw, has_turned)
         self._courses[meter.name], decimals = course, decimals_for(largest, 6)
         factors = factors.round(decimals)
         bend = _bend(meter, course, factors, price) if is_near and meter.kind == "line" else None
@@ -112,8 +115,11 @@ class Guard:
 def _bend(meter: LimitMeter, course: _Course, factors: Floats, price: float) -> Bend | None:
     """√(P² + Q²) curves by (1 − cos²φ) / |S|. With the fourth power, no step overshoots by more than half."""
     weight = meter.penalty if meter.room < -LIMIT_TOLERANCE * meter.span else price
-    steepest = _spread(course.steepest)
-    if not weight or steepest < LIMIT_TOLERANCE or _spread(factors) > tuning.FLATTENED * steepest:
+    steepest, flattened = (
+        _spread(course.steepest),
+        tuning.FLATTENED_IF_TURNED if course.has_turned else tuning.FLATTENED,
+    )
+    if not weight or steepest < LIMIT_TOLERANCE or _spread(factors) > flattened * steepest:
         return None
     along, stiffness = course.steepest.round(6), weight * (1 - (_spread(factors) / steepest) ** 4) / _mva(meter)
     centre = float(along @ course.outputs_mw)

@@ -76,7 +76,8 @@ class OfferConsensus(Algorithm[OfferState]):
         assert price is not None and row is not None
         congestion = self._limits.congestion
         price, pull = (congestion.price_at(self.bus), congestion.pull_at(self.bus)) if congestion else (price, 0.0)
-        setpoints = {unit: bidder.respond(price, pull) for unit, bidder in self._bidders.items()}
+        is_penalised = congestion is not None and congestion.is_penalised
+        setpoints = {unit: bidder.respond(price, pull, is_penalised) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
         output_mw = self._output_mw
         if abs(output_mw - row.output_mw) > max(band_mw * count**0.75, tuning.OUTPUT_NEWS * self._size_mw):

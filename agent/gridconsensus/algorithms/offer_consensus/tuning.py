@@ -58,8 +58,9 @@ ROWS_CLEARED_PER_STEP = 3
 
 FACTOR_SHARE = 0.3
 """Of the way from a limit's factors to a reading. More is faster, until reactive flow makes it swing."""
-FLATTENED = 0.9
-"""Of its steepest factors. A line that binds with less gets a bend. More gives one to lines that do well without."""
+FLATTENED, FLATTENED_IF_TURNED = 0.3, 0.9
+"""Of its steepest factors. A line that binds with less gets a bend. More gives one to lines whose factors flatten for
+other reasons, as near voltage collapse, and sets those swinging."""
 NEAR = 0.05
 """Of a rating. With more headroom than this, a limit's factors are not followed closely."""
 MARGIN_PER_NOISE = 0.2
