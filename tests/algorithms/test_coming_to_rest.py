@@ -1,8 +1,11 @@
 """Grids that invite the default method to swing or to creep: ratings that cannot be met, and idle islands."""
 
+from pathlib import Path
+
 import pytest
 
 import random_scenarios
+import reference
 from gridconsensus import simulate, solve
 from stories import scenario_with
 
@@ -53,8 +56,19 @@ def test_units_that_only_trade_with_each_other_at_one_bus_come_to_rest():
     assert [unit.p_mw for unit in result.units] == pytest.approx([-1, 1, 10], abs=1e-3)
 
 
+@pytest.mark.long
+def test_what_calms_such_ratings_leaves_a_large_grid_near_collapse_its_prices():
+    case = Path(reference.PGLIB_118).with_name("pglib_opf_case179_goc.m")
+    result = simulate(case, limits=["lines"], seed=2)
+    assert result.status == "converged" and result.rounds <= 6 * 34 + 20  # its diameter is 34
+    best = result.optimum
+    assert [bus.price for bus in result.buses] == [
+        pytest.approx(bus.price, rel=0.01, abs=0.01 * abs(best.price)) for bus in best.buses
+    ]
+
+
 @pytest.mark.sample(quick=3)
-@pytest.mark.parametrize("seed", [*range(8), 14, 86, 102])
+@pytest.mark.parametrize("seed", [*range(8), 14, 86, 102, 117, 168, 215])
 def test_a_slice_of_the_random_scenarios(seed):
     islands, problems = random_scenarios.check(seed)
     assert islands and not problems

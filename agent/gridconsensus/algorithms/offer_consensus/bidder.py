@@ -105,7 +105,7 @@ class Bidder:
         """Its offer at the last price; always within its limits."""
         self.unit, self._most_points = unit, most_points
         self.delivery, self._anchor = Delivery(delivery_factor), Anchor(setpoint_mw)
-        self.price = self._pull = self._penalty_pull = 0.0
+        self.price = self._pull = self._blur = 0.0
         self._rebid(0.0)
 
     def take(self, unit: Unit, most_points: int, grid_size_mw: float) -> None:
@@ -115,12 +115,13 @@ class Bidder:
             self.target_mw, self._anchor.p_mw = unit.clip(self.target_mw), unit.clip(self._anchor.p_mw)
             self._rebid(grid_size_mw)
 
-    def respond(self, price: float, pull: float = 0.0, is_penalised: bool = False) -> float:
+    def respond(self, price: float, pull: float = 0.0, blur: float = 0.0) -> float:
         """Limits that `pull` hard on the price bend with every move, so they make the next offer stiffer.
 
-        Under a limit that cannot be met, a price is the difference of penalties, and only as exact as they are.
+        A price that is the difference of large pulls is only as exact as they are. So if it is below `blur`, the
+        tolerance is a share of that.
         """
-        self.price, self._pull, self._penalty_pull = price, pull, pull * is_penalised
+        self.price, self._pull, self._blur = price, pull, blur
         self.target_mw = output_at(self.offer, price)
         return self.target_mw
 
@@ -161,7 +162,7 @@ class Bidder:
         unit, p_mw, worth = self.unit, self.target_mw, self.price * self.delivery.metered
         up = worth - unit.marginal(p_mw, 1) if p_mw < unit.p_max_mw else -math.inf
         down = unit.marginal(p_mw, -1) - worth if p_mw > unit.p_min_mw else -math.inf
-        return max(up, down) / max(abs(self.price), self._penalty_pull, LEAST_PRICE)
+        return max(up, down) / max(abs(self.price), self._blur, LEAST_PRICE)
 
     def _rebid(self, grid_size_mw: float) -> None:
         unit, anchor = self.unit, self._anchor

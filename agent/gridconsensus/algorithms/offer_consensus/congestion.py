@@ -7,7 +7,6 @@ A line's bend, if it has one, adds to the sum. The two ends of a line share one 
 λ and each row's μ, and a bus runs where its offer meets λ − Σ μ·a.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Container, Iterable, Mapping
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from numpy.typing import NDArray
 
 from gridconsensus.algorithms.offer_consensus.clearing import Clearing
 from gridconsensus.algorithms.offer_consensus.messages import Limit, LimitsRow, Offer, OfferRow
-from gridconsensus.grid.limits import LIMIT_TOLERANCE
 from gridconsensus.grid.offers import LEAST_PRICE
 
 Floats = NDArray[np.float64]
@@ -43,14 +41,6 @@ class Congestion(NamedTuple):
         """The price at which this bus reads its offer."""
         bending = sum(price * limit.bend_at(bus) for limit, price in self.bent)
         return self.price - bending - sum(price * limit.factor_at(bus) for limit, price in self.binding)
-
-    @property
-    def is_penalised(self) -> bool:
-        """Some limit cannot be met. Its penalty may be shared between the two ends of a line."""
-        shares: dict[tuple[str, str], float] = defaultdict(float)
-        for limit, price in self.binding:
-            shares[limit.kind, limit.id] += price / limit.penalty
-        return max(shares.values(), default=0.0) > 1 - LIMIT_TOLERANCE
 
     def pull_at(self, bus: str) -> float:
         """What the limits add to that price and take from it, summed without sign."""

@@ -9,7 +9,8 @@ limit, the first that is present and takes part guards it.
 
 A rating that cannot be met drives a line's MVA towards its least, where active flow turns round and reactive flow is
 left. No tangent describes that: each would send the dispatch past it. So a line whose factors have flattened also gets
-a *bend*. It lies along the steepest factors read so far, which stand for those of active flow alone.
+a *bend*. It lies along the steepest factors read so far, which stand for those of active flow alone. It is a last
+resort, for a row that does not come to rest: in the first wide moves of a large grid, bends only add to the swings.
 """
 
 from collections.abc import Container, Iterable, Mapping
@@ -34,8 +35,6 @@ class _Course(NamedTuple):
     steepest: Floats
     outputs_mw: Floats
     """Smoothed as the factors are, so they are the point at which those hold."""
-    has_turned: bool = False
-    """Its active flow has been read the other way round."""
 
 
 class Guard:
@@ -60,12 +59,14 @@ class Guard:
         precision: float,
         noise: float,
         prices: Mapping[Name, float],
+        is_restless: bool,
     ) -> bool:
         """Return whether its row has changed. `precision` is a share of a limit's span; `prices` are the last μ."""
         before, self.limits, self.is_settled = self.limits, {}, True
         for meter in duties:
             old, price = before.get(meter.name), prices.get(meter.name, 0.0)
-            self.limits[meter.name] = self._linearised(meter, old, present, precision, noise, price)
+            may_bend = meter.kind == "line" and (is_restless or bool(old and old.bend))
+            self.limits[meter.name] = self._linearised(meter, old, present, precision, noise, price, may_bend)
         return self.limits.keys() != before.keys() or any(self.limits[name] is not before[name] for name in before)
 
     def _linearised(
@@ -76,6 +77,7 @@ class Guard:
         precision: float,
         noise: float,
         price: float,
+        may_bend: bool,
     ) -> Limit:
         # Units that are out of reach stay where they are, and so drop out of both sides.
         kept = [index for index, bus in enumerate(meter.buses) if bus in present]
@@ -101,11 +103,10 @@ class Guard:
             self.is_settled &= not is_turned
             lag = 1 - tuning.FACTOR_SHARE if is_near else 0.0
             factors = metered - lag * error
-            has_turned = course.has_turned or float((metered - metered.mean()) @ course.steepest) < 0
-            course = _Course(max(course.steepest, metered, key=_spread), outputs_mw - lag * moved_mw, has_turned)
+            course = _Course(max(course.steepest, metered, key=_spread), outputs_mw - lag * moved_mw)
         self._courses[meter.name], decimals = course, decimals_for(largest, 6)
         factors = factors.round(decimals)
-        bend = _bend(meter, course, factors, price) if is_near and meter.kind == "line" else None
+        bend = _bend(meter, course, factors, price) if is_near and may_bend else None
         self.is_settled &= not bend or bool(old and old.bend)  # the centre of a new one lags behind
         keys = {"kind": meter.kind, "id": meter.id, "end": meter.end, "buses": buses, "penalty": penalty, "bend": bend}
         headroom = sendable(headroom + float(factors @ outputs_mw))
@@ -115,11 +116,8 @@ class Guard:
 def _bend(meter: LimitMeter, course: _Course, factors: Floats, price: float) -> Bend | None:
     """√(P² + Q²) curves by (1 − cos²φ) / |S|. With the fourth power, no step overshoots by more than half."""
     weight = meter.penalty if meter.room < -LIMIT_TOLERANCE * meter.span else price
-    steepest, flattened = (
-        _spread(course.steepest),
-        tuning.FLATTENED_IF_TURNED if course.has_turned else tuning.FLATTENED,
-    )
-    if not weight or steepest < LIMIT_TOLERANCE or _spread(factors) > flattened * steepest:
+    steepest = _spread(course.steepest)
+    if not weight or steepest < LIMIT_TOLERANCE or _spread(factors) > tuning.FLATTENED * steepest:
         return None
     along, stiffness = course.steepest.round(6), weight * (1 - (_spread(factors) / steepest) ** 4) / _mva(meter)
     centre = float(along @ course.outputs_mw)

@@ -27,6 +27,8 @@ class LimitKeeper:
         self._read: tuple[LimitMeter, ...] | None = None
         """The reading from which the row was last made."""
         self._epoch = self._steps_since_reading = 0
+        self._restless_steps = 0
+        """Those in which its row changed, less those in which it did not."""
         self._cleared_epoch, self._bridged_until = 0, 0.0
         self._is_behind = False
         """A newer reading waits for its turn."""
@@ -50,14 +52,15 @@ class LimitKeeper:
         has_moved = view.graph.epoch != self._epoch or {meter.name for meter in duties} != guard.limits.keys()
         self._is_behind = bool(duties) and view.limits is not self._read
         if has_moved or (self._is_behind and self._steps_since_reading >= spacing):
-            self._read, self._epoch, self._steps_since_reading, self._is_behind = (
-                view.limits,
-                view.graph.epoch,
-                0,
-                False,
-            )
-            if guard.read(duties, present, limit_precision(len(present), view.noise), view.noise, self._prices):
+            self._read, self._epoch = view.limits, view.graph.epoch
+            self._steps_since_reading, self._is_behind = 0, False
+            is_restless = self._restless_steps > tuning.LONG_DRIFT * view.graph.eccentricity
+            precision = limit_precision(len(present), view.noise)
+            if guard.read(duties, present, precision, view.noise, self._prices, is_restless):
                 self.ledger.write(tuple(guard.limits.values()))
+                self._restless_steps += spacing
+            elif guard.is_settled:
+                self._restless_steps = max(self._restless_steps - spacing, 0)
 
     def clear(self, view: View, rows: Collection[OfferRow], plain: Clearing) -> None:
         if view.limits is None:

@@ -76,8 +76,9 @@ class OfferConsensus(Algorithm[OfferState]):
         assert price is not None and row is not None
         congestion = self._limits.congestion
         price, pull = (congestion.price_at(self.bus), congestion.pull_at(self.bus)) if congestion else (price, 0.0)
-        is_penalised = congestion is not None and congestion.is_penalised
-        setpoints = {unit: bidder.respond(price, pull, is_penalised) for unit, bidder in self._bidders.items()}
+        # A large grid's looser tolerance would leave a price far off if it applied to the pulls as well.
+        blur = pull if congestion and congestion.bent else pull * limit_precision(1) / limit_precision(count)
+        setpoints = {unit: bidder.respond(price, pull, blur) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
         output_mw = self._output_mw
         if abs(output_mw - row.output_mw) > max(band_mw * count**0.75, tuning.OUTPUT_NEWS * self._size_mw):

@@ -13,7 +13,8 @@ RELAXING = 0.9
 SWINGS_WATCHED = 6
 """Swings that have not halved over this many raise the least firmness. Fewer also mistakes a load step for one."""
 LONG_DRIFT = 10
-"""In crossings of the grid: after this the least firmness falls again. Less lets the swings return."""
+"""In crossings of the grid: after this the least firmness falls again, and a restless line may get a bend. Less lets
+the swings return."""
 
 # How fast it follows
 
@@ -58,9 +59,8 @@ ROWS_CLEARED_PER_STEP = 3
 
 FACTOR_SHARE = 0.3
 """Of the way from a limit's factors to a reading. More is faster, until reactive flow makes it swing."""
-FLATTENED, FLATTENED_IF_TURNED = 0.3, 0.9
-"""Of its steepest factors. A line that binds with less gets a bend. More gives one to lines whose factors flatten for
-other reasons, as near voltage collapse, and sets those swinging."""
+FLATTENED = 0.9
+"""Of its steepest factors. A line that binds with less gets a bend. More gives one to lines that do well without."""
 NEAR = 0.05
 """Of a rating. With more headroom than this, a limit's factors are not followed closely."""
 MARGIN_PER_NOISE = 0.2
