@@ -74,10 +74,11 @@ class OfferConsensus(Algorithm[OfferState]):
             return Step(steady=not behind)
         price, row = self._clearing.price, self.ledger.own
         assert price is not None and row is not None
-        congestion = self._limits.congestion
-        price, pull = (congestion.price_at(self.bus), congestion.pull_at(self.bus)) if congestion else (price, 0.0)
-        # A large grid's looser tolerance would leave a price far off if it applied to the pulls as well.
-        blur = pull if congestion and congestion.bent else pull * limit_precision(1) / limit_precision(count)
+        pull = blur = 0.0
+        if congestion := self._limits.congestion:
+            price, pull = congestion.price_at(self.bus), congestion.pull_at(self.bus)
+            # A large grid's looser tolerance would leave a price far off if it applied to the pulls as well.
+            blur = pull if congestion.bent else pull * limit_precision(1) / limit_precision(count)
         setpoints = {unit: bidder.respond(price, pull, blur) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
         output_mw = self._output_mw
