@@ -8,7 +8,7 @@ from gridconsensus.plant.metering import field
 from gridconsensus.protocol.bus_messages import Measurement
 from gridconsensus.protocol.events import Event
 from oracle import optimal_flow
-from stories import happen, settled_grid
+from stories import happen, rest, settled_grid
 
 
 def test_without_delivery_factors_it_is_not_and_the_result_says_so(monkeypatch):
@@ -52,3 +52,14 @@ def test_an_agent_on_another_method_is_named_with_the_cause():
     phase = world.settle().phase
     assert phase.status == "not-converged"
     assert any("agent 4 is left out" in text and "runs lambda-consensus" in text for text in phase.warnings)
+
+
+@pytest.mark.parametrize("algorithm", ["offer-consensus", "tree-clearing"])
+def test_a_phase_waits_for_the_last_watts_that_a_slow_relay_holds_up(algorithm):
+    world = settled_grid("case30", algorithm)
+    world.pause("25")  # bus 26 hears nobody else
+    world.inject(Event(do="set-load", bus="26", load_mw=3.55))
+    world.advance(1.5)
+    world.resume("25")
+    phase = rest(world)
+    assert phase.status == "converged" and abs(phase.mismatch_mw) < 7.5e-6 * phase.demand_mw

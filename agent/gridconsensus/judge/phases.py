@@ -15,6 +15,7 @@ from gridconsensus.judge.evidence import OperatingPoint, Totals
 from gridconsensus.judge.partitions import neglected_limits, partitions
 from gridconsensus.protocol.bus_messages import Report
 from gridconsensus.protocol.plant_messages import CUT_SHORT, Conditions, Phase
+from gridconsensus.protocol.precision import MISMATCH_AT_REST
 
 _MOST_PERIODS = 20_000
 _MOST_COLLAPSES = 20
@@ -138,12 +139,25 @@ class Phases:
         timing, calm_until = self._criteria.timing, self._stirred_s + self._calm_s
         if time_s < max(calm_until, self.start_s + _TIMEOUTS_OF_AN_ATTACK * timing.timeout_s * self._has_attacks):
             return False
-        explained = not totals.can_balance or self.is_balanced(time_s, totals)
-        if not explained and time_s < calm_until + timing.startup_s + timing.timeout_s + 6 * self._averaged_s:
+        if time_s < calm_until + self._time_to_notice_s(time_s, totals):
             return False
         return all(until <= time_s for until in self._awaited.values()) and all(
             bus in offline for bus in self._unsteady
         )
+
+    def _time_to_notice_s(self, time_s: float, totals: Totals) -> float:
+        timing = self._criteria.timing
+        if not totals.can_balance:
+            return 0.0
+        if not self.is_balanced(time_s, totals):
+            return timing.startup_s + timing.timeout_s + 6 * self._averaged_s
+        # On a slow host the last watts may wait at a bus that says it is steady, but no longer than it may be silent.
+        is_owed = self._is_ideal and totals.imbalance_mw > MISMATCH_AT_REST * totals.served_mw
+        return timing.timeout_s if is_owed else 0.0
+
+    @property
+    def _is_ideal(self) -> bool:
+        return self._units_lag_s is None and self._criteria.meters.is_exact
 
     def held_up_by(self, time_s: float, offline: Container[str]) -> str | None:
         """One agent that last said it had work, though nothing has moved for long."""
@@ -161,8 +175,7 @@ class Phases:
 
     def is_quiet(self, time_s: float, offline: Container[str]) -> bool:
         """The equipment is ideal, and nothing would happen however long it were left alone."""
-        is_ideal = self._units_lag_s is None and self._criteria.meters.is_exact
-        return is_ideal and time_s >= self.answered_by_s and all(bus in offline for bus in self._unsteady)
+        return self._is_ideal and time_s >= self.answered_by_s and all(bus in offline for bus in self._unsteady)
 
     @property
     def is_hopeless(self) -> bool:

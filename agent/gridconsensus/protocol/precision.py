@@ -4,6 +4,8 @@ import math
 
 POWER_PRECISION = 5e-6
 """As a share of demand."""
+MISMATCH_AT_REST = 1.5 * POWER_PRECISION
+"""What agents may leave unsaid, and half as much again for the plant's meters."""
 SHIFT_FACTOR_TOLERANCE = 10
 """Shift factors may be this many times less exact than a flow, since they cost only in the second order."""
 _MISMATCH_PER_NOISE, _PRICE_ERROR_PER_NOISE = 0.15, 0.03
