@@ -83,6 +83,8 @@ class View:
     """Those that hear it: the same as `links`, unless some are one-way."""
     coasted: int = 0
     """Rounds since the last step in which the bus only passed rows on: see `Step.may_coast`."""
+    is_relay: bool = True
+    """Else other buses carry the rows around it, and it passes them on only when it speaks anyway."""
 
     def periods_since(self, time_s: float) -> float:
         return (self.time_s - time_s) / self.timing.period_s

@@ -81,6 +81,7 @@ class Cycle:
             network=snapshot.network,
             listeners=links.listeners,
             coasted=links.coasted,
+            is_relay=links.is_relay,
         )
         step = self._algorithm.step(told := attacker.falsify(view) if attacker else view)
         assumed_mw = self.setpoints.shed_mw if snapshot.meter.shed_mw is None else 0.0

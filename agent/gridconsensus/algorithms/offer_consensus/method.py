@@ -41,8 +41,7 @@ class OfferConsensus(Algorithm[OfferState]):
         self._clearing = Clearing(None, 0.0, 0.0, 0.0, 0.0, None)
         self._learnt_at, self._decimals = 0.0, 0
         # These count rounds, not time: on a slow host, news needs as many rounds to cross the grid.
-        self._steps_since_clearing = self._quiet_steps = 0
-        self._steps_since_learning = self._steps_since_writing = 0
+        self._steps_since_clearing = self._steps_since_learning = self._steps_since_writing = 0
 
     def say(self) -> dict[str, Any]:
         price = (self._limits.congestion or self._clearing).price
@@ -172,17 +171,18 @@ class OfferConsensus(Algorithm[OfferState]):
 
     def _relay(self, view: View, behind: bool) -> Step:
         """Nothing hangs on the price of a bus without units, so it clears only now and then, and when news ends."""
-        # A leaf has nothing to pass on, so it takes one unhurried step where the others take many.
-        self._steps_since_clearing += PATIENCE_PERIODS if len(view.links) == 1 else 1 + view.coasted
-        self._quiet_steps = 0 if view.heard_rows or self.ledger.unsent else self._quiet_steps + 1
-        lull = self._quiet_steps >= tuning.STEPS_OF_A_LULL
+        # One that has nothing to pass on takes one unhurried step where the others take many.
+        stride = 1 if view.is_relay else PATIENCE_PERIODS
+        self._steps_since_clearing += stride * (1 + view.coasted)
+        lull = not (view.heard_rows or self.bus in self.ledger.unsent)
         due = self._steps_since_clearing * tuning.ROWS_CLEARED_PER_STEP >= len(view.graph.present)
         if view.whole and (lull or due):
             self._clear(view)
         step = self._outcome(steady=lull and not behind)
         step.unhurried = step.dispatched = not behind
-        if view.whole and view.limits is None and not (behind or self._quiet_steps):
-            step.may_coast = len(view.graph.present) // tuning.ROWS_CLEARED_PER_STEP - self._steps_since_clearing
+        if view.whole and view.limits is None and not (behind or lull):
+            left = len(view.graph.present) / tuning.ROWS_CLEARED_PER_STEP - self._steps_since_clearing
+            step.may_coast = math.ceil(left / stride)
         return step
 
     def _clear(self, view: View) -> bool:

@@ -50,10 +50,8 @@ SILENT_METER_PERIODS = 20
 
 # What a bus without units spends on a price that only observers read
 
-STEPS_OF_A_LULL = 2
-"""Without news, after which it clears. More saves time, and leaves its price older."""
 ROWS_CLEARED_PER_STEP = 3
-"""On average, before a lull. More keeps its price fresher, and costs time."""
+"""On average, until news ends. More keeps its price fresher, and costs time."""
 
 # Limits
 

@@ -46,6 +46,7 @@ class Gossip:
         """Of the last message sent."""
         self.answer_due = False
         """A neighbour waits for a message, whether or not there is news."""
+        self.is_relay = True
         self._heard_rows = False
         self._bus, self._model = bus, model
         self._ledgers = {name: ledger for name, ledger in ledgers.items() if name in (GRAPH, VECTOR) or ledger.rows}
@@ -65,14 +66,11 @@ class Gossip:
 
     @property
     def has_news(self) -> bool:
-        return self._repeats_left > 0 or self._has_unsent_rows
-
-    @property
-    def _has_unsent_rows(self) -> bool:
-        for ledger in self._ledgers.values():  # noqa: SIM110 - asked on every wake-up, and any() takes twice as long
-            if ledger.unsent:
+        """Worth a message of its own. Others' rows that have a way around this bus wait for its next message."""
+        for name, ledger in self._ledgers.items():
+            if ledger.unsent and (self.is_relay or self._bus in ledger.unsent or name == GRAPH):
                 return True
-        return False
+        return self._repeats_left > 0
 
     def is_lossy(self, now: float) -> bool:
         return now < self._lossy_until
@@ -128,7 +126,7 @@ class Gossip:
         self.counter += 1
         self._asked_since, self.answer_due = self.counter, lossy and self._last_words_left > 0
         self._last_words_left = max(self._last_words_left - 1, 0)
-        if self._has_unsent_rows:
+        if any(ledger.unsent for ledger in self._ledgers.values()):
             self._repeats_left, self._tables = _MESSAGES_REPEATED * lossy, Tables.CHANGING
         else:
             self._repeats_left = max(self._repeats_left - 1, 0)

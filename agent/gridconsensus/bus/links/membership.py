@@ -5,6 +5,9 @@ from collections.abc import Iterable
 from gridconsensus.protocol.bus_messages import GraphRow
 from gridconsensus.protocol.ledger import Identity, Ledger
 
+_LONGEST_DETOUR = 4
+"""In hops, around a bus that stays silent. More saves messages, and makes news take longer to cross the grid."""
+
 
 class Membership:
     def __init__(self, identity: Identity) -> None:
@@ -13,6 +16,8 @@ class Membership:
         """Each bus that links lead to, with its distance. It is replaced, not changed, once the graph is complete."""
         self.eccentricity = 0
         self.epoch = 0
+        self.is_relay = True
+        """Rows need this bus to pass them on, as of the last complete graph."""
         self._bus = identity.bus
         self._missing = {identity.bus}
         """Buses that a present one is linked to, and whose own rows have not come."""
@@ -58,6 +63,21 @@ class Membership:
         self._mutual = not self._missing and all(
             bus in rows[other].links for bus in self.present for other in rows[bus].links
         )
+        if self._mutual:
+            self.is_relay = not all(map(self._has_detours, rows[self._bus].links))
+
+    def _has_detours(self, neighbour: str) -> bool:
+        """To all our other neighbours, through buses that outrank us (Wu and Dai 2004, the coverage condition).
+
+        Such a bus may be silent too, but only for one that outranks it in turn. So a way is always left.
+        """
+        rows, own = self.ledger.rows, self._bus
+        rank, ring, reached = (len(rows[own].links), own), {neighbour}, {neighbour}
+        for _ in range(_LONGEST_DETOUR):
+            further = {far for bus in ring for far in rows[bus].links} - reached
+            reached |= further
+            ring = {bus for bus in further if (len(rows[bus].links), bus) > rank}
+        return reached.issuperset(rows[own].links)
 
     def _search(self, frontier: list[str]) -> None:
         rows, present, missing = self.ledger.rows, self.present, self._missing

@@ -29,6 +29,7 @@ class Links(NamedTuple):
     heard_rows: bool
     listeners: tuple[str, ...] = ()
     coasted: int = 0
+    is_relay: bool = True
 
 
 class Rounds:
@@ -95,19 +96,23 @@ class Rounds:
         return now >= self.pacer.step_due(self.gossip)
 
     def coast(self) -> bool:
-        """Begin a round that only passes rows on, if the last step allows it."""
-        if self._coasted >= self._may_coast or self.membership.has_changed or not self.gossip.has_news:
+        """Begin a round without a step, if the last step allows it and rows are still coming or going."""
+        if self._coasted >= self._may_coast or self.membership.has_changed:
+            return False
+        if not (self.gossip.take_heard_rows() or self.pacer.activity is Activity.PROMISED):
             return False
         self._coasted += 1
         return True
 
-    def begin(self) -> Links:
+    def begin(self, now: float) -> Links:
         """Begin a round with a step."""
         neighbours, membership, coasted, self._coasted = self.neighbours, self.membership, self._coasted, 0
         if neighbours.resolved:
             membership.announce(neighbours.links)
         if self._algorithm.needs_graph:
             membership.refresh()
+        # Where messages get lost, a second way saves a round trip. Where the graph is under study, all of it is used.
+        self.gossip.is_relay = membership.is_relay or self.gossip.is_lossy(now) or self._roster is not None
         own, heard_rows = membership.ledger.own, self.gossip.take_heard_rows()
         if roster := self._roster:  # its demand then hangs on who is there, and not on the graph
             unheard = (bus for bus in roster.listeners if bus not in roster.sources and bus in self._online)
@@ -116,7 +121,7 @@ class Rounds:
                 neighbours.links, self._online, membership, self.whole, heard_rows, (*mutual, *unheard), coasted
             )
         linked = own.links if own else {bus for bus, peer in neighbours.peers.items() if peer.link is not Link.LOST}
-        return Links(neighbours.links, linked, membership, self.whole, heard_rows, neighbours.links, coasted)
+        return Links(neighbours.links, linked, membership, self.whole, heard_rows, neighbours.links, coasted, self.gossip.is_relay)
 
     def end(self, now: float, step: Step, is_moving: bool) -> bool:
         """Return whether there is something to tell the neighbours."""

@@ -100,9 +100,10 @@ class Field:
             self._asked |= self._buses
             self._refreshed_at = now
             self._calendar.repeat_forecasts(self._buses)
-        if now >= self._governors_read_at + self._config.timing.heartbeat_s / 2:  # every setpoint stirs them
-            self._asked |= self._meters.with_governor_news()
+        if is_due := now >= self._governors_read_at + self._config.timing.heartbeat_s / 2:  # every setpoint stirs them
             self._governors_read_at = now
+        if is_due or self._flows_changed:
+            self._asked |= self._meters.with_governor_news(is_due)
         if self.has_news and now >= self._read_at + self._interval_s:
             self._in_transit.append((now + self._config.meters.delay_s, self._read(now)))
             self._read_at = now

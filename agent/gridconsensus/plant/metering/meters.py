@@ -83,8 +83,12 @@ class IslandMeters:
             self._ends_mva[side, chosen[at]] = ends_mva[side, chosen[at]]
         return np.flatnonzero(chosen).tolist()
 
-    def with_governor_news(self, flow: Flow) -> list[str]:
-        has_moved = np.abs(flow.mismatch_mw - self._mismatch_mw) > _GOVERNOR_PRECISION * self.island.size_mw
+    def with_governor_news(self, flow: Flow, is_due: bool) -> list[str]:
+        """Their return to rest is told at once. Told later, it would wake a grid that has just gone quiet."""
+        band_mw = _GOVERNOR_PRECISION * self.island.size_mw
+        if not is_due and abs(flow.mismatch_mw) > band_mw / 2:
+            return []
+        has_moved = np.abs(flow.mismatch_mw - self._mismatch_mw) > band_mw
         return [self.island.buses[index].id for index in np.flatnonzero(has_moved & self._has_units)]
 
 
@@ -126,10 +130,10 @@ class Meters:
     def is_coarse(self) -> bool:
         return any(meters.is_coarse for meters in self._islands)
 
-    def with_governor_news(self) -> set[str]:
+    def with_governor_news(self, is_due: bool) -> set[str]:
         """The buses whose governors no longer give what they last reported."""
         pairs = zip(self._islands, self._physics.flows, strict=True)
-        return {bus for meters, flow in pairs for bus in meters.with_governor_news(flow)}
+        return {bus for meters, flow in pairs for bus in meters.with_governor_news(flow, is_due)}
 
     def read(self, needs_flows: Set[str], asked: Set[str]) -> dict[str, dict[str, Any]]:
         """The keys of each measurement that is due."""
