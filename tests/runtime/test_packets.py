@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from gridconsensus.runtime.mqtt.access import Access
-from gridconsensus.runtime.mqtt.packets import Packet, take_packets
+from gridconsensus.runtime.mqtt.packets import Packet, framed, take_packets
 from live import Inbox
 from support import wait_until
 
@@ -41,6 +41,20 @@ def test_messages_of_every_length_come_out_whole_however_the_stream_is_cut(broke
         read_until(3 + len(sent))
     assert packets == [CONNACK, SUBACK, Packet("grid/kept", b"1", True), *sent]
     assert stream == b""
+
+
+def test_messages_of_every_length_reach_the_broker_in_one_write(broker):
+    sizes = [0, 1, *(edge - 9 + step for edge in (2**7, 2**14, 2**21) for step in (-1, 0))]
+    sent = [Packet("grid/λ", Random(size).randbytes(size), False) for size in sizes]
+    kept, stream, packets = Packet("grid/kept", b"1", True), bytearray(), []
+    with socket.create_connection(("127.0.0.1", broker.port), 60) as connection:
+        for request, count in ((CONNECT, 1), (framed(kept) + SUBSCRIBE, 3), (b"".join(map(framed, sent)), 11)):
+            connection.sendall(request)
+            while len(packets) < count:
+                assert (chunk := connection.recv(50_000))
+                stream.extend(chunk)
+                packets.extend(take_packets(stream))
+    assert packets == [CONNACK, SUBACK, kept, *sent]
 
 
 def test_a_message_at_a_higher_qos_is_left_to_the_client():

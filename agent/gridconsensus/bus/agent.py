@@ -194,7 +194,9 @@ class BusAgent:
             rounds.pacer.hurry()
         if rounds.is_due(now):
             outcome = (
-                cycle.outcome if cycle.may_coast and rounds.coast() else cycle.run(now, rounds.begin(now), self._attacker)
+                cycle.outcome
+                if cycle.may_coast and rounds.coast()
+                else cycle.run(now, rounds.begin(now), self._attacker)
             )
             has_words = rounds.end(now, outcome.step, outcome.is_moving)
             self._reporter.note_round(cycle, rounds, self.reports_every_round)

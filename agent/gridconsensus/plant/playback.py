@@ -63,8 +63,7 @@ class Playback:
                 phases.note_totals(time_s, totals, self.physics.outputs_mw)
                 self._withheld = self.end(time_s, totals, conditions, at_rest=True, last=True)
         if not phases.ended:
-            is_moving = gives_up or self.field.is_coarse
-            at_rest = not is_moving and phases.has_come_to_rest(time_s, totals, self.liveness.dead)
+            at_rest = not gives_up and phases.has_come_to_rest(time_s, totals, self.liveness.dead)
             is_cut_short = phases.is_overdue(time_s) or (is_day_over and agenda.is_finished and self._began_in_the_day)
             is_cut_short |= phases.is_hopeless
             if at_rest or (self.config.supervised and is_cut_short):

@@ -80,9 +80,12 @@ class OfferConsensus(Algorithm[OfferState]):
             blur = pull if congestion.bent else pull * limit_precision(1) / limit_precision(count)
         setpoints = {unit: bidder.respond(price, pull, blur) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
-        output_mw = self._output_mw
+        output_mw = self._output_mw  # no price hangs on it, so it too waits for the next offer
         if abs(output_mw - row.output_mw) > max(band_mw * count**0.75, tuning.OUTPUT_NEWS * self._size_mw):
-            self._write(row.demand_mw, output_mw, row.offer)
+            if self._has_waited(view):
+                self._write(row.demand_mw, output_mw, row.offer)
+            else:
+                behind = True
         step = self._outcome(steady=settled and not behind)
         step.setpoints_mw, step.dispatched = setpoints, settled
         step.wants_measurement = not settled and self._steps_since_learning + 1 >= _steps_between_offers(view)
@@ -153,13 +156,15 @@ class OfferConsensus(Algorithm[OfferState]):
         row = self.ledger.own
         self._steps_since_writing += 1 + view.coasted
         drift_mw = math.inf if row is None else abs(row.demand_mw - sendable(view.demand_mw))
-        overdue = self._steps_since_writing >= 2 * _steps_between_offers(view)
         urgent_mw = tuning.URGENT_DRIFT * self._size_mw / (len(view.graph.present) or 1)
-        if not (rebid or drift_mw > (band_mw if overdue else max(band_mw, urgent_mw))):
+        if not (rebid or drift_mw > (band_mw if self._has_waited(view) else max(band_mw, urgent_mw))):
             return drift_mw > band_mw
         offer = row.offer if row and not rebid else self._offer()
         self._write(view.demand_mw, self._output_mw, offer)
         return False
+
+    def _has_waited(self, view: View) -> bool:
+        return self._steps_since_writing >= 2 * _steps_between_offers(view)
 
     def _offer(self) -> Offer | None:
         offers = [bidder.offer for bidder in self._bidders.values()]

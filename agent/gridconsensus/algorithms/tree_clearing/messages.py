@@ -22,6 +22,8 @@ class Verdict(Part):
     """The sender's links when it answered that wave. No other neighbour is sure to have been counted in it."""
     spread_s: Annotated[NonNegative, SPARSE] = 0.0
     """How long the root expects it to take to reach the deepest bus."""
+    lag_s: Annotated[NonNegative, SPARSE] = 0.0
+    """That of the whole grid's sum."""
 
 
 class Call(Part):
@@ -57,6 +59,8 @@ class Sum(Part):
     demand_mw: Number
     noise: Annotated[NonNegative, SPARSE] = 0.0
     """Of its noisiest meter, as a share of a reading."""
+    lag_s: Annotated[NonNegative, SPARSE] = 0.0
+    """How long its slowest meter took to show a unit's last move, if that was more than a few periods."""
     output_mw: Annotated[Number, SPARSE] = 0.0
     """What the present setpoints deliver."""
     gross_mw: Annotated[NonNegative, SPARSE] = 0.0

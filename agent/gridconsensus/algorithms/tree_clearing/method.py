@@ -79,7 +79,8 @@ class TreeClearing(WaveMember[Call, Sum]):
         self._call, self._asked_meter_at = trusted(Call, call.__dict__ | {"verdict": passed_on}), -math.inf
         # Losses that are read before the deepest unit has moved belong to no dispatch, and cost further waves.
         way_left = max(1 - depth / max(call.height, 1), 0)
-        self._travel_from += tuning.SETTLING_PERIODS * timing.period_s
+        lag_s = min(verdict.lag_s, tuning.MOST_SETTLING_PERIODS * timing.period_s)
+        self._travel_from += max(tuning.SETTLING_PERIODS * timing.period_s, lag_s)
         self._due_at = self._travel_from + way_left * min(verdict.spread_s, timing.heartbeat_s)
 
     def _answer_at(self, view: View) -> float:
@@ -91,6 +92,8 @@ class TreeClearing(WaveMember[Call, Sum]):
         tree, offers, call = self._tree, self._offers, self._call
         own = {"buses": 1, "height": tree.depth, "seal": self._seal, "demand_mw": view.demand_mw}
         own["noise"] = view.noise
+        if offers.lag_s > tuning.SETTLING_PERIODS * view.timing.period_s:
+            own["lag_s"] = offers.lag_s
         answer = total([trusted(Sum, own | offers.answer(call)), *tree.answers()], call.size_mw)
         tree.answer(answer)
         tree.again, step.speak = offers.changed or call.price != self._obeyed_price or tree.is_asked_again, True

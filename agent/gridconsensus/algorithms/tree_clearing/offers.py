@@ -19,6 +19,8 @@ class Offers:
         """An offer calls for a verdict."""
         self.moved_at: float | None = None
         """When the units took a verdict, until a reading shows its effect."""
+        self.lag_s = 0.0
+        """How long that took the last time."""
         self._units: tuple[Unit, ...] = ()
         self._sellers: dict[str, Seller] = {}
         self._is_priced = False
@@ -49,6 +51,8 @@ class Offers:
         # A meter's lag also counts heartbeats, so one that is slower than those never shows none.
         if view.meter_lag and self.moved_at is not None and view.time_s < self.moved_at + view.timing.heartbeat_s / 2:
             return
+        if self.moved_at is not None:
+            self.lag_s = view.time_s - self.moved_at
         self.moved_at, self._has_reading = None, self._is_priced
         tolerance = call.leeway * price_precision(call.buses, view.noise)
         for unit, seller in self._sellers.items():

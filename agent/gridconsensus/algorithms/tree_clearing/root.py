@@ -27,6 +27,7 @@ def next_call(call: Call, whole: Sum, again: bool, travel_s: float = 0.0) -> Cal
     if whole.saving and (keep := _share_to_keep(*whole.saving, turnover)):
         return trusted(Call, call.__dict__ | {"verdict": None, "keep": keep})
     verdict = {"rung": found.rung, "share": found.share, "spread_s": round(travel_s / 2, 3)}
+    verdict |= {"lag_s": whole.lag_s} if whole.lag_s else {}
     keys = {
         "price": float(f"{found.price:.10g}"),
         "buses": whole.buses,

@@ -33,6 +33,8 @@ def total(parts: Sequence[Sum], size_mw: float) -> Sum:
     }
     if noise := max([part.noise for part in parts]):
         keys["noise"] = float(f"{noise:.2g}")
+    if lag_s := max([part.lag_s for part in parts]):
+        keys["lag_s"] = round(lag_s, 3)
     if savings := [part.saving for part in parts if part.saving]:
         keys["saving"] = tuple([sendable(float(f"{sum(rates):.6g}")) for rates in zip(*savings, strict=True)])
     if offering := [part for part in parts if part.supply_mw]:

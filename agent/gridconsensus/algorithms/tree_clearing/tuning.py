@@ -6,6 +6,8 @@ METER_PACE, GRID_PACE = 3.0, 1.0
 """What one wave is to a `Bidder`: it takes ŷ over half way to a reading. More is faster, until units swing."""
 SETTLING_PERIODS = 2.2
 """From a verdict to the answer, for the meters to see all that has moved. Less answers with the last wave's losses."""
+MOST_SETTLING_PERIODS = 16
+"""The same where meters have been seen to lag, as on a busy host. More lets one slow meter hold up every wave."""
 WORTH_A_STEP_BACK = 2e-4
 """A move that loses this share of price × size is taken back. Less also takes back what a load step or noise spoilt."""
 LEEWAY_GROWTH = 4

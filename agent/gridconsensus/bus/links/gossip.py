@@ -75,6 +75,10 @@ class Gossip:
     def is_lossy(self, now: float) -> bool:
         return now < self._lossy_until
 
+    def review_role(self, now: float, is_needed: bool) -> None:
+        """Where messages get lost, a second way saves a round trip."""
+        self.is_relay = is_needed or self.is_lossy(now)
+
     def take_heard_rows(self) -> bool:
         """Whether a table has taken rows from a neighbour since the last call."""
         heard, self._heard_rows = self._heard_rows, False

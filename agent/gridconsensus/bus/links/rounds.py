@@ -111,8 +111,8 @@ class Rounds:
             membership.announce(neighbours.links)
         if self._algorithm.needs_graph:
             membership.refresh()
-        # Where messages get lost, a second way saves a round trip. Where the graph is under study, all of it is used.
-        self.gossip.is_relay = membership.is_relay or self.gossip.is_lossy(now) or self._roster is not None
+        # Where the graph is the subject of study, all of it is used.
+        self.gossip.review_role(now, is_needed=membership.is_relay or self._roster is not None)
         own, heard_rows = membership.ledger.own, self.gossip.take_heard_rows()
         if roster := self._roster:  # its demand then hangs on who is there, and not on the graph
             unheard = (bus for bus in roster.listeners if bus not in roster.sources and bus in self._online)
@@ -121,7 +121,16 @@ class Rounds:
                 neighbours.links, self._online, membership, self.whole, heard_rows, (*mutual, *unheard), coasted
             )
         linked = own.links if own else {bus for bus, peer in neighbours.peers.items() if peer.link is not Link.LOST}
-        return Links(neighbours.links, linked, membership, self.whole, heard_rows, neighbours.links, coasted, self.gossip.is_relay)
+        return Links(
+            neighbours.links,
+            linked,
+            membership,
+            self.whole,
+            heard_rows,
+            neighbours.links,
+            coasted,
+            self.gossip.is_relay,
+        )
 
     def end(self, now: float, step: Step, is_moving: bool) -> bool:
         """Return whether there is something to tell the neighbours."""

@@ -43,11 +43,7 @@ class Field:
 
     @property
     def has_news(self) -> bool:
-        return self._flows_changed or bool(self._asked) or self.is_coarse or not self._config.meters.is_exact
-
-    @property
-    def is_coarse(self) -> bool:
-        return self._meters.is_coarse
+        return self._flows_changed or bool(self._asked) or not self._config.meters.is_exact
 
     def rebuild(self, conditions: Conditions) -> None:
         self._rebuild(conditions, self._meters)

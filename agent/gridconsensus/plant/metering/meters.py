@@ -16,14 +16,13 @@ from gridconsensus.plant.physics import Physics
 from gridconsensus.protocol.plant_messages import Conditions
 from gridconsensus.protocol.precision import POWER_PRECISION, decimals_for, price_precision
 
-_LARGE_ISLAND, _READINGS_BETWEEN_NUDGES = 150, 8
-"""Beyond so many buses news is long on its way, so resting units hear of a swing only now and then, until it stops."""
 _NODAL_PRICE_PRECISION = 2e-3
 _VOLTAGE_PRECISION, _GOVERNOR_PRECISION = 1e-5, 5e-5
 _SHARE_OF_MISMATCH = 0.1
 """While the grid is out of balance anyway, losses need be no more exact than this share of the mismatch."""
-_SHARE_OF_IMBALANCE = 0.3
-"""The same for delivery factors, of mismatch ÷ load. More saves readings, and lets units rest only to start again."""
+_IMBALANCES_WITH_UNITS, _IMBALANCES_WITHOUT = 0.3, 6.0
+"""The same for a bus's delivery factor, in mismatch ÷ load. More saves readings, and lets units rest only to start
+again. Without units, only a price for observers hangs on it."""
 
 
 class IslandMeters:
@@ -39,12 +38,9 @@ class IslandMeters:
             self.ends[island.second[number]].append((number, line.between[0], False))
         self._has_units = has_units = island.per_bus(island.unit_bus, np.ones(len(island.units))) > 0
         self._delivery_band = np.where(has_units, price_precision(size) / 10, _NODAL_PRICE_PRECISION)
+        self._band_per_mw = np.where(has_units, _IMBALANCES_WITH_UNITS, _IMBALANCES_WITHOUT) / island.size_mw
         self._loss_mw, self._delivery = np.full(size, np.inf), np.zeros(size)
-        self._mismatch_mw, self._readings_since = np.zeros(size), np.zeros(size)
-        self._readings_between_nudges = _READINGS_BETWEEN_NUDGES if size > _LARGE_ISLAND else 1
-        self._flow: Flow | None = None
-        self.is_coarse = False
-        """A later reading may have more to report even if nothing moves."""
+        self._mismatch_mw = np.zeros(size)
         self._ends_mva, self._v_pu = np.zeros((2, len(island.lines)), dtype=complex), np.zeros(size)
         self._place = {bus.id: index for index, bus in enumerate(island.buses)}
 
@@ -56,11 +52,8 @@ class IslandMeters:
         loss_mw = island.loss_share_mw(flow)
         unreported_mw = loss_mw - self._loss_mw
         chosen = np.abs(unreported_mw) > budget_mw
-        band = np.maximum(self._delivery_band, _SHARE_OF_IMBALANCE * abs(flow.mismatch_mw) / island.size_mw)
-        drifted = np.abs(flow.bus_delivery - self._delivery) > band
-        self._readings_since += 1
-        is_still, self._flow = flow is self._flow, flow
-        chosen |= drifted & (is_still | (self._readings_since >= self._readings_between_nudges))
+        band = np.maximum(self._delivery_band, self._band_per_mw * abs(flow.mismatch_mw))
+        chosen |= np.abs(flow.bus_delivery - self._delivery) > band
         chosen[[*also, *(place[bus] for bus in asked if bus in place)]] = True
         ends_mva = flow.sent_mw + 1j * (np.zeros((2, 1)) if flow.end_mvar is None else flow.end_mvar)
         v_pu = self._v_pu if flow.v_pu is None else flow.v_pu
@@ -76,7 +69,6 @@ class IslandMeters:
             shares_mw = unreported_mw * np.sign(total_mw)
             largest = np.argsort(-shares_mw)
             chosen[largest[: np.argmax(shares_mw[largest].cumsum() > abs(total_mw) - budget_mw / 4) + 1]] = True
-        self.is_coarse, self._readings_since[chosen] = bool(drifted[~chosen].any()), 0
         self._loss_mw[chosen], self._delivery[chosen] = loss_mw[chosen], flow.bus_delivery[chosen]
         self._v_pu[chosen], self._mismatch_mw[chosen] = v_pu[chosen], flow.mismatch_mw
         for side, at in enumerate((island.first, island.second)):
@@ -125,10 +117,6 @@ class Meters:
         for a, b in conditions.cut_links:
             self._cut[a].append(b)
             self._cut[b].append(a)
-
-    @property
-    def is_coarse(self) -> bool:
-        return any(meters.is_coarse for meters in self._islands)
 
     def with_governor_news(self, is_due: bool) -> set[str]:
         """The buses whose governors no longer give what they last reported."""

@@ -3,22 +3,24 @@
 import asyncio
 import io
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
 import aiomqtt
 import paho.mqtt.client as paho
 
-from gridconsensus.runtime.mqtt.packets import Packet, take_packets
+from gridconsensus.runtime.mqtt.packets import Packet, framed, take_packets
 
 _READ_BYTES = 1 << 15
 _BURST_BYTES = 1 << 18
 _PING_RESPONSE = b"\xd0\x00"
+_NO_COMMAND = 0
+"""paho only writes such a packet, and keeps no books on it."""
 
 
 class Client(aiomqtt.Client):
-    """aiomqtt runs the connection, but messages go out straight through its paho client, and come in past both.
+    """aiomqtt runs the connection, but messages go straight into the queue of its paho client, and come in past both.
 
     With hundreds of processes on a few cores, each wake-up costs more than a round of the algorithm does, and aiomqtt
     spends several on every message.
@@ -46,6 +48,13 @@ class Client(aiomqtt.Client):
         self._client.disable_logger()
         self._client.on_publish = None
         self._client.on_socket_register_write = None
+
+    def send(self, packets: Iterable[Packet]) -> None:
+        """In one write, unless a proxy may limit the size of a WebSocket's frames."""
+        frames = map(framed, packets)
+        for data in [b"".join(frames)] if self._is_plain else frames:
+            self._client._packet_queue(_NO_COMMAND, data, 0, 0)
+        self.finish_writing()
 
     def pause_reading(self) -> None:
         if stream := self._client.socket():

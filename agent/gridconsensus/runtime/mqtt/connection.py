@@ -52,10 +52,9 @@ class Connection:
     def is_up(self) -> bool:
         return self._client is not None
 
-    def publish(self, packet: Packet) -> None:
-        if client := self._client:
-            client.paho.publish(packet.topic, packet.payload, retain=packet.retain)
-            client.finish_writing()
+    def publish(self, *packets: Packet) -> None:
+        if packets and (client := self._client):
+            client.send(packets)
 
     def listen(self, wanted: bool) -> None:
         """While not listening, messages wait in the socket without waking this process."""

@@ -111,8 +111,10 @@ class Host:
         for slot in self._slots:
             self._schedule(slot)
 
-    def publish(self, publish: Publish) -> None:
-        self._send(Packet(self._prefix + publish.topic, publish.payload or encode(publish.message), publish.retain))
+    def publish(self, *outbox: Publish) -> None:
+        self._send(
+            *[Packet(self._prefix + out.topic, out.payload or encode(out.message), out.retain) for out in outbox]
+        )
 
     def forget(self, topic: str) -> None:
         """Remove a retained message."""
@@ -161,9 +163,9 @@ class Host:
         if not self._failure.done():
             self._failure.set_exception(error)
 
-    def _send(self, packet: Packet) -> None:
+    def _send(self, *packets: Packet) -> None:
         for connection in self._connections:
-            connection.publish(packet)
+            connection.publish(*packets)
 
     def _is_copy(self, connection: Connection, topic: str, payload: bytes) -> bool:
         key, now = hash((topic, payload)), self.now()
@@ -256,8 +258,7 @@ class Host:
         self._resubscribe(slots)
         if self._before_speaking:
             self._before_speaking()
-        for publish in outbox:
-            self.publish(publish)
+        self.publish(*outbox)
         return bool(outbox)
 
     def _resubscribe(self, slots: list[_Slot]) -> None:

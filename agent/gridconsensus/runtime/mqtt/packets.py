@@ -1,4 +1,4 @@
-"""Picks the QoS 0 messages out of an MQTT 3.1.1 stream. paho spends as long on each as an agent does on merging it."""
+"""QoS 0 messages into and out of an MQTT 3.1.1 stream. paho spends as long on each as an agent does on merging it."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,17 @@ class Packet(NamedTuple):
     topic: str
     payload: bytes
     retain: bool
+
+
+def framed(packet: Packet) -> bytes:
+    topic = packet.topic.encode()
+    head, length = [_PUBLISH_AT_QOS_0 | packet.retain], 2 + len(topic) + len(packet.payload)
+    if length >> _MOST_LENGTH_BITS:
+        raise ValueError(f"the message on {packet.topic} is too long for MQTT")
+    while length > 0x7F:
+        head.append(length & 0x7F | 0x80)
+        length >>= 7
+    return b"".join((bytes((*head, length, *divmod(len(topic), 256))), topic, packet.payload))
 
 
 def take_packets(stream: bytearray) -> list[Packet | bytes]:
