@@ -66,9 +66,12 @@ class Gossip:
 
     @property
     def has_news(self) -> bool:
-        """Worth a message of its own. Others' rows that have a way around this bus wait for its next message."""
+        """Worth a message of its own. Others' rows that have a way around this bus wait for its next message.
+
+        That goes for the vector alone, since an agent on that way may not know the other tables.
+        """
         for name, ledger in self._ledgers.items():
-            if ledger.unsent and (self.is_relay or self._bus in ledger.unsent or name == GRAPH):
+            if ledger.unsent and (self.is_relay or self._bus in ledger.unsent or name != VECTOR):
                 return True
         return self._repeats_left > 0
 
