@@ -141,6 +141,12 @@ def test_it_is_stable_with_slow_meters_or_a_slow_network(changes):
     reference.check_ac(simulate(scenario_with("case14", **changes), algorithm=NAME), "case14", 1, optimal=True)
 
 
+def test_late_meters_cost_few_more_waves():
+    """Without the wait for them, buses answer with the losses of the move before, and it takes 18."""
+    prompt, late = (simulate(scenario_with("case30", meters=Metering(delay_s=s)), algorithm=NAME) for s in (0, 0.12))
+    assert late.status == "converged" and late.waves <= 2 * prompt.waves
+
+
 @pytest.mark.long
 def test_slow_links_cost_no_more_waves():
     """Without the wait for the deepest bus, shallow ones answer with the losses of half a move, and it takes twice."""
