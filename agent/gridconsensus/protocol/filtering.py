@@ -1,7 +1,6 @@
 """Tells news from noise in a stream of readings, which it gauges itself. Agents and the plant filter alike."""
 
 import math
-from collections import deque
 
 MOST_NOISE = 0.05
 """As a share of a reading. Tolerances widen no further, however wild a meter."""
@@ -81,8 +80,8 @@ class Noise:
         """Of one reading."""
         self._last: float | None = None
         self._last_move = 0.0
-        self._jitters: deque[float] = deque(maxlen=_READINGS_GAUGED)
-        self._moves: deque[float] = deque(maxlen=_READINGS_GAUGED)
+        self._jitters: list[float] = []  # most stay empty, and an empty deque takes 760 bytes
+        self._moves: list[float] = []
         self._repeats = 0
         """In a row. They enter the two lists only when the run ends."""
 
@@ -116,6 +115,7 @@ class Noise:
             self._moves.extend([0.0] * repeats)
         self._jitters.append(min(abs(move), abs(self._last_move)) if move * self._last_move < 0 else 0.0)
         self._moves.append(abs(move))
+        del self._jitters[:-_READINGS_GAUGED], self._moves[:-_READINGS_GAUGED]
         self._last_move, self._repeats = move, 0
         largest = _JITTERS_OF_A_STEP * sorted(self._jitters)[int(_JITTER_QUANTILE * len(self._jitters))]
         squares = [move * move for move in self._moves if move <= largest]

@@ -1,7 +1,6 @@
 """Consensus on the most up-to-date information (Binetti et al. 2014, equations 23 and 24), sent as changes."""
 
 import zlib
-from collections import deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from operator import itemgetter
@@ -47,7 +46,7 @@ class Ledger(Generic[R]):
         self._keys = ("buses", "stamps", *columns)
         self._row_type = cast(type[R], row_type or tuple)
         self._writes = 0
-        self._batches: deque[tuple[int, dict[str, R]]] = deque()
+        self._batches: list[tuple[int, dict[str, R]]] = []
         """What went out in each recent message, by its counter, oldest first."""
         self._forgotten_up_to = 0
         """The counter of the newest batch that is no longer kept."""
@@ -108,7 +107,7 @@ class Ledger(Generic[R]):
             self._batches.append((counter, self.unsent))
             self.unsent = {}
             if len(self._batches) > _BATCHES_KEPT:
-                self._forgotten_up_to = self._batches.popleft()[0]
+                self._forgotten_up_to = self._batches.pop(0)[0]
 
     def table_since(self, counter: int) -> dict[str, Any]:
         """The rows that changed after that message, as a Table's keys; all rows if that is 0 or too long ago."""

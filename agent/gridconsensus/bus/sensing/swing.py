@@ -3,7 +3,6 @@
 A swing that two sides make against each other so comes back for ever, and no imbalance is there to end it.
 """
 
-from collections import deque
 from itertools import pairwise
 from statistics import fmean
 
@@ -17,10 +16,10 @@ class SwingFilter:
     """Passes readings on as they are, unless they keep going back and forth; then it gives their mean."""
 
     def __init__(self) -> None:
-        self._recent: deque[float] = deque(maxlen=_READINGS)
+        self._recent: list[float] = []
 
     def take(self, reading: float) -> tuple[float, bool]:
         """The flow to count, and whether that is a mean."""
-        (recent := self._recent).append(reading)
+        self._recent = recent = [*self._recent, reading][-_READINGS:]
         path = sum(abs(later - earlier) for earlier, later in pairwise(recent))
         return (fmean(recent), True) if path > _CROSSINGS * (max(recent) - min(recent)) else (reading, False)
