@@ -51,7 +51,8 @@ def test_messages_of_every_length_reach_the_broker_in_one_write(broker):
         for request, count in ((CONNECT, 1), (framed(kept) + SUBSCRIBE, 3), (b"".join(map(framed, sent)), 11)):
             connection.sendall(request)
             while len(packets) < count:
-                assert (chunk := connection.recv(50_000))
+                chunk = connection.recv(50_000)
+                assert chunk
                 stream.extend(chunk)
                 packets.extend(take_packets(stream))
     assert packets == [CONNACK, SUBACK, kept, *sent]
