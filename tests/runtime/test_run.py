@@ -161,8 +161,8 @@ def test_runs_on_a_shared_broker_keep_apart_and_leave_nothing(processes, broker,
 @pytest.mark.long
 def test_a_settled_grid_sends_only_heartbeats(processes, tap_on):
     tap = tap_on(held(processes, "case6ww").port)
-    wait_until(lambda: state_of(tap).get("settled") and len(tap.on("bus/1/state")) >= 4)
-    for state in tap.on("bus/1/state"):
+    wait_until(lambda: state_of(tap).get("settled") and len(tap.on("bus/1/state")) >= 5)
+    for state in tap.on("bus/1/state")[1:]:  # bus 1 is no relay, so its first heartbeat has the rows that it held back
         assert state["buses"] == [] and "busy" not in state and "lambda" in state, json.dumps(state)
     assert tap.on("measurement") == []
 

@@ -80,9 +80,9 @@ class OfferConsensus(Algorithm[OfferState]):
             blur = pull if congestion.bent else pull * limit_precision(1) / limit_precision(count)
         setpoints = {unit: bidder.respond(price, pull, blur) for unit, bidder in self._bidders.items()}
         settled = self._review_bidders(tolerance)
-        output_mw = self._output_mw  # no price hangs on it, so it too waits for the next offer
+        output_mw = self._output_mw  # no price hangs on it, so where offers are spaced out it waits for one
         if abs(output_mw - row.output_mw) > max(band_mw * count**0.75, tuning.OUTPUT_NEWS * self._size_mw):
-            if self._has_waited(view):
+            if _steps_between_offers(view) == 1 or self._has_waited(view):
                 self._write(row.demand_mw, output_mw, row.offer)
             else:
                 behind = True
