@@ -6,7 +6,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from gridconsensus.algorithms.base import AT_LIMITS
 from gridconsensus.grid.limits import Bound
 from gridconsensus.grid.outcome import Status, UnitOutput, kind_of, listed
-from gridconsensus.grid.physics.troubles import is_grave
+from gridconsensus.grid.physics.troubles import is_beyond_the_units, is_grave
 from gridconsensus.judge.balance import Balance
 from gridconsensus.judge.claims import Claims
 from gridconsensus.judge.criteria import Criteria
@@ -141,9 +141,10 @@ class Phases:
             return False
         if time_s < calm_until + self._time_to_notice_s(time_s, totals):
             return False
-        return all(until <= time_s for until in self._awaited.values()) and all(
-            bus in offline for bus in self._unsteady
-        )
+        return all(until <= time_s for until in self._awaited.values()) and self.are_all_steady(offline)
+
+    def are_all_steady(self, offline: Container[str]) -> bool:
+        return all(bus in offline for bus in self._unsteady)
 
     def _time_to_notice_s(self, time_s: float, totals: Totals) -> float:
         timing = self._criteria.timing
@@ -175,7 +176,7 @@ class Phases:
 
     def is_quiet(self, time_s: float, offline: Container[str]) -> bool:
         """The equipment is ideal, and nothing would happen however long it were left alone."""
-        return self._is_ideal and time_s >= self.answered_by_s and all(bus in offline for bus in self._unsteady)
+        return self._is_ideal and time_s >= self.answered_by_s and self.are_all_steady(offline)
 
     @property
     def is_hopeless(self) -> bool:
@@ -245,7 +246,9 @@ class Phases:
         self, time_s: float, totals: Totals, reports: Mapping[str, Report], at_rest: bool
     ) -> tuple[Status, list[str]]:
         is_still = at_rest or (time_s - self._stirred_s >= self._criteria.timing.patience_s and not self._unsteady)
-        if not totals.feasible and (is_still or not totals.can_balance):
+        # A broken limit or a lost power flow may be only a stage on the way.
+        is_unmet = not totals.can_balance and (totals.solved or any(map(is_beyond_the_units, totals.warnings)))
+        if not totals.feasible and (is_still or is_unmet or self.is_hopeless):
             # Why a limit is broken, if an agent knows. That units are at their limits has been said.
             causes = {r.warning for r in reports.values() if r.warning and r.warning not in r.faults}
             return "infeasible", totals.warnings + sorted(cause for cause in causes if AT_LIMITS not in cause)[:2]

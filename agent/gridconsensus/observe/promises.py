@@ -4,13 +4,18 @@ from gridconsensus.grid.central.optimum import optimum
 from gridconsensus.grid.model import Grid
 from gridconsensus.grid.outcome import Dispatch
 from gridconsensus.grid.physics.islands import islands_of
+from gridconsensus.grid.physics.troubles import NO_POWER_FLOW
 from gridconsensus.judge.balance import cost_tolerance
 from gridconsensus.protocol.plant_messages import Phase
 
 
 def broken_promise(phase: Phase, best: Dispatch, grid: Grid, promise: str | None) -> str | None:
-    """A warning if a phase that converged is dearer than promised. `best` is the optimum of `grid`."""
-    if promise is None or phase.status != "converged" or best.status != "converged":
+    """A warning if a phase is dearer than promised, or needlessly infeasible. `best` is the optimum of `grid`."""
+    if promise is None or best.status != "converged":
+        return None
+    if phase.status == "infeasible" and any(warning.startswith(NO_POWER_FLOW) for warning in phase.warnings):
+        return f"the grid is not at fault: `solve` finds a dispatch with a power flow, which {phase.algorithm} missed"
+    if phase.status != "converged":
         return None
     goal = "the optimum"
     if promise == "equal-costs" and grid.losses != "none":

@@ -81,7 +81,7 @@ class Plant:
         self._start_at = math.inf
         self.skips_rest = False
         """Its clock jumps over a resting grid to the next thing that happens. Only virtual time can allow that."""
-        self._solved_at, self._skip_at = -math.inf, math.inf
+        self._solved_at, self._skip_at, self._look_at = -math.inf, math.inf, math.inf
         self._take_up(self.conditions)
 
     @property
@@ -103,7 +103,7 @@ class Plant:
         if self.physics.stale or ((dead or offline) and dead != set(offline)):
             return self._solved_at + self._timing.period_s
         event_at = max(min(self._calendar.when(self._playback.next_s), self._skip_at), 0.0)
-        move_at = max(self.physics.next_move_at, self._solved_at + self._timing.period_s)
+        move_at = max(min(self.physics.next_move_at, self._look_at), self._solved_at + self._timing.period_s)
         return min(
             event_at, move_at, self._field.deadline, self._liveness.deadline, self._publisher.deadline(self.conditions)
         )
@@ -161,6 +161,10 @@ class Plant:
             self.conditions = self.conditions.model_copy()  # so that the stored energy is published, for a restart
         if now >= self.physics.next_move_at or self.physics.stale:
             self.physics.advance(now)
+        if now >= self._look_at and not self.physics.stale:
+            self._look_at = now + self._timing.patience_s
+            if self._phases.are_all_steady(self._liveness.dead):
+                self.physics.look_closer()
         self._frequency.advance(now)
         self._phases.note_frequency(self._frequency.error_hz)
         self._review_liveness(now)
@@ -399,6 +403,8 @@ class Plant:
 
     def _solve(self, now: float, time_s: float) -> None:
         self._solved_at, self.totals = now, self.physics.solve()
+        is_astray = not self.totals.solved and self.physics.can_look_closer
+        self._look_at = now + self._timing.patience_s if is_astray else math.inf
         self._frequency.drive(self.physics.relative_imbalance())
         self._phases.note_totals(time_s, self.totals, self.physics.outputs_mw)
         self._field.note_new_flows()

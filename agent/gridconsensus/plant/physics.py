@@ -19,6 +19,7 @@ from gridconsensus.protocol.plant_messages import Conditions
 _ARRIVED = 1e-7
 """Of the grid's size: a lagging unit this near to its end is there."""
 _STEPS_PER_LAG = 20
+_MOST_LOOKS = 4
 
 
 class Physics:
@@ -39,7 +40,7 @@ class Physics:
         self.setpoints_pu: dict[str, float] = {}
         self._is_retold = False
         """The islands have yet to take those two."""
-        self._now = 0.0
+        self._now, self._looks = 0.0, 1
         self.rebuild(conditions)
 
     @property
@@ -47,6 +48,14 @@ class Physics:
         return (
             self._now + min((self._behaviours[name].lag_s for name in self._lagging), default=math.inf) / _STEPS_PER_LAG
         )
+
+    @property
+    def can_look_closer(self) -> bool:
+        return self._looks < _MOST_LOOKS
+
+    def look_closer(self) -> None:
+        """For agents that stop where there is no power flow. The steepest factors at once would scatter the units."""
+        self._looks, self.stale = self._looks + 1, True
 
     def rebuild(self, conditions: Conditions) -> None:
         """Follow a change of loads, lines or running units. A unit that starts does so at its least output."""
@@ -127,9 +136,11 @@ class Physics:
             island.command(self.setpoints_mvar, self.setpoints_pu)
         self.stale, self._is_retold, outputs_mw = False, False, self.outputs_mw
         self.flows = flows = [
-            island.solve_or_approach(np.array([outputs_mw[unit.id] for unit in island.units]))
+            island.solve_or_approach(np.array([outputs_mw[unit.id] for unit in island.units]), self._looks)
             for island in self.islands
         ]
+        if solved := all(flow.solved for flow in flows):
+            self._looks = 1
         demand_mw = sum(float(island.load_mw.sum()) for island in self.islands)
         served_mw = abs(demand_mw) - sum(min(p_mw, 0) for p_mw in outputs_mw.values())
         feasible, warnings = troubles(self.islands, flows, self.limits)
@@ -144,7 +155,7 @@ class Physics:
             cost=sum(map(self._cost_of, outputs_mw.items())),
             feasible=feasible,
             unserved_mw=0.0 if is_balanceable else sum(max(flow.mismatch_mw, 0.0) for flow in flows),
-            solved=all(flow.solved for flow in flows),
+            solved=solved,
             can_balance=is_balanceable,
             warnings=warnings,
             islands=tuple(map(self._balance_of, self.islands, flows)) if len(flows) > 1 else (),

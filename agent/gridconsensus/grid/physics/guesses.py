@@ -6,11 +6,13 @@ joined them, Newton's method can settle on a solution in which the grid has coll
 
 import numpy as np
 
-from gridconsensus.grid.physics.matrices import Complexes
+from gridconsensus.grid.physics.matrices import Complexes, Floats, Indices
 from gridconsensus.grid.physics.network import Network
 
 _STRAINED = np.radians(25)
 """Less than the step between vector groups, and more than nearly any line bears."""
+_MOST_STEPS = 50
+"""A guess need not be exact."""
 
 
 def is_strained(network: Network, voltage: Complexes) -> bool:
@@ -33,3 +35,26 @@ def unloaded(network: Network, size: int) -> Complexes:
                 voltage[other] = voltage[bus] * turn
                 reached.append(other)
     return voltage
+
+
+def least_strain(network: Network, load: Floats, at: Indices, start: Floats, least: Floats, most: Floats) -> Floats:
+    """Outputs with the sum of `start` that serve each load from nearby: the least Σ reactance × flow² in the DC flow.
+
+    The gradient of that sum is the angle at each unit. So each step moves towards filling the units whose angles lag
+    most, for as far as that pays (the method of Frank and Wolfe).
+    """
+
+    def angles(outputs: Floats) -> Floats:
+        injection = network.per_bus(at, outputs) - load
+        return network.dc_angles(injection - injection.mean())[at]
+
+    outputs, spare = start, (start - least).sum()
+    for _ in range(_MOST_STEPS):
+        order, corner = np.argsort(here := angles(outputs)), least.copy()
+        spans = (most - least)[order]
+        corner[order] += np.clip(spare - (spans.cumsum() - spans), 0, spans)
+        gain, curvature = here @ (outputs - corner), (angles(corner) - here) @ (corner - outputs)
+        if gain <= 0:
+            break
+        outputs = outputs + (corner - outputs) * gain / max(curvature, gain)
+    return outputs

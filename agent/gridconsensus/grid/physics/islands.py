@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from gridconsensus.grid.model import Bus, Grid, Line
-from gridconsensus.grid.physics.guesses import is_strained, unloaded
+from gridconsensus.grid.physics.guesses import is_strained, least_strain, unloaded
 from gridconsensus.grid.physics.matrices import Complexes, Floats, Indices
 from gridconsensus.grid.physics.network import Network, components
 from gridconsensus.grid.physics.powerflow import PowerFlow, Solution
@@ -134,17 +134,20 @@ class Island:
             return replace(self._dc_flow(setpoint_mw, loss_mw, bus_delivery, kron), unit_delivery=unit_delivery)
         return self._dc_flow(setpoint_mw, self._known_loss_mw * bool(self.units), self._known_delivery)
 
-    def solve_or_approach(self, setpoint_mw: Floats) -> Flow:
+    def solve_or_approach(self, setpoint_mw: Floats, looks: int = 1) -> Flow:
         """If the power flow fails, take losses and delivery factors from the nearest dispatch on the way that solves.
 
-        Those factors are steep near the limit of the lines, and so lead the agents back from it.
+        Those factors are steep near the limit of the lines, and so lead the agents back from it. Further `looks` get
+        nearer to it, and try one more start.
         """
         if (flow := self.solve(setpoint_mw)).solved:
             return flow
-        self.approach(setpoint_mw)
+        if looks > 1 and self._solved_mw is None:
+            self.solve(self._least_strain_mw)
+        self.approach(setpoint_mw, looks * _BISECTIONS)
         return replace(self._dc_flow(setpoint_mw, self._known_loss_mw, self._known_delivery), solved=False)
 
-    def approach(self, unsolved_mw: Floats, bisections: int = _BISECTIONS) -> Flow | None:
+    def approach(self, unsolved_mw: Floats, bisections: int) -> Flow | None:
         """The last flow that solves on the way there from the last dispatch that did, if it gets any further."""
         if self._solved_mw is None and not self.solve(self.even_loading_mw()).solved:
             return None
@@ -159,10 +162,21 @@ class Island:
 
     def even_loading_mw(self) -> Floats:
         """Every unit at the same share of its range, so that together they meet the load."""
-        reach_mw = 2 * self.size_mw  # a wider limit may stand for "unlimited"
-        least, most = np.array([(unit.clip(-reach_mw), unit.clip(reach_mw)) for unit in self.units]).T
+        least, most = self._reach_mw()
         span = most - least
         return np.array(least + span * np.clip((self.load_mw.sum() - least.sum()) / (span.sum() or 1.0), 0, 1))
+
+    @cached_property
+    def _least_strain_mw(self) -> Floats:
+        base = self.base_mva
+        least, most = self._reach_mw() / base
+        start = self.even_loading_mw() / base
+        return base * least_strain(self._network, self.load_mw / base, self.unit_bus, start, least, most)
+
+    def _reach_mw(self) -> Floats:
+        """Two rows: each unit's least and most."""
+        reach_mw = 2 * self.size_mw  # a wider limit may stand for "unlimited"
+        return np.array([(unit.clip(-reach_mw), unit.clip(reach_mw)) for unit in self.units]).T
 
     def _governor_shares(self) -> Floats:
         """Units answer an imbalance in proportion to their size; fixed units and loads only if nothing else can."""

@@ -11,6 +11,7 @@ from gridconsensus.grid.physics.islands import NEGLIGIBLE, Flow, Island
 from gridconsensus.grid.physics.limits import IslandLimits
 from gridconsensus.grid.sizes import PowerScale, power_text
 
+NO_POWER_FLOW = "no power-flow solution"
 _MOST_WARNINGS = 20
 _MOST_LIMITS_NAMED = 50
 _NOTABLE_LOSS = 0.02
@@ -30,7 +31,7 @@ def troubles(islands: Sequence[Island], flows: Sequence[Flow], limits: Limits | 
         mild += _voltage_fight(island, flow, scale)
         if not flow.solved:
             grave.append(
-                f"no power-flow solution for {name_of(island, alone)}: its lines cannot carry "
+                f"{NO_POWER_FLOW} for {name_of(island, alone)}: its lines cannot carry "
                 f"{_text(island.load_mw.sum(), scale)} of load at this dispatch, so its losses are the last known"
             )
             continue
@@ -46,7 +47,12 @@ def troubles(islands: Sequence[Island], flows: Sequence[Flow], limits: Limits | 
 
 def is_grave(warning: str) -> bool:
     """Whether one of those warnings makes a dispatch infeasible."""
-    return bool(re.search(r"W (short|over): |^no power-flow solution|^limits are not met", warning))
+    return is_beyond_the_units(warning) or warning.startswith((NO_POWER_FLOW, "limits are not met"))
+
+
+def is_beyond_the_units(warning: str) -> bool:
+    """Whether it tells of a shortfall or a surplus, which no other dispatch would mend."""
+    return bool(re.search(r"W (short|over): ", warning))
 
 
 def can_balance(islands: Sequence[Island], flows: Sequence[Flow]) -> bool:
