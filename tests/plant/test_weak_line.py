@@ -20,13 +20,13 @@ def weak_line(load_mw=150, r_pu=0.1, far=None, near=None):
     return load_scenario({"buses": buses, "lines": lines, "units": units})
 
 
-def least_cost(r_pu):
+def least_cost(r_pu, near_price=20):
     """From the closed form of a line's far voltage, at a power factor of 1."""
     nose = 1 / (2 * (r_pu + np.hypot(r_pu, X_PU)))
     received = np.linspace(0, nose, 100_000, endpoint=False)
     half = 0.5 - r_pu * received
     v_squared = half + np.sqrt(half**2 - (r_pu**2 + X_PU**2) * received**2)
-    return 100 * (10 * (received + r_pu * received**2 / v_squared) + 20 * (1.5 - received)).min()
+    return 100 * (10 * (received + r_pu * received**2 / v_squared) + near_price * (1.5 - received)).min()
 
 
 def slow_to_take_over(load_mw):
@@ -38,6 +38,13 @@ def slow_to_take_over(load_mw):
 def test_agents_are_led_back_to_an_optimum_near_the_edge(algorithm, r_pu):
     result = simulate(weak_line(r_pu=r_pu), algorithm=algorithm)
     assert result.status == "converged" and result.cost == pytest.approx(least_cost(r_pu), rel=1e-5)
+
+
+@pytest.mark.parametrize("algorithm", ["offer-consensus", "tree-clearing"])
+def test_a_unit_whose_power_is_worth_several_times_the_price_is_not_held_back(algorithm):
+    result = simulate(weak_line(r_pu=0.5, far={"p_max_mw": 3000}, near={"c1": 40}), algorithm=algorithm)
+    assert result.buses[1].price > 3 * result.price
+    assert result.status == "converged" and result.cost == pytest.approx(least_cost(0.5, 40), rel=1e-5)
 
 
 def test_a_method_that_ignores_losses_stays_beyond_it_and_the_grid_is_not_blamed():

@@ -10,7 +10,7 @@ import numpy as np
 from gridconsensus.grid.units import Curve, Unit, output_at
 
 LEAST_DELIVERY = 0.05
-"""A lower delivery factor, as near voltage collapse, is taken as this."""
+"""A lower delivery factor, as near voltage collapse, is taken as this. An agent takes none above its inverse."""
 LEAST_PRICE = 1e-3
 """Tolerances and slopes scale with the price; a smaller one, as with free wind, is taken as this."""
 _VERTICAL = 1e-12

@@ -175,4 +175,4 @@ class Bidder:
 
 
 def _plausible(delivery_factor: float) -> float:
-    return min(max(delivery_factor, LEAST_DELIVERY), tuning.MOST_DELIVERY)
+    return min(max(delivery_factor, LEAST_DELIVERY), 1 / LEAST_DELIVERY)

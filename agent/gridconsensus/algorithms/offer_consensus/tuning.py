@@ -26,8 +26,6 @@ SHARE_GROWTH, SHARE_CUT = 1.04, 0.75
 """After a reading on the same side, and after an overshoot. Nearer to 1 is steadier, and slower to adapt."""
 NEAR_THE_END = 1e-3
 """Within this of a reading, ŷ may take more than that share. More rests sooner, and settles later."""
-MOST_DELIVERY = 2.0
-"""A higher delivery factor is taken as this. More trusts a wild reading further."""
 
 # When it is worth a message
 
