@@ -45,7 +45,8 @@ def test_a_day_keeps_its_units_columns_and_what_follows_its_end_stays_apart(day,
     within, after = capsys.readouterr().out.split("After the profile's end")
     assert re.search(r"Demand +far +g0 +g1 +g2 +g3 +g4 +g5", within)
     assert re.findall(r"^\d\d:\d\d", within, re.M) == ["00:00", "04:00", "08:00", "12:00", "16:00", "20:00"]
-    assert "load ×0.5" in after and "14:47" not in day[1].split("After the profile's end")[0]
+    body = day[1].split("<h2>", 1)[1]  # the heading has the time of day at which the test ran
+    assert "load ×0.5" in after and "14:47" not in body.split("After the profile's end")[0]
 
 
 def test_binding_limits_have_times_and_the_report_shows_the_terminals_warnings(day, capsys):
