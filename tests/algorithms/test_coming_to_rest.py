@@ -1,4 +1,4 @@
-"""Grids that invite the default method to swing or to creep: ratings that cannot be met, and idle islands."""
+"""What invites a method to swing or to creep: ratings that cannot be met, idle islands, many steps."""
 
 from pathlib import Path
 
@@ -77,3 +77,12 @@ def test_a_slice_of_the_random_scenarios(seed):
 def test_their_oracle_notices_a_dispatch_that_ignores_ratings(monkeypatch):
     monkeypatch.setattr(random_scenarios, "simulate", lambda source, **keys: simulate(source, limits=[], **keys))
     assert any("can be had" in problem for problem in random_scenarios.check(86)[1])
+
+
+@pytest.mark.parametrize("algorithm", ["offer-consensus", "tree-clearing"])
+def test_a_load_that_comes_and_goes_is_met_as_quickly_the_tenth_time_as_the_second(algorithm):
+    steps = [{"do": "scale-load", "factor": factor, "of": "base"} for factor in (1.2, 1) * 10]
+    phases = simulate(scenario_with("case30", *steps), algorithm=algorithm).phases[1:]
+    rounds = [up.rounds + down.rounds for up, down in zip(phases[::2], phases[1::2], strict=True)]
+    assert {phase.status for phase in phases} == {"converged"}
+    assert max(rounds[-3:]) <= 1.2 * rounds[1], rounds

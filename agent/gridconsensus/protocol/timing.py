@@ -43,6 +43,11 @@ class Timing(Record):
         return min(PATIENCE_PERIODS * self.period_s, self.heartbeat_s / 2)
 
     @property
+    def quiet_s(self) -> float:
+        """Time without news after which a disturbance is over."""
+        return self.heartbeat_s / 2
+
+    @property
     def overdue_s(self) -> float:
         """Silence after which a peer is asked for a sign of life."""
         return 1.3 * self.heartbeat_s

@@ -135,6 +135,12 @@ class Bidder:
         self.delivery.estimate = delivery_factor
         self._rebid(grid_size_mw)
 
+    def start_afresh(self) -> None:
+        """After a rest. Else loads that go up and down pass for a swing of its own, and each leaves it slower."""
+        metered = self.delivery.metered
+        self.delivery, self._anchor = Delivery(self.delivery.estimate), Anchor(self._anchor.p_mw)
+        self.read_meter(metered)
+
     def read_meter(self, delivery_factor: float) -> None:
         self.delivery.metered = _plausible(delivery_factor)
 

@@ -40,6 +40,8 @@ class OfferConsensus(Algorithm[OfferState]):
         self._bidders: dict[str, Bidder] = {}
         self._clearing = Clearing(None, 0.0, 0.0, 0.0, 0.0, None)
         self._learnt_at, self._decimals = 0.0, 0
+        self._steady_at = math.inf
+        """The time of its last step, if that left nothing to do."""
         # These count rounds, not time: on a slow host, news needs as many rounds to cross the grid.
         self._steps_since_clearing = self._steps_since_learning = self._steps_since_writing = 0
 
@@ -52,8 +54,12 @@ class OfferConsensus(Algorithm[OfferState]):
 
     def step(self, view: View) -> Step:
         self._limits.step(view, _steps_between_offers(view))
+        if view.time_s - self._steady_at > view.timing.quiet_s:
+            for bidder in self._bidders.values():
+                bidder.start_afresh()
         step = self._dispatch(view)
         self._limits.complete(view, step)
+        self._steady_at = view.time_s if step.steady else math.inf
         return step
 
     def _dispatch(self, view: View) -> Step:

@@ -59,6 +59,8 @@ class TreeClearing(WaveMember[Call, Sum]):
     def _join(self, view: View, step: Step, wave: Wave, call: Call, parent: str | None) -> None:
         tree, verdict = self._tree, call.verdict
         follows = tree.follows(wave)
+        if verdict is None and call.keep is None and view.time_s - self._travel_from > view.timing.quiet_s:
+            self._offers.start_afresh()
         self._call, self._next, self._due_at = call, None, view.time_s
         self._travel_from = view.time_s
         if verdict or (call.buses and self._price is None):

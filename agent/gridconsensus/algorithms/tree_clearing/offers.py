@@ -60,6 +60,10 @@ class Offers:
             if self._is_priced:
                 seller.bidder.review(tolerance)
 
+    def start_afresh(self) -> None:
+        for seller in self._sellers.values():
+            seller.bidder.start_afresh()
+
     def answer(self, call: Call) -> dict[str, object]:
         """Renew the offers that need it, and give the units' keys of a Sum."""
         if not self._sellers:
