@@ -40,7 +40,7 @@ class Cycle:
         self.outcome = Outcome(Step())
         self.claim_mw: tuple[float, float] | None = None
         """The demand that its method was given, and the part of it that is honestly not from its meters."""
-        self.estimator = Estimator(config.site.load_mw if config.site else 0.0, config.defence is None)
+        self.estimator = Estimator(config.site.load_mw if config.site else 0.0, config.timing, config.defence is None)
         self.planner = Planner(config, identity, algorithm, memory, executor)
         self.equipment = Equipment(algorithm.check_unit, config.timing)
         self.setpoints = Setpoints(identity, config.timing)

@@ -9,6 +9,7 @@ from gridconsensus.bus.sensing.snapshot import OWN, PLANT, Snapshot
 from gridconsensus.bus.sensing.swing import SwingFilter
 from gridconsensus.bus.sensing.unmetered import Unmetered
 from gridconsensus.protocol.filtering import MOST_NOISE, Noise, Signal
+from gridconsensus.protocol.timing import Timing
 
 _NETWORK_BAND = 0.05
 """Losses and delivery factors stir with every trim in the grid, so they are news only beyond this share of the noise in
@@ -38,10 +39,10 @@ class Estimate(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, usual_load_mw: float, heeds_governors: bool = True) -> None:
+    def __init__(self, usual_load_mw: float, timing: Timing, heeds_governors: bool = True) -> None:
         self._heeds_governors = heeds_governors
         self._most_load_mw = _TIMES_THE_USUAL_LOAD * abs(usual_load_mw) or math.inf
-        self._unmetered = Unmetered()
+        self._unmetered = Unmetered(timing)
         self.estimate = Estimate()
         self._load, self._network_share, self._flows = Signal(), Signal(), Noise()
         self._load_mvar = Signal()

@@ -11,6 +11,7 @@ from statistics import fmean
 from gridconsensus.algorithms.base import Step
 from gridconsensus.bus.sensing.snapshot import Snapshot
 from gridconsensus.protocol.filtering import Noise
+from gridconsensus.protocol.timing import Timing
 
 _LASTING_S, _LASTING_BEYOND_A_LIMIT_S = 8.0, 1.0
 """Less takes it up sooner, and mistakes a slow unit for it. A limit that a real meter shows broken cannot wait."""
@@ -18,7 +19,7 @@ _ANSWER_S = 2.0
 """For units to begin to answer a correction, before which it would be made twice."""
 _READINGS_OF_GRACE = 2.5
 """Each governor shows only its share. So a bus keeps its finding back while the others come to theirs, which its
-correction would spoil."""
+correction would spoil. However quick the meters, that takes `_ANSWER_S`, since buses do not come to rest at once."""
 _STEADY = 0.15
 """The two halves of that time agree to this share. A lag of three seconds falls by twice as much in one."""
 _LEAST, _LEAST_PER_NOISE = 1e-4, 0.05
@@ -27,7 +28,7 @@ _AT_WORK = Step(steady=False)
 
 
 class Unmetered:
-    def __init__(self) -> None:
+    def __init__(self, timing: Timing) -> None:
         self.demand_mw = 0.0
         self.is_watching = False
         """An answer may prove to last, so more readings are wanted."""
@@ -37,6 +38,8 @@ class Unmetered:
         self._noise = Noise()
         self._largest_mw, self._deaf_until = 0.0, -math.inf
         self._found_mw, self._due_at = 0.0, math.inf
+        self._overdue_s = timing.overdue_s
+        self._read_at, self._least_gap_s = -math.inf, math.inf
 
     def read(self, now: float, snapshot: Snapshot, noise: float) -> None:
         """`noise` is that of the bus's other meters, as a share of a reading."""
@@ -53,6 +56,11 @@ class Unmetered:
         is_unexplained = _is_unexplained(answer_mw, self._dispatch)
         self._is_answered = abs(answer_mw) > least_mw
         self.is_watching = is_unexplained and self._is_answered
+        gap_s, self._read_at = now - self._read_at, now
+        self._least_gap_s = min(self._least_gap_s, gap_s)
+        # An ideal meter answers when asked. If it is overdue, so may be the news that would explain the governors.
+        if snapshot.meter.exact and gap_s > self._least_gap_s + self._overdue_s:
+            self._answers.clear()
         if now < self._deaf_until or not (self.is_watching or (size_mw and not snapshot.meter.exact)):
             self._answers.clear()
         else:
@@ -62,7 +70,8 @@ class Unmetered:
             lasting_mw = self._lasting(now, _LASTING_BEYOND_A_LIMIT_S if is_urgent else _LASTING_S)
             if is_unexplained and abs(lasting_mw) > least_mw and (is_urgent or not self._found_mw):
                 interval_s = (now - self._answers[0][0]) / (len(self._answers) - 1)
-                self._found_mw, self._due_at = lasting_mw, now + (0.0 if is_urgent else _READINGS_OF_GRACE * interval_s)
+                grace_s = 0.0 if is_urgent else max(_READINGS_OF_GRACE * interval_s, _ANSWER_S)
+                self._found_mw, self._due_at = lasting_mw, now + grace_s
         self.is_watching |= bool(self._found_mw)
         if now >= self._due_at:
             self.demand_mw, self._deaf_until = self.demand_mw + self._found_mw, now + _ANSWER_S
