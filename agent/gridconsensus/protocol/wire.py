@@ -57,7 +57,12 @@ def sendable(number: float) -> float:
 
 
 def encode(message: Message) -> bytes:
-    return orjson.dumps(message, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+    try:
+        return orjson.dumps(message, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+    except TypeError as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):  # orjson wraps whatever is raised within `_plain`
+            raise error.__cause__ from None
+        raise
 
 
 def trusted(model: type[P], keys: dict[str, Any]) -> P:
