@@ -14,9 +14,9 @@ from gridconsensus.protocol.timing import Timing
 UNIT = Unit(id="u", bus="a", p_max_mw=100, c1=20)
 
 
-def reading(governor_mw):
+def reading(governor_mw, exact=True):
     units = {"u": {"p_mw": 50 + governor_mw, "governor_mw": governor_mw}}
-    meter = Measurement(stamp=(1, 1), load_mw=0, units=units, exact=True)
+    meter = Measurement(stamp=(1, 1), load_mw=0, units=units, exact=exact)
     return Snapshot(**dict.fromkeys(Snapshot._fields) | {"meter": meter, "units": (UNIT,), "out": (), "is_real": False})
 
 
@@ -46,3 +46,11 @@ def test_it_is_taken_up_once_they_come_in_time_again():
 @pytest.mark.parametrize("interval_s", [5, 60])
 def test_a_meter_that_is_always_slow_still_counts(interval_s):
     assert first_taken_up([interval_s] * 6)[1] == 5
+
+
+def test_swings_that_passed_for_noise_do_not_hide_what_they_leave_and_a_frozen_answer_counts_once():
+    unmetered = Unmetered(Timing())
+    unmetered.follow(Step(steady=True), is_exact=False)
+    for now, governor_mw in enumerate([3, -4] * 8 + [-0.25] * 100):
+        unmetered.read(now, reading(governor_mw, exact=False), noise=0)
+    assert unmetered.demand_mw == pytest.approx(-0.25)

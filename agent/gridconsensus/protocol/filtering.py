@@ -97,10 +97,15 @@ class Noise:
         return self.deviation / abs(self._last) if self._last and abs(self._last) > 10 * self.deviation else 0.0
 
     @property
+    def is_still(self) -> bool:
+        """The reading keeps repeating, so what was gauged may have been a transient."""
+        return self._repeats >= _REPEATS_OF_A_FROZEN_METER
+
+    @property
     def is_frozen(self) -> bool:
         """A noisy meter has stopped moving. An idle unit may well read exactly 0."""
         was_lively = self.deviation > 0 and 8 * self._moves.count(0.0) < len(self._moves)
-        return self._repeats >= _REPEATS_OF_A_FROZEN_METER and was_lively and self._last != 0
+        return self.is_still and was_lively and self._last != 0
 
     def take(self, reading: float) -> None:
         last, self._last = self._last, reading

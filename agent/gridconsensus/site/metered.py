@@ -89,7 +89,9 @@ class MeteredGrid:
             figures["flow", f"{bus} {line.to} {line.id or ''}"] = math.hypot(line.flow_mw, line.flow_mvar or 0.0)
         for key, figure in figures.items():
             if figure is not None:
-                self._signals[key].take(figure, reading.exact)
+                (signal := self._signals[key]).take(figure, reading.exact)
+                if key[0] == "governor" and signal.noise.is_still:  # its swings pass for noise, and would linger
+                    signal.mean.take(figure, 0.0)
         self._readings[bus] = reading
 
     def solve(self, grid: Grid, limits: Limits | None, offline: Container[str]) -> Totals:

@@ -38,6 +38,7 @@ class Unmetered:
         self._noise = Noise()
         self._largest_mw, self._deaf_until = 0.0, -math.inf
         self._found_mw, self._due_at = 0.0, math.inf
+        self._corrected_mw = 0.0
         self._overdue_s = timing.overdue_s
         self._read_at, self._least_gap_s = -math.inf, math.inf
 
@@ -75,7 +76,7 @@ class Unmetered:
         self.is_watching |= bool(self._found_mw)
         if now >= self._due_at:
             self.demand_mw, self._deaf_until = self.demand_mw + self._found_mw, now + _ANSWER_S
-            self._found_mw, self._due_at = 0.0, math.inf
+            self._corrected_mw, self._found_mw, self._due_at = self._found_mw, 0.0, math.inf
 
     def follow(self, dispatch: Step | None, is_exact: bool) -> bool:
         """Take each step, or None while its setpoints are held; return whether a reading is wanted."""
@@ -96,7 +97,9 @@ class Unmetered:
         recent = [answer_mw for _, answer_mw in answers][begun[-1] :]
         half = len(recent) // 2
         earlier_mw, later_mw = fmean(recent[:half]), fmean(recent[half:])
-        error_mw = self._noise.deviation / math.sqrt(half)
+        # An answer that stands still has no error. One that outlasts its own correction is from a frozen meter.
+        is_sure = self._noise.is_still and not math.isclose(later_mw, self._corrected_mw)
+        error_mw = 0.0 if is_sure else self._noise.deviation / math.sqrt(half)
         is_steady = abs(later_mw - earlier_mw) <= _STEADY * abs(later_mw) + 2 * error_mw
         # A transient that began within the first half can have the mean of its own tail.
         is_steady &= all(abs(each - later_mw) <= abs(later_mw) / 2 + 4 * self._noise.deviation for each in recent)
