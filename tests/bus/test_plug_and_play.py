@@ -151,6 +151,35 @@ def test_units_hold_while_the_broker_is_away(algorithm):
     assert_optimal(world)
 
 
+@pytest.mark.parametrize("first", [(PLANT,), (PLANT, "3"), ("1", "2"), tuple("123456")], ids="+".join)
+def test_nothing_trips_when_some_take_seconds_longer_to_find_a_restarted_broker(algorithm, first):
+    world = settled_grid("case6ww", algorithm)
+    before, phases, late = setpoints(world), len(world.phases), sorted({PLANT, *"123456"} - set(first))
+    world.stop_broker()
+    for name in late:  # as by a name lookup that has to time out
+        world.disconnect(name)
+    world.advance(2)
+    world.start_broker()
+    world.advance(10)
+    assert setpoints(world) == pytest.approx(before, abs=1e-3)
+    for name in late:
+        world.reconnect(name)
+    rest(world)
+    assert setpoints(world) == pytest.approx(before, abs=1e-3)
+    assert len(world.phases) == phases
+
+
+def test_an_agent_that_dies_while_the_broker_is_away_is_still_missed(algorithm):
+    world = settled_grid("case6ww", algorithm)
+    world.stop_broker()
+    world.kill("2")
+    world.start_broker()
+    world.advance(world.configs["1"].timing.startup_s + 1)
+    rest(world)
+    assert "2" not in setpoints(world)
+    assert_optimal(world)
+
+
 def test_a_restarted_plant_takes_up_the_loads_and_outages(algorithm):
     world = settled_grid("case6ww", algorithm)
     happen(world, "scale-load", factor=1.1)

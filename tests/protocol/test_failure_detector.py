@@ -33,6 +33,20 @@ class TestFailureDetector:
         detector.suspect(100.1)
         assert detector.dead_at == 103
 
+    def test_a_new_broker_earns_the_wait_of_a_start_once_for_each_silence(self, detector):
+        waits = []
+        for now in (100, 105, 114):
+            detector.await_return(now)
+            waits.append(detector.dead_at)
+        detector.hear(116)
+        detector.await_return(117)
+        assert (*waits, detector.dead_at) == (115, 115, 117, 132)
+
+    def test_a_broker_that_kept_a_will_ends_that_wait_after_a_timeout(self, detector):
+        detector.await_return(100)
+        detector.suspect(100.1)
+        assert detector.dead_at == 103
+
     def test_lateness_earns_patience_up_to_five_timeouts_and_punctuality_spends_it(self, detector):
         def wait_after(now):
             detector.hear(now)

@@ -32,6 +32,18 @@ def test_a_silent_load_meter_does_not_hide_a_rise():
     assert site.alarms["meter/shop"] == "the meter of bus shop is silent"
 
 
+@pytest.mark.long
+def test_an_agent_that_is_slow_to_find_a_restarted_broker_is_covered_for_within_five_seconds():
+    site = settled()
+    site.stop_broker()
+    site.disconnect("field")
+    site.advance(1)
+    site.start_broker()
+    grid_kw = trace(site, "grid", 14)
+    assert site.output_kw["pv"] < 0.1  # it has fallen back
+    assert 0 < sum(kw > IMPORT_LIMIT_KW + METER_ERROR_KW for kw in grid_kw) / 4 < 5
+
+
 def test_an_export_limit_is_relieved_too():
     units = [unit | {"p_min_kw": -20} if unit["id"] == "grid" else unit for unit in NO_BATTERY]
     site = settled(sun_kw=50, shop_kw=20, units=units)

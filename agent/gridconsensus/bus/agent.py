@@ -118,7 +118,10 @@ class BusAgent:
         self._reporter.repeat()
         if duty := self._duty:
             duty.cycle.setpoints.repeat(poll=True)
-            duty.rounds.neighbours.forgive_silence(now)
+            if self._snapshot and self._snapshot.has_plant:
+                duty.rounds.neighbours.await_returns(now)
+            else:  # a site's devices do not wait, but fall back, and others must cover for them
+                duty.rounds.neighbours.forgive_silence(now)
             duty.rounds.gossip.answer()
 
     def receive(self, now: float, topic: str, message: Message) -> None:

@@ -45,6 +45,11 @@ class Liveness:
         for detector in self._detectors.values():
             detector.forgive(now)
 
+    def await_returns(self, now: float) -> None:
+        self._forgiven_at = now
+        for detector in self._detectors.values():
+            detector.await_return(now)
+
     def hear(self, now: float, bus: str) -> None:
         self.dead.discard(bus)
         if detector := self._lapsed.pop(bus, None):

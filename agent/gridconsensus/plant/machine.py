@@ -114,7 +114,7 @@ class Plant:
     def connect(self, now: float) -> None:
         if self._start_at == math.inf:
             self._start_at = now + (self._timing.startup_s if self._config.supervised else self._timing.grace_s)
-        self._liveness.forgive(now)
+        self._liveness.await_returns(now)
         self._meter_watch.forgive(now)
         self._field.refresh()
         self._publisher.repeat_retained()

@@ -18,7 +18,7 @@ class Timing(Record):
     timeout_s: Positive = 3.0
     """Silence after which an agent counts as dead."""
     startup_s: Positive = 15.0
-    """How long to wait for an agent that has never been heard."""
+    """How long to wait for an agent that has never been heard, or, beside a plant, not since a broker came back."""
     report_s: NonNegative = 0.0
     """The shortest time between two reports to observers, unless units have begun or finished moving."""
 

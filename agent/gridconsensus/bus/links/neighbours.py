@@ -119,6 +119,10 @@ class Neighbours:
         for peer in self.peers.values():
             peer.detector.forgive(now)
 
+    def await_returns(self, now: float) -> None:
+        for peer in self.peers.values():
+            peer.detector.await_return(now)
+
     def hear(self, now: float, peer: Peer, state: State, latest_incarnation: int) -> None:
         before = peer.gate.stamp
         peer.gate.admit(now, state.stamp, latest_incarnation)
