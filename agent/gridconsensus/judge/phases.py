@@ -55,7 +55,7 @@ class Phases:
         timing, network, meters = criteria.timing, criteria.network, criteria.meters
         lag_s = network.lag_s + meters.delay_s + meters.interval_s + (self._units_lag_s or 0.0)
         # Where messages get lost, the last of a burst may be missed until a heartbeat shows the gap.
-        return timing.heartbeat_s * (3.0 if network.is_lossy else 0.5) + 2 * lag_s + self._averaged_s
+        return (3 * timing.heartbeat_s if network.is_lossy else timing.quiet_s) + 2 * lag_s + self._averaged_s
 
     def take_up(self, conditions: Conditions) -> None:
         lags_s = [behaviour.lag_s + self._criteria.timing.heartbeat_s for behaviour in conditions.behaviours.values()]
@@ -171,7 +171,7 @@ class Phases:
         """By when agents will have shown any work that the last change or reading has given them."""
         timing, calm_s = self._criteria.timing, self._calm_s
         if not self._criteria.network.is_lossy:
-            calm_s += 2 * timing.patience_s - timing.heartbeat_s / 2
+            calm_s += 2 * timing.patience_s - timing.quiet_s
         return max(self._stirred_s, self._read_s) + calm_s
 
     def is_quiet(self, time_s: float, offline: Container[str]) -> bool:
