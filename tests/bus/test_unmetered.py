@@ -48,9 +48,17 @@ def test_a_meter_that_is_always_slow_still_counts(interval_s):
     assert first_taken_up([interval_s] * 6)[1] == 5
 
 
-def test_swings_that_passed_for_noise_do_not_hide_what_they_leave_and_a_frozen_answer_counts_once():
+def test_swings_that_passed_for_noise_do_not_hide_what_they_leave():
     unmetered = Unmetered(Timing())
     unmetered.follow(Step(steady=True), is_exact=False)
     for now, governor_mw in enumerate([3, -4] * 8 + [-0.25] * 100):
         unmetered.read(now, reading(governor_mw, exact=False), noise=0)
     assert unmetered.demand_mw == pytest.approx(-0.25)
+
+
+def test_a_governor_that_freezes_far_beyond_its_noise_does_not_wind_up():
+    unmetered = Unmetered(Timing())
+    unmetered.follow(Step(steady=True), is_exact=False)
+    for now, governor_mw in enumerate([0.1, -0.1] * 20 + [-9] * 100):
+        unmetered.read(now, reading(governor_mw, exact=False), noise=0)
+    assert unmetered.demand_mw == pytest.approx(-9)

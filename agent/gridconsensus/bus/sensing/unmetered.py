@@ -97,9 +97,9 @@ class Unmetered:
         recent = [answer_mw for _, answer_mw in answers][begun[-1] :]
         half = len(recent) // 2
         earlier_mw, later_mw = fmean(recent[:half]), fmean(recent[half:])
-        # An answer that stands still has no error. One that outlasts its own correction is from a frozen meter.
-        is_sure = self._noise.is_still and not math.isclose(later_mw, self._corrected_mw)
-        error_mw = 0.0 if is_sure else self._noise.deviation / math.sqrt(half)
+        if self._noise.is_frozen and math.isclose(later_mw, self._corrected_mw):
+            return 0.0  # it has outlasted its own correction, and to count it again would only wind up
+        error_mw = 0.0 if self._noise.is_still else self._noise.deviation / math.sqrt(half)
         is_steady = abs(later_mw - earlier_mw) <= _STEADY * abs(later_mw) + 2 * error_mw
         # A transient that began within the first half can have the mean of its own tail.
         is_steady &= all(abs(each - later_mw) <= abs(later_mw) / 2 + 4 * self._noise.deviation for each in recent)
