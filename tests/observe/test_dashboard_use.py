@@ -75,9 +75,10 @@ def test_a_typed_power_is_read_rightly_refused_or_questioned(feeder, page):
 def test_zooming_keeps_the_numbers_of_events_and_finding_a_bus_brings_it_into_view(feeder, page):
     page.goto(feeder)
     page.get_by_label("Time window").select_option("all")
-    page.get_by_role("button", name="+1%").click()
-    page.get_by_role("button", name="Reset").click()
     marks = page.locator("#marks li")
+    page.get_by_role("button", name="+1%").click()
+    expect(marks.last).to_contain_text("load ×1.01")  # another test's reset must not pass for ours
+    page.get_by_role("button", name="Reset").click()
     expect(marks.last).to_have_text(re.compile(r"\d+[\d.]+ sbase load ×1"))
     before, area = set(marks.all_inner_texts()), page.locator("#cost-chart .u-over").bounding_box()
     page.mouse.move(area["x"] + area["width"] / 2, area["y"] + 20)
