@@ -3,6 +3,7 @@
 import re
 import shutil
 import urllib.request
+from datetime import UTC, datetime
 
 import pytest
 
@@ -126,7 +127,20 @@ def test_bridges_dispatch_a_pv_inverter_and_a_battery_in_the_microgrid(tap_on, w
         wait_for_microgrid(tap, write, pv_kw=22.5)
 
 
-def test_the_farm_runs_with_no_plant_behind_bridges_and_keeps_an_override_through_restarts(tap_on, tmp_path):
+def farm_at(hour, write):
+    """A site goes by the wall clock, so this one is moved to where it is now that hour."""
+    hours_ahead = (hour - datetime.now(UTC).hour + 11) % 24 - 11
+    write((ROOT / "scenarios/farm.csv").read_text(), "farm.csv")
+    zone = f"Etc/GMT{-hours_ahead:+d}"  # these names have the opposite sign
+    return write(f'time_zone = "{zone}"\n{(ROOT / "scenarios/farm.toml").read_text()}', "farm.toml")
+
+
+@pytest.mark.parametrize(
+    "hour", [14, *(pytest.param(hour, marks=pytest.mark.study) for hour in (3, 9, 12, 17, 18, 19, 22))]
+)
+def test_the_farm_runs_with_no_plant_behind_bridges_and_keeps_an_override_through_restarts(
+    hour, tap_on, write, tmp_path
+):
     def wait_for_pv(least_kw, most_kw):
         """By its own meter, with the other units at work and the site in balance."""
 
@@ -140,7 +154,8 @@ def test_the_farm_runs_with_no_plant_behind_bridges_and_keeps_an_override_throug
 
     examples, folder = ROOT / "examples/devices", tmp_path / "farm"
     bridges = [word for path in sorted(examples.glob("farm/*.toml")) for word in ("--bridge", path)]
-    assert cli("compose", "farm", "--no-plant", *bridges, "--write", "--secure", "--out", folder).returncode == 0
+    flags = ("--no-plant", *bridges, "--write", "--secure", "--out", folder)
+    assert cli("compose", farm_at(hour, write), *flags).returncode == 0
     for name in ("farm_devices.py", "sunspec_device.py", "farm/docker-compose.override.yml"):
         shutil.copy(examples / name, folder)
     with project(folder, version=1) as compose:
