@@ -31,6 +31,15 @@ def first_taken_up(gaps_s):
     return None
 
 
+def demand_after(governors_mw):
+    """What a resting bus has taken up after these readings of a real meter, one a second."""
+    unmetered = Unmetered(Timing())
+    unmetered.follow(Step(steady=True), is_exact=False)
+    for now, governor_mw in enumerate(governors_mw):
+        unmetered.read(now, reading(governor_mw, exact=False), noise=0)
+    return unmetered.demand_mw
+
+
 def test_quick_meters_leave_the_other_buses_time_to_come_to_their_findings():
     assert first_taken_up([0.25] * 100) == (7.25 + 2, 5)
 
@@ -49,16 +58,8 @@ def test_a_meter_that_is_always_slow_still_counts(interval_s):
 
 
 def test_swings_that_passed_for_noise_do_not_hide_what_they_leave():
-    unmetered = Unmetered(Timing())
-    unmetered.follow(Step(steady=True), is_exact=False)
-    for now, governor_mw in enumerate([3, -4] * 8 + [-0.25] * 100):
-        unmetered.read(now, reading(governor_mw, exact=False), noise=0)
-    assert unmetered.demand_mw == pytest.approx(-0.25)
+    assert demand_after([3, -4] * 8 + [-0.25] * 100) == pytest.approx(-0.25)
 
 
 def test_a_governor_that_freezes_far_beyond_its_noise_does_not_wind_up():
-    unmetered = Unmetered(Timing())
-    unmetered.follow(Step(steady=True), is_exact=False)
-    for now, governor_mw in enumerate([0.1, -0.1] * 20 + [-9] * 100):
-        unmetered.read(now, reading(governor_mw, exact=False), noise=0)
-    assert unmetered.demand_mw == pytest.approx(-9)
+    assert demand_after([0.1, -0.1] * 20 + [-9] * 100) == pytest.approx(-9)
